@@ -1,0 +1,287 @@
+"""Users' data, checked once and held as NumPy arrays."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simest._typing import Array
+from simest._validation import as_floats, check_choice, check_finite, listing, warn
+from simest.exceptions import DataWarning
+
+
+@dataclass(frozen=True)
+class Form:
+    """The labels that turn an array back into what the user gave."""
+
+    index: pd.Index | None = None
+    columns: pd.Index | None = None
+    name: Any = None
+
+    @classmethod
+    def of(cls, data: Any) -> Form:
+        if isinstance(data, pd.DataFrame):
+            return cls(data.index, data.columns)
+        return cls(data.index, name=data.name) if isinstance(data, pd.Series) else cls()
+
+    def wrap(self, values: Array) -> Any:
+        """Return a labelled copy, so that a function that writes into it does no harm."""
+        values = values.copy()
+        if self.index is None:
+            return values
+        index = self.index if len(self.index) == len(values) else None
+        if self.columns is None:
+            return pd.Series(values, index=index, name=self.name, copy=False)
+        return pd.DataFrame(values, index=index, columns=self.columns, copy=False)
+
+    def take(self, rows: Array) -> Form:
+        return self if self.index is None else replace(self, index=self.index[rows])
+
+    def names(self, count: int, prefix: str) -> list[str]:
+        """Name `count` columns, by their labels where there are any."""
+        if self.columns is not None:
+            return [str(column) for column in self.columns]
+        if self.name is not None:
+            return [str(self.name)]
+        return [f"{prefix}{i + 1}" for i in range(count)]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A data set and its dependence structure.
+
+    Attributes
+    ----------
+    endog : ndarray
+        The outcomes, a row per observation.
+    exog : ndarray or None
+        The regressors, a row per observation.
+    groups : ndarray or None
+        The cluster of each row, numbered from 0.
+    dynamic : bool
+        Whether the rows are a time series.
+    """
+
+    endog: Array
+    exog: Array | None = None
+    groups: Array | None = None
+    dynamic: bool = False
+    endog_form: Form = Form()
+    exog_form: Form = Form()
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows."""
+        return len(self.endog)
+
+    @cached_property
+    def n_groups(self) -> int:
+        """The number of clusters; without groups each row is one."""
+        return self.nobs if self.groups is None else int(self.groups.max()) + 1
+
+    @property
+    def regressors(self) -> Array:
+        """`exog` as a matrix, which has no columns if there is no `exog`."""
+        return np.empty((self.nobs, 0)) if self.exog is None else self.exog.reshape(self.nobs, -1)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The labels of the regressors. Unlabelled ones are ``const``, ``x1``, ``x2``, ..."""
+        x, form = self.regressors, self.exog_form
+        if form.columns is not None or form.name is not None:
+            return form.names(x.shape[1], "x")
+        constant = np.all(x == 1, axis=0)
+        constant &= np.cumsum(constant) == 1
+        return ["const" if c else f"x{i}" for c, i in zip(constant, np.cumsum(~constant), strict=True)]
+
+    def series(self, user: str) -> Array:
+        """Return `endog` as one column, which `user` needs."""
+        if self.endog.size != self.nobs:
+            raise ValueError(f"{user} needs one column of endog, but endog has shape {self.endog.shape}.")
+        return self.endog.reshape(-1)
+
+    def arguments(self, endog: Array) -> tuple[Any, ...]:
+        """Return `endog`, and `exog` if there is one, in the forms that the user gave."""
+        if self.exog is None:
+            return (self.endog_form.wrap(endog),)
+        return self.endog_form.wrap(endog), self.exog_form.wrap(self.exog)
+
+    def with_endog(self, endog: Array) -> Sample:
+        """Return the same design with other outcomes."""
+        return replace(self, endog=endog)
+
+    def take(self, rows: Array, groups: Array | None = None) -> Sample:
+        """Return resampled rows. `groups` renumbers clusters, so that one drawn twice counts as two."""
+        if groups is None and self.groups is not None:
+            groups = pd.factorize(self.groups[rows])[0]
+        # Repeated labels would make pandas align rows wrongly, so the leading labels are reused.
+        labels = np.arange(len(rows))
+        forms = [form.take(labels) if len(rows) <= self.nobs else form for form in (self.endog_form, self.exog_form)]
+        exog = None if self.exog is None else self.exog[rows]
+        return Sample(self.endog[rows], exog, groups, self.dynamic, *forms)
+
+
+def prepare(
+    endog: Any, exog: Any = None, groups: Any = None, *, dynamic: bool = False, missing: str | None = None
+) -> Sample:
+    """Check, align and order the data. `missing` is None where the caller offers no such option."""
+    if missing is not None:
+        check_choice(missing, "missing", ("raise", "drop"))
+    given = {name: data for name, data in (("endog", endog), ("exog", exog)) if data is not None or name == "endog"}
+    values = {name: as_floats(data, name) for name, data in given.items()}
+    forms = {name: Form.of(data) for name, data in given.items()}
+    for name, form in forms.items():
+        if values[name].ndim == 0 or values[name].size == 0:
+            raise ValueError(f"{name} holds no observations.")
+        if form.columns is not None and form.columns.has_duplicates:
+            raise ValueError(f"{name} repeats the column {listing(form.columns[form.columns.duplicated()])}.")
+    codes = None if groups is None else _group_codes(groups)
+    lengths = {name: len(array) for name, array in values.items()}
+    indexes = {name: form.index for name, form in forms.items()}
+    if codes is not None:
+        lengths["groups"], indexes["groups"] = len(codes), Form.of(groups).index
+    index = _common_index(lengths, indexes)
+
+    rows = np.arange(lengths["endog"])
+    if dynamic and index is not None:
+        rows = _time_order(index, codes)
+    if missing == "drop":
+        rows = _complete_rows(rows, list(values.values()), codes, dynamic, index)
+    if len(rows) < lengths["endog"] or (dynamic and np.any(rows[1:] < rows[:-1])):
+        values = {name: array[rows] for name, array in values.items()}
+        forms = {name: form.take(rows) for name, form in forms.items()}
+        codes = None if codes is None else codes[rows]
+
+    remedy = "Remove or replace them" + (', or pass missing="drop" for NaN.' if missing == "raise" else ".")
+    for name, array in values.items():
+        check_finite(array, name, forms[name].index, forms[name].columns, remedy)
+        array.flags.writeable = False
+    if codes is not None:
+        check_finite(np.where(codes < 0, np.nan, 0.0), "groups", remedy=remedy)
+        codes = pd.factorize(codes)[0]
+    return Sample(values["endog"], values.get("exog"), codes, dynamic, forms["endog"], forms.get("exog", Form()))
+
+
+def check_variation(sample: Sample, minimum: int = 3) -> None:
+    """Refuse outcomes that are too short or constant."""
+    if sample.nobs < minimum:
+        raise ValueError(f"endog is too short: it has {sample.nobs} observations, and at least {minimum} are needed.")
+    if np.all(sample.endog == sample.endog[0]):
+        raise ValueError("endog is constant, so it says nothing about the parameters.")
+
+
+def check_full_rank(x: Array, names: list[str], name: str = "exog") -> None:
+    """Refuse collinear columns, and name them."""
+    if len(x) < x.shape[1]:
+        raise ValueError(f"{name} is too short: it has {x.shape[1]} columns and only {len(x)} rows.")
+    norms = np.linalg.norm(x, axis=0)
+    _, singular, directions = np.linalg.svd(np.linalg.qr(x / np.where(norms > 0, norms, 1), mode="r"))
+    involved = np.abs(directions[singular < 1e-9]).max(axis=0, initial=0) > 1e-6
+    if involved.any():
+        raise ValueError(
+            f"{name} is collinear in the columns {listing(np.array(names)[involved].tolist())}. Drop one of them."
+        )
+
+
+def _group_codes(groups: Any) -> Array:
+    labels = np.asarray(groups, dtype=None if isinstance(groups, np.ndarray | pd.Series) else object)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    if labels.ndim != 1:
+        raise ValueError(f"groups must hold one label per row, but it has shape {labels.shape}.")
+    return pd.factorize(labels)[0]
+
+
+def _common_index(lengths: dict[str, int], indexes: dict[str, pd.Index | None]) -> pd.Index | None:
+    if len(set(lengths.values())) > 1:
+        sizes = ", ".join(f"{name} has {length} rows" for name, length in lengths.items())
+        raise ValueError(f"The lengths differ: {sizes}.")
+    labelled = [(name, index) for name, index in indexes.items() if index is not None]
+    for name, index in labelled[1:]:
+        if not index.equals(labelled[0][1]):
+            raise ValueError(
+                f"{labelled[0][0]} and {name} have different indexes, so their rows may not belong together. "
+                "Align them, or pass arrays."
+            )
+    return labelled[0][1] if labelled else None
+
+
+def _dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Read an index as dates if it is one: date types, dates as text, or calendar years."""
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.dtype.kind in "iuf":
+        years = index.to_numpy(dtype=float, na_value=np.nan)
+        if not np.all((years >= 1700) & (years <= 2200)):
+            return None
+        return pd.to_datetime((years - 1970) * 365.25, unit="D")
+    if isinstance(index, pd.MultiIndex):
+        return None
+    readings = []
+    for dayfirst in (False, True):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                readings.append(pd.to_datetime(index, dayfirst=dayfirst))
+            except (ValueError, TypeError, OverflowError):
+                continue
+    # 01/02/2024 can be read two ways; the reading that is in order is the meant one.
+    ordered = [d for d in readings if d.is_monotonic_increasing] or [d for d in readings if d.is_monotonic_decreasing]
+    return next(iter(ordered or readings), None)
+
+
+def _time_order(index: pd.Index, codes: Array | None) -> Array:
+    rows = np.arange(len(index))
+    dates = _dates(index)
+    if dates is None or len(dates) < 2:
+        return rows
+    if dates.hasnans:
+        raise ValueError(f"The date index is missing in row {int(np.argmax(dates.isna()))}, so the order is unknown.")
+    days = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy()
+    if codes is not None:
+        if (pd.Series(days).groupby(codes).diff() <= 0).any():
+            raise ValueError("Within each group the dates must rise and not repeat. Sort by group and date.")
+        return rows
+    if dates.has_duplicates:
+        raise ValueError(
+            f"The date index repeats {index[dates.duplicated()][0]}. A time series needs one row per date."
+        )
+    if not dates.is_monotonic_increasing:
+        warn("The date index was not in order, so the rows were sorted from oldest to newest.", DataWarning)
+        rows = np.argsort(days)
+    steps = np.diff(days[rows])
+    # Two weeks cover weekends and holidays.
+    if steps.max() > max(1.6 * np.median(steps), 14):
+        at = int(np.argmax(steps))
+        warn(
+            f"The date index has a gap from {index[rows[at]]} to {index[rows[at + 1]]}, "
+            "which the model treats as one period.",
+            DataWarning,
+        )
+    return rows
+
+
+def _complete_rows(rows: Array, arrays: list[Array], codes: Array | None, dynamic: bool, index: Any) -> Array:
+    complete = np.ones(len(rows), dtype=bool) if codes is None else codes[rows] >= 0
+    for array in arrays:
+        complete &= ~np.isnan(array[rows]).reshape(len(rows), -1).any(axis=1)
+    if not complete.any():
+        raise ValueError("Every row has a missing value, so no observations are left.")
+    if dynamic:
+        seen = pd.Series(complete.astype(int)).groupby(np.zeros(len(rows)) if codes is None else codes[rows])
+        before = seen.cumsum().to_numpy()
+        gaps = rows[~complete & (before > 0) & (before < seen.transform("sum").to_numpy())]
+        if len(gaps):
+            label = "" if index is None else f" (index {index[gaps[0]]})"
+            raise ValueError(
+                f"The time series has {len(gaps)} missing rows inside it, the first in row {gaps[0]}{label}. "
+                "Dropping them would close the gap and join distant periods. Fill them, or fit one stretch."
+            )
+    return rows[complete]

@@ -1,0 +1,32 @@
+"""What all plots share. matplotlib is imported on first use."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> tuple[Any, list[Any]]:
+    """Return the figure and `count` axes: the user's, or a new grid with panels of the given size."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) != count:
+            raise ValueError(f"This plot has {count} panels, so ax must hold {count} axes, not {len(given)}.")
+        return given[0].figure, given
+    import matplotlib.pyplot as plt
+
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=(size[0] * columns, size[1] * rows), squeeze=False, layout="constrained"
+    )
+    for unused in grid.ravel()[count:]:
+        unused.remove()
+    return figure, list(grid.ravel()[:count])
+
+
+def literal(text: Any) -> str:
+    """Keep a user's name as text: matplotlib reads ``$`` as mathematics and hides legend entries like ``_a``."""
+    escaped = str(text).replace("$", r"\$")
+    return " " + escaped if escaped.startswith("_") else escaped

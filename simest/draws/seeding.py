@@ -1,0 +1,49 @@
+"""Seeds, and the independent random streams derived from them."""
+
+from __future__ import annotations
+
+import enum
+import numbers
+from typing import Any
+
+import numpy as np
+
+# A spawn key that no user reaches by default_rng(seed) or by spawning from it.
+_LIBRARY_KEY = 0x53494D45
+
+
+class Stream(enum.IntEnum):
+    """The purposes that draw random numbers. Stored results depend on these values."""
+
+    FIT = 0
+    NOISE = 1
+    REFINE = 2
+    JACOBIAN = 3
+    STARTS = 4
+    SIMULATE = 5
+    COVARIANCE = 6
+    BOOTSTRAP = 7
+    TEST = 8
+    STUDY = 9
+    STUDY_SETUP = 10
+
+
+def resolve_seed(seed: Any) -> int:
+    """Return a seed that can be recorded: the given one, or fresh entropy for None."""
+    if seed is None:
+        seed = np.random.default_rng()
+    if isinstance(seed, np.random.Generator):
+        return new_seed(seed)
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise ValueError(f"seed must be a non-negative integer, a numpy Generator or None, not {seed!r}.")
+    return int(seed)
+
+
+def new_seed(rng: np.random.Generator) -> int:
+    """Draw a seed for a nested computation."""
+    return int(rng.integers(2**63))
+
+
+def generator(seed: int, *key: int) -> np.random.Generator:
+    """Return the stream of `seed` that `key` names. A key starts with a `Stream`; its parts are below 2**32."""
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(_LIBRARY_KEY, *key))))
