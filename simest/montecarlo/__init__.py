@@ -1,0 +1,5 @@
+"""Monte Carlo studies."""
+
+from simest.montecarlo.study import Study, StudyResults
+
+__all__ = ["Study", "StudyResults"]
