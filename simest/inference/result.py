@@ -6,12 +6,52 @@ import html
 import math
 import textwrap
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
+
+from simest._plotting import axes, literal
 from simest._typing import Array
 
 
+class Printout:
+    """Text that shows the same in a terminal and in a notebook. A subclass overrides ``__str__``."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __str__(self) -> str:
+        return self._text
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+def histogram(panel: Any, draws: Array, mark: float, label: str) -> None:
+    """Draw the replications and mark one value. Outliers that would flatten the picture are counted instead."""
+    shown = draws[np.isfinite(draws)]
+    if len(shown):
+        low, high = np.quantile(shown, [0.025, 0.975])
+        if high > low:
+            reach = high - low
+            shown = shown[(shown >= min(low - reach, mark)) & (shown <= max(high + reach, mark))]
+    hidden = f" ({len(draws) - len(shown)} off the scale)" if len(shown) < len(draws) else ""
+    # Values that differ only by rounding cannot be split into bins.
+    varies = len(shown) and np.ptp(shown) > 1e-12 * np.abs(shown).max()
+    bins = int(np.clip(np.sqrt(len(shown)), 10, 60)) if varies else 1
+    panel.hist(shown, bins=bins, alpha=0.6, label=f"replications{hidden}")
+    if math.isfinite(mark):
+        panel.axvline(mark, color="C3", label=f"{label}: {mark:.4g}")
+    panel.set_ylabel("count")
+    panel.margins(y=0.3)
+    panel.legend(fontsize="small", loc="upper right")
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class HypothesisTest:
+class HypothesisTest(Printout):
     """The outcome of a test.
 
     Attributes
@@ -54,7 +94,7 @@ class HypothesisTest:
         rows = {
             "Null": self.null,
             "Alternative": self.alternative,
-            "Statistic": "" if math.isnan(self.statistic) else f"{self.statistic:.4f}",
+            "Statistic": "" if math.isnan(self.statistic) else _number(self.statistic),
             "P-value": "not available" if math.isnan(self.pvalue) else f"{self.pvalue:.4g}",
             "Distribution": self.distribution,
             "Failed": f"{self.n_failed} replications" if self.n_failed else "",
@@ -63,7 +103,25 @@ class HypothesisTest:
         lines = [self.name] + [f"  {label + ':':<14}{value}" for label, value in rows.items() if value]
         return "\n".join(lines + textwrap.wrap(self.note, 78))
 
-    __repr__ = __str__
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the null distribution and the observed statistic on a matplotlib axes, and return the figure."""
+        if math.isnan(self.pvalue) or (self.null_distribution is None and not self.df):
+            raise ValueError(f"{self.name} has no null distribution to plot. {self.note}".strip())
+        figure, (panel,) = axes(ax)
+        if self.null_distribution is not None:
+            histogram(panel, self.null_distribution, self.statistic, "observed")
+        else:
+            from scipy.stats import chi2
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+            points = np.linspace(0, max(chi2.ppf(0.999, self.df), 1.05 * self.statistic), 300)[1:]
+            panel.plot(points, chi2.pdf(points, self.df), label=f"chi2({self.df})")
+            panel.axvline(self.statistic, color="C3", label=f"observed: {self.statistic:.4g}")
+            panel.set(ylabel="density", ylim=(0, None))
+            panel.legend(fontsize="small")
+        panel.set(title=f"{literal(self.name)}: p = {self.pvalue:.3g}", xlabel="statistic under the null")
+        return figure
+
+
+def _number(value: float) -> str:
+    """Four decimals, unless they would hide a small statistic or spell out a huge one."""
+    return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e9 else f"{value:.4g}"
