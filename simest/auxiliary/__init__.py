@@ -1,0 +1,27 @@
+"""Auxiliary models: plug-ins that turn a data set into the statistics to match."""
+
+from simest._data import Sample
+from simest.auxiliary.base import Auxiliary
+from simest.auxiliary.binary import LinearProbability, Logit
+from simest.auxiliary.euler import Euler
+from simest.auxiliary.moments import Moments
+from simest.auxiliary.panel import Within
+from simest.auxiliary.regression import AR, OLS, VAR
+from simest.auxiliary.volatility import GARCH, DistributedLag
+from simest.auxiliary.wrapped import Statsmodels
+
+__all__ = [
+    "AR",
+    "GARCH",
+    "OLS",
+    "VAR",
+    "Auxiliary",
+    "DistributedLag",
+    "Euler",
+    "LinearProbability",
+    "Logit",
+    "Moments",
+    "Sample",
+    "Statsmodels",
+    "Within",
+]

@@ -26,6 +26,10 @@ class Stream(enum.IntEnum):
     TEST = 8
     STUDY = 9
     STUDY_SETUP = 10
+    GENERATE = 11
+    CONDITIONAL = 12
+    RECENTRE = 13
+    PROBE = 14
 
 
 def resolve_seed(seed: Any) -> int:

@@ -1,0 +1,26 @@
+"""Models: the class for users' simulators, and the built-in ones."""
+
+from simest.models.arma import ARMA
+from simest.models.base import Model
+from simest.models.binary import Probit, RandomEffectsLogit
+from simest.models.diffusion import CIR, CKLS, OrnsteinUhlenbeck
+from simest.models.latent import DynamicTobit, StochasticVolatility
+from simest.models.markov import MarkovModel
+from simest.models.panel import DynamicPanel
+from simest.models.smoothing import smooth_choice, smooth_indicator
+
+__all__ = [
+    "ARMA",
+    "CIR",
+    "CKLS",
+    "DynamicPanel",
+    "DynamicTobit",
+    "MarkovModel",
+    "Model",
+    "OrnsteinUhlenbeck",
+    "Probit",
+    "RandomEffectsLogit",
+    "StochasticVolatility",
+    "smooth_choice",
+    "smooth_indicator",
+]

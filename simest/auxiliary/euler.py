@@ -1,0 +1,135 @@
+"""The Euler regression of a short rate's change on its level."""
+
+from __future__ import annotations
+
+from typing import Self
+
+import numpy as np
+
+from simest._data import Sample, check_variation
+from simest._typing import Array
+from simest._validation import check_number
+from simest.auxiliary.base import Auxiliary, standard_normals
+from simest.auxiliary.regression import least_squares
+
+
+def check_positive(sample: Sample, user: object) -> None:
+    """Refuse rates at which a power of the level does not exist."""
+    y = sample.series(repr(user))
+    if y.min() <= 0:
+        row = int(np.argmax(y <= 0))
+        raise ValueError(
+            f"{user!r} needs positive rates, but {int(np.sum(y <= 0))} are zero or negative, the first in row {row} "
+            f"({y[row]:g}). Use OrnsteinUhlenbeck, which allows any rate."
+        )
+
+
+class Euler(Auxiliary):
+    """A diffusion's discretisation at the data's own interval (Calzolari et al. 1999, sections 5.3 to 5.5).
+
+    Parameters
+    ----------
+    gamma : float or None
+        The elasticity of the volatility: 0 for Ornstein-Uhlenbeck and 0.5 for CIR. None estimates it, by
+        Gaussian quasi-likelihood, for CKLS.
+
+    Notes
+    -----
+    The statistics are ``const``, ``slope``, ``gamma`` if it is estimated, and ``sigma2`` in
+
+        y[t] - y[t-1] = const + slope y[t-1] + sqrt(sigma2) (y[t-1] / r)^gamma e[t],
+
+    where r is the observed geometric mean. Inside the power, the level is held within the observed range. A
+    simulated path that nears zero or soars then cannot take all the weight of the regression.
+    """
+
+    lags = 1
+    _shape = np.array([-np.inf, np.inf, 1.0])
+    _guess = 0.5
+
+    def __init__(self, gamma: float | None = 0.0) -> None:
+        self.gamma = None if gamma is None else check_number(gamma, "gamma")
+
+    def prepare(self, sample: Sample) -> Self:
+        """Take the range and the reference level from the observed rates."""
+        check_variation(sample, 8)
+        y = sample.series(repr(self))
+        prepared = self._with(_names=["const", "slope"] + ["gamma"] * (self.gamma is None) + ["sigma2"])
+        if self.gamma != 0:
+            check_positive(sample, self)
+            prepared._shape = np.array([y.min(), y.max(), np.exp(np.log(y).mean())])
+        if self.gamma is None:
+            prepared._guess = float(prepared.statistics(sample)[2])
+        return prepared
+
+    def _level(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self._shape[0]), self._shape[1]) / self._shape[2]
+
+    def _weights(self, x: Array, gamma: float) -> Array:
+        return np.ones(len(x)) if gamma == 0 else self._level(x) ** (-2 * gamma)
+
+    def _fit(self, x: Array, change: Array) -> Array:
+        from simest.auxiliary._kernels import weighted_line
+
+        if self.gamma is not None:
+            return np.array(weighted_line(x, change, self._weights(x, self.gamma)))
+        logs = np.log(self._level(x))
+        centred, gamma = logs - logs.mean(), self._guess
+        for _ in range(100):
+            weights = np.exp(-2 * gamma * logs)
+            const, slope, variance = weighted_line(x, change, weights)
+            squares = weights * (change - const - slope * x) ** 2 / (variance * len(x))
+            # Newton's step on the concentrated likelihood, which is concave in gamma.
+            tilt = squares @ centred
+            step = tilt / (2 * (squares @ centred**2 - tilt**2))
+            if not abs(step) > 1e-12:
+                return np.array([const, slope, gamma + step, variance])
+            gamma += min(max(step, -0.5), 0.5)
+        return np.full(4, np.nan)
+
+    def _pairs(self, sample: Sample) -> tuple[Array, Array]:
+        y = sample.series("Euler")
+        return y[:-1].copy(), y[1:] - y[:-1]
+
+    def statistics(self, sample: Sample) -> Array:
+        """Return the weighted least-squares estimates."""
+        return self._fit(*self._pairs(sample))
+
+    def path_statistics(self, paths: Array, sample: Sample) -> Array:
+        """Fit the regression to one step of each path."""
+        paths = paths.reshape(-1, 2)
+        return self._fit(paths[:, 0].copy(), paths[:, 1] - paths[:, 0])
+
+    def _terms(self, sample: Sample, estimate: Array) -> tuple[Array, Array, Array]:
+        """Return the weighted regressors and residuals, and the regressors of the variance."""
+        x, change = self._pairs(sample)
+        root = np.sqrt(self._weights(x, estimate[2] if self.gamma is None else self.gamma))
+        ones = np.ones(len(x))
+        slopes = [2 * estimate[-1] * np.log(self._level(x)), ones] if self.gamma is None else [ones]
+        return np.array([root, root * x]), root * (change - estimate[0] - estimate[1] * x), np.array(slopes)
+
+    def score(self, sample: Sample, estimate: Array) -> Array:
+        """Return the estimating equations of the mean and of the variance."""
+        regressors, residuals, slopes = self._terms(sample, estimate)
+        return np.concatenate([regressors * residuals, slopes * (residuals**2 - estimate[-1])]).T
+
+    def contributions(self, sample: Sample) -> Array:
+        """Return the influence functions."""
+        estimate = self.statistics(sample)
+        regressors, residuals, slopes = self._terms(sample, estimate)
+        blocks = [
+            least_squares(errors, x.T)[1] @ x * errors
+            for x, errors in ((regressors, residuals), (slopes, residuals**2 - estimate[-1]))
+        ]
+        return np.concatenate(blocks).T
+
+    def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
+        """Continue the first observed rate with the fitted regression."""
+        from simest.auxiliary._kernels import euler_path
+
+        noise = np.ascontiguousarray(standard_normals(innovations, (sample.nobs,), self))
+        gamma = estimate[2] if self.gamma is None else self.gamma
+        return euler_path(sample.endog.flat[0], estimate[:2].copy(), gamma, estimate[-1] ** 0.5, self._shape, noise)
+
+    def __repr__(self) -> str:
+        return f"Euler(gamma={self.gamma})"

@@ -1,0 +1,196 @@
+"""Least-squares auxiliary models."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Self
+
+import numpy as np
+
+from simest._data import Sample, check_full_rank, check_variation
+from simest._typing import Array
+from simest._validation import check_count
+from simest.auxiliary.base import Auxiliary, standard_normals
+
+
+def least_squares(y: Array, x: Array) -> tuple[Array, Array]:
+    """Return the coefficients and the inverse of x'x / n."""
+    gram = x.T @ x
+    norms = np.sqrt(gram.diagonal())
+    scale = norms[:, None] * norms
+    inverse = np.linalg.inv(gram / scale) / scale
+    return inverse @ (x.T @ y), inverse * len(x)
+
+
+class Regression(Auxiliary):
+    """Equations with common regressors. The statistics are the coefficients, then the residual covariances."""
+
+    @abstractmethod
+    def _design(self, sample: Sample) -> tuple[Array, Array]:
+        """Return the ``(n, q)`` regressands and the ``(n, p)`` regressors."""
+
+    @staticmethod
+    def _products(residuals: Array) -> Array:
+        if residuals.shape[1] == 1:
+            return residuals * residuals
+        rows, columns = np.tril_indices(residuals.shape[1])
+        return residuals[:, rows] * residuals[:, columns]
+
+    @classmethod
+    def _equations(cls, x: Array, residuals: Array) -> Array:
+        # Column by column in memory: NumPy is slow on rows of two or three numbers.
+        return np.concatenate([x.T * e for e in residuals.T] + [cls._products(residuals).T]).T
+
+    def _fit(self, y: Array, x: Array) -> Array:
+        coefficients, _ = least_squares(y, x)
+        return np.append(coefficients.T, self._products(y - x @ coefficients).mean(axis=0))
+
+    def statistics(self, sample: Sample) -> Array:
+        """Return the coefficients and the residual variance."""
+        return self._fit(*self._design(sample))
+
+    def contributions(self, sample: Sample) -> Array:
+        """Return the influence functions."""
+        y, x = self._design(sample)
+        coefficients, inverse = least_squares(y, x)
+        return self._equations((inverse @ x.T).T, y - x @ coefficients)
+
+    def score(self, sample: Sample, estimate: Array) -> Array:
+        """Return the normal equations and the squared residuals less their variance."""
+        y, x = self._design(sample)
+        split = y.shape[1] * x.shape[1]
+        equations = self._equations(x, y - x @ estimate[:split].reshape(y.shape[1], -1).T)
+        equations[:, split:] -= estimate[split:]
+        return equations
+
+
+class OLS(Regression):
+    """The regression of `endog` on `exog`: its coefficients and residual variance ``sigma2``.
+
+    As in statsmodels, no constant is added. Without `exog` the only regressor is a constant.
+    """
+
+    def _design(self, sample: Sample) -> tuple[Array, Array]:
+        x = np.ones((sample.nobs, 1)) if sample.exog is None else sample.regressors
+        return sample.series(repr(self))[:, None], x
+
+    def prepare(self, sample: Sample) -> Self:
+        """Refuse collinear regressors."""
+        names = sample.exog_names or ["const"]
+        check_variation(sample, len(names) + 2)
+        check_full_rank(self._design(sample)[1], names)
+        return self._with(_names=[*names, "sigma2"])
+
+    def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
+        """Return the fitted values plus scaled innovations."""
+        noise = standard_normals(innovations, (sample.nobs,), self)
+        return self._design(sample)[1] @ estimate[:-1] + np.sqrt(estimate[-1]) * noise
+
+
+class VAR(Regression):
+    """A vector autoregression: each equation's coefficients, then the residual covariances.
+
+    Parameters
+    ----------
+    p : int
+        The number of lags.
+    constant : bool
+        Whether the equations have intercepts.
+
+    Notes
+    -----
+    Where the estimator has `exog`, its columns are regressors too.
+    """
+
+    lags: int
+
+    def __init__(self, p: int = 1, constant: bool = True) -> None:
+        self.lags, self.constant = check_count(p, "p", 0), bool(constant)
+
+    def _extra(self, sample: Sample) -> Array:
+        """Mark the columns of exog that are regressors; a constant among them is the intercept itself."""
+        return (np.ptp(sample.regressors, axis=0) > 0) | (not self.constant)
+
+    def _design(self, sample: Sample) -> tuple[Array, Array]:
+        p, y = self.lags, sample.endog.reshape(sample.nobs, -1).T
+        blocks = [np.ones((int(self.constant), sample.nobs - p))]
+        blocks += [y[:, p - lag : sample.nobs - lag] for lag in range(1, p + 1)]
+        if sample.exog is not None:
+            blocks.append(sample.regressors[p:, self._extra(sample)].T)
+        return y[:, p:].T, np.concatenate(blocks).T
+
+    def _labels(self, sample: Sample, extra: list[str]) -> list[str]:
+        series = sample.endog_form.names(sample.endog[0].size, "y")
+        terms = ["const"] * self.constant + [f"L{lag + 1}.{y}" for lag in range(self.lags) for y in series] + extra
+        covariances = [f"cov({a}, {b})" for i, a in enumerate(series) for b in series[: i + 1]]
+        return [f"{y}: {term}" for y in series for term in terms] + covariances
+
+    def prepare(self, sample: Sample) -> Self:
+        """Refuse data that are too short for the lags."""
+        extra = [] if sample.exog is None else np.array(sample.exog_names)[self._extra(sample)].tolist()
+        check_variation(sample, self.lags * (sample.endog[0].size + 1) + len(extra) + 4)
+        if not sample.dynamic and self.lags:
+            raise ValueError(f"{self!r} reads the rows as a time series, so the model needs dynamic=True.")
+        if sample.groups is not None and np.count_nonzero(np.diff(sample.groups)) >= sample.n_groups:
+            raise ValueError(f"{self!r} takes lags from the rows above, so each group's rows must be adjacent.")
+        if extra:
+            check_full_rank(sample.regressors, sample.exog_names)
+        return self._with(_names=self._labels(sample, extra))
+
+    def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
+        """Continue the first observed values with the fitted autoregression."""
+        from simest.auxiliary import _kernels
+
+        p, path = self.lags, sample.endog.reshape(sample.nobs, -1).copy()
+        q = path.shape[1]
+        split = len(estimate) - q * (q + 1) // 2
+        covariance = np.zeros((q, q))
+        covariance[np.tril_indices(q) if q > 1 else 0] = estimate[split:]
+        coefficients, first = estimate[:split].reshape(q, -1), int(self.constant)
+        drive = standard_normals(innovations, path.shape, self)[p:] @ np.linalg.cholesky(covariance).T
+        path[p:] = drive + coefficients[:, 0] if self.constant else drive
+        if sample.exog is not None:
+            path[p:] += sample.regressors[p:, self._extra(sample)] @ coefficients[:, first + p * q :].T
+        _kernels.autoregress(path, np.ascontiguousarray(coefficients[:, first : first + p * q]))
+        return path.reshape(sample.endog.shape)
+
+    def path_statistics(self, paths: Array, sample: Sample) -> Array:
+        """Regress the last value of each path on the earlier ones."""
+        y, x = self._design(sample.with_endog(paths.reshape(-1, *sample.endog.shape[1:])))
+        return self._fit(y[:: paths.shape[1]], x[:: paths.shape[1]])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.lags}{'' if self.constant else ', constant=False'})"
+
+
+class AR(VAR):
+    """An autoregression by least squares: ``const``, ``L1``, ..., and the residual variance ``sigma2``.
+
+    Parameters
+    ----------
+    p : int
+        The number of lags.
+    constant : bool
+        Whether there is an intercept.
+
+    Notes
+    -----
+    Where the estimator has `exog`, its columns are regressors too.
+    """
+
+    def _labels(self, sample: Sample, extra: list[str]) -> list[str]:
+        sample.series(repr(self))
+        return ["const"] * self.constant + [f"L{lag + 1}" for lag in range(self.lags)] + extra + ["sigma2"]
+
+    def statistics(self, sample: Sample) -> Array:
+        """Return the coefficients and the residual variance."""
+        if sample.exog is not None:
+            return super().statistics(sample)
+        return self._many(sample.series(repr(self))[None].copy(), sample)[0]
+
+    def _many(self, endogs: Array, sample: Sample) -> Array:
+        if sample.exog is not None:
+            return super()._many(endogs, sample)
+        from simest.auxiliary import _kernels
+
+        return _kernels.autoregressions(endogs.reshape(len(endogs), -1), self.lags, self.constant)

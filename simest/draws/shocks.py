@@ -1,0 +1,83 @@
+"""What a simulator needs drawn."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from simest._typing import Array
+from simest._validation import check_choice, check_count
+
+
+@dataclass(frozen=True)
+class Shock(ABC):
+    """A distribution of independent shocks, symmetric about its centre."""
+
+    size: int | tuple[int, ...] | None = None
+    _: KW_ONLY
+    per: str = "row"
+
+    _centre: ClassVar[float] = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice(self.per, "per", ("row", "group"))
+        self._shape  # noqa: B018 - refuses a bad size now
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        if self.size is None:
+            return ()
+        return tuple(check_count(n, "size") for n in (self.size if isinstance(self.size, tuple) else (self.size,)))
+
+    @property
+    def _width(self) -> int:
+        return math.prod(self._shape)
+
+    @abstractmethod
+    def _random(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array: ...
+
+    @abstractmethod
+    def _quantile(self, points: Array) -> Array: ...
+
+
+class Normal(Shock):
+    """Independent standard normal shocks.
+
+    Parameters
+    ----------
+    size : int or tuple of int, optional
+        The shocks of one row. The simulator gets shape ``(nobs,)`` by default, and else ``(nobs, size)``.
+    per : {"row", "group"}
+        With ``"group"`` there is one draw for each of the estimator's `groups`, repeated in all its rows.
+    """
+
+    def _random(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return rng.standard_normal(shape)
+
+    def _quantile(self, points: Array) -> Array:
+        return special.ndtri(points)
+
+
+class Uniform(Shock):
+    """Independent shocks, uniform between 0 and 1. An inverse distribution function turns them into any other.
+
+    Parameters
+    ----------
+    size : int or tuple of int, optional
+        The shocks of one row. The simulator gets shape ``(nobs,)`` by default, and else ``(nobs, size)``.
+    per : {"row", "group"}
+        With ``"group"`` there is one draw for each of the estimator's `groups`, repeated in all its rows.
+    """
+
+    _centre = 0.5
+
+    def _random(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return rng.random(shape)
+
+    def _quantile(self, points: Array) -> Array:
+        return points

@@ -1,0 +1,101 @@
+"""The ARMA model."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from simest._data import Sample, check_variation
+from simest._typing import Array
+from simest._validation import check_count
+from simest.auxiliary.regression import AR
+from simest.models.base import NORMAL
+from simest.models.markov import StationaryBuiltIn
+
+# The stationary variance must stay finite at the edge of the parameter space.
+EDGE = 1 - 1e-6
+
+
+def _partial_autocorrelations(coefficients: Array) -> Array:
+    from simest.models._kernels import predictors
+
+    return predictors(np.ascontiguousarray(coefficients)).diagonal(-1)
+
+
+def _shrunk(coefficients: Array) -> Array:
+    """Pull a polynomial's roots away from the unit circle."""
+    while not np.all(np.abs(_partial_autocorrelations(coefficients)) < 0.98):
+        coefficients = coefficients * 0.95 ** np.arange(1, len(coefficients) + 1)
+    return coefficients
+
+
+class ARMA(StationaryBuiltIn):
+    """A Gaussian ARMA(p, q) process, stationary and invertible.
+
+    The parameters are ``const`` (the mean), ``ar.L1``, ..., ``ma.L1``, ... and ``sigma2``, as in statsmodels.
+
+    Parameters
+    ----------
+    p, q : int
+        The orders of the autoregression and of the moving average.
+    constant : bool
+        Whether the mean is estimated; if not, it is zero.
+
+    Notes
+    -----
+    Paths start in the stationary distribution. The default auxiliary model is an AR(p) if q = 0, and else an
+    autoregression with p + q + floor(nobs^(1/4)) lags.
+    """
+
+    _smooth = True
+    _first_shocks = NORMAL
+    _region_name = "stationary and invertible"
+
+    def __init__(self, p: int, q: int, constant: bool = True) -> None:
+        self.p, self.q, self.constant = check_count(p, "p", 0), check_count(q, "q", 0), bool(constant)
+        bounds: dict[str, tuple[float | None, float | None]] = {"const": (None, None)} if constant else {}
+        for kind, order in (("ar", self.p), ("ma", self.q)):
+            for lag in range(1, order + 1):
+                bounds[f"{kind}.L{lag}"] = (-EDGE * math.comb(order, lag), EDGE * math.comb(order, lag))
+        super().__init__({**bounds, "sigma2": (0, None)}, NORMAL, dynamic=True, burn=self.q)
+        if max(self.p, self.q) > 1:
+            self._region = self._margins
+
+    def _split(self, thetas: Array) -> tuple[Array, Array]:
+        first = int(self.constant)
+        return thetas[..., first : first + self.p].copy(), thetas[..., first + self.p : -1].copy()
+
+    def _margins(self, theta: Array) -> Array:
+        ar, ma = self._split(theta)
+        partial = np.concatenate([_partial_autocorrelations(ar), _partial_autocorrelations(-ma)])
+        return np.concatenate([EDGE - partial, EDGE + partial])
+
+    def _bind(self, sample: Sample) -> ARMA:
+        sample.series(repr(self))
+        check_variation(sample, 2 * (self.p + self.q) + 8)
+        return self._for_design(sample)
+
+    def _auxiliary(self, sample: Sample, short_paths: bool) -> AR:
+        return AR(self.p + self.q + int(sample.nobs**0.25) if self.q else self.p, self.constant)
+
+    def _start(self, sample: Sample) -> Array:
+        """Read the coefficients off a long autoregression, whose polynomial is about ar(L) / ma(L)."""
+        p, q = self.p, self.q
+        fitted = self._auxiliary(sample, False).statistics(sample)
+        long = np.concatenate([np.zeros(q), [1.0], -fitted[self.constant : -1]])
+        if not np.isfinite(fitted).all():
+            raise ValueError("endog follows an exact recursion, so its autoregression is collinear.")
+        lagged = np.array([long[q - j : len(long) - j] for j in range(q + 1)]).T
+        ma = -_shrunk(np.linalg.lstsq(lagged[p + 1 :, 1:], lagged[p + 1 :, 0], rcond=None)[0]) if q else np.zeros(0)
+        ar = _shrunk(-lagged[1 : p + 1] @ np.append(1.0, ma))
+        return np.concatenate([[sample.endog.mean()] * self.constant, ar, ma, fitted[-1:]])
+
+    def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
+        from simest.models._kernels import arma
+
+        means = thetas[:, 0].copy() if self.constant else np.zeros(len(thetas))
+        return arma(means, *self._split(thetas), thetas[:, -1].copy(), shocks)
+
+    def __repr__(self) -> str:
+        return f"ARMA({self.p}, {self.q}{'' if self.constant else ', constant=False'})"

@@ -1,0 +1,117 @@
+"""Binary-choice models."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from simest._data import Sample
+from simest._typing import Array
+from simest.auxiliary.binary import Logit, check_binary
+from simest.draws.shocks import Normal, Uniform
+from simest.models.base import BuiltIn, parse_bounds
+
+
+class Binary(BuiltIn):
+    """An outcome of 1 where an index in `exog`, plus noise, is positive."""
+
+    _smooth = False
+    _uses_exog = True
+    _random_effect = False
+
+    @classmethod
+    def from_formula(cls, formula: str, data: pd.DataFrame, **options: Any) -> Any:
+        """Return the indirect-inference estimator of this model for a formula.
+
+        Parameters
+        ----------
+        formula : str
+            As in statsmodels, such as ``"resp ~ age + smoke"``.
+        data : DataFrame
+        **options
+            Arguments of `simest.IndirectInference`. `groups` may name a column.
+
+        Returns
+        -------
+        IndirectInference
+            The estimator, ready for ``fit()``.
+        """
+        # Imported here, because the estimators depend on the models.
+        from simest.estimation.estimators import IndirectInference
+
+        return IndirectInference.from_formula(formula, data, cls(), **options)
+
+    def _for_design(self, sample: Sample) -> Self:
+        if sample.exog is None:
+            raise ValueError(f"{self!r} needs exog. For an intercept alone, pass a column of ones.")
+        names = sample.exog_names + ["sigma2"] * self._random_effect
+        if len(set(names)) < len(names):
+            raise ValueError(f"The parameters of {self!r} need distinct names, not {names}. Rename the column.")
+        return self._with(bounds=parse_bounds({"sigma2": (0, None)} if self._random_effect else {}, names))
+
+    def _bind(self, sample: Sample) -> Self:
+        check_binary(sample, self, self._random_effect)
+        return self._for_design(sample)
+
+    def _auxiliary(self, sample: Sample, short_paths: bool) -> Logit:
+        return Logit(self._random_effect)
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+class Probit(Binary):
+    """A probit, whose parameters are the columns of `exog`. No constant is added.
+
+    Notes
+    -----
+    The default auxiliary model is the score of a logit.
+    """
+
+    def __init__(self) -> None:
+        super().__init__({}, Normal())
+
+    def _start(self, sample: Sample) -> Array:
+        return Logit().prepare(sample).statistics(sample) / 1.7
+
+    def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
+        return np.array([sample.regressors @ theta + shocks > 0 for theta in thetas], dtype=float)
+
+
+class RandomEffectsLogit(Binary):
+    """A logit with a normal effect for each group. The parameters are the columns of `exog`, and ``sigma2``.
+
+    The estimator needs `groups`, which may be unbalanced. No constant is added.
+
+    Notes
+    -----
+    The default auxiliary model is the score of `simest.auxiliary.Logit` with a random effect on a grid. That
+    of Calzolari et al. (1999) is ``LinearProbability(random_effect=True)``.
+    """
+
+    _random_effect = True
+
+    def __init__(self) -> None:
+        super().__init__({}, {"effect": Normal(per="group"), "choice": Uniform()})
+
+    def _start(self, sample: Sample) -> Array:
+        """Scale up a pooled logit by the variance that its residuals' correlation within groups implies."""
+        assert sample.groups is not None
+        pooled = Logit().prepare(sample).statistics(sample)
+        p = special.expit(sample.regressors @ pooled)
+        residuals, slopes = sample.endog.ravel() - p, p * (1 - p)
+        products, scale = (np.sum(np.bincount(sample.groups, v) ** 2) - v @ v for v in (residuals, slopes))
+        seen = min(max(products / scale, 0.05), 2.3)
+        inflation = 1 / (1 - 0.346 * seen)
+        return np.append(pooled * np.sqrt(inflation), seen * inflation)
+
+    def _paths(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
+        thresholds = np.log(shocks["choice"] / (1 - shocks["choice"]))
+        x, effect = sample.regressors, shocks["effect"]
+        return np.array([x @ theta[:-1] + np.sqrt(theta[-1]) * effect > thresholds for theta in thetas], dtype=float)
+
+    def _innovations(self, shocks: Any) -> Array:
+        return np.column_stack([shocks["effect"], -special.ndtri(shocks["choice"])])

@@ -1,0 +1,146 @@
+"""Mean-reverting diffusions of a short rate."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from simest._data import Sample, check_variation
+from simest._typing import Array
+from simest._validation import check_count, check_number
+from simest.auxiliary.euler import Euler, check_positive
+from simest.draws.shocks import Normal
+from simest.models.base import NORMAL, BuiltIn
+from simest.models.markov import ShortPaths
+
+
+class Diffusion(BuiltIn, ShortPaths):
+    """dy = kappa (mu - y) dt + sqrt(sigma2) y^gamma dW, by Euler steps from the first observation."""
+
+    _gamma: float | None
+    _first: float | None = None
+
+    def __init__(self, dt: float = 1.0, substeps: int = 20) -> None:
+        self.dt, self.substeps = check_number(dt, "dt", above=0), check_count(substeps, "substeps")
+        # A faster reversion would overshoot the mean within one sub-step.
+        bounds = {"mu": (None if self._gamma == 0 else 0, None), "kappa": (0, self.substeps / self.dt)}
+        elasticity = {"gamma": (0, None)} if self._gamma is None else {}
+        super().__init__({**bounds, **elasticity, "sigma2": (0, None)}, Normal(self.substeps), dynamic=True)
+
+    def _bind(self, sample: Sample) -> Self:
+        check_variation(sample, 8)
+        if self._gamma != 0:
+            check_positive(sample, self)
+        return self._for_design(sample)._with(_first=float(sample.series(repr(self))[0]))
+
+    def _auxiliary(self, sample: Sample, short_paths: bool) -> Euler:
+        return Euler(self._gamma)
+
+    def _start(self, sample: Sample) -> Array:
+        """Undo the Euler regression's discretisation bias, as for a Gaussian process."""
+        euler = Euler(self._gamma).prepare(sample)
+        fitted = euler.statistics(sample)
+        persistence = min(max(1 + fitted[1], 0.05), 1 - 2 / sample.nobs)
+        kappa = min(self.substeps * (1 - persistence ** (1 / self.substeps)), 0.95 * self.substeps) / self.dt
+        decay = 1 - kappa * self.dt / self.substeps
+        spread = np.sum(decay ** (2 * np.arange(self.substeps))) * self.dt / self.substeps
+        gamma = max(fitted[2], 0.05) if self._gamma is None else self._gamma
+        sigma2 = fitted[-1] / spread / euler._shape[2] ** (2 * gamma)
+        return np.array([sample.endog.mean(), kappa] + [gamma] * (self._gamma is None) + [sigma2])
+
+    def _advance(self, thetas: Array, first: Any, shocks: Array) -> Array:
+        from simest.models import _kernels
+
+        full, starts = np.empty((len(thetas), 4)), np.empty((len(thetas), len(shocks)))
+        full[:, :2], full[:, 2], full[:, 3] = (
+            thetas[:, :2],
+            thetas[:, 2] if self._gamma is None else self._gamma,
+            thetas[:, -1],
+        )
+        starts[:] = first
+        kernel = _kernels.gaussian_diffusion if self._gamma == 0 else _kernels.positive_diffusion
+        return kernel(full, starts, shocks, self.dt / self.substeps)
+
+    def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
+        # The shocks of row t lead from period t to t + 1, so the last row's go unused.
+        if self._first is None:
+            return self._advance(thetas, thetas[:, :1], shocks)[..., 1:]
+        return np.ascontiguousarray(self._advance(thetas, self._first, shocks)[..., :-1])
+
+    def _innovations(self, shocks: Array) -> Array:
+        return np.append(0.0, shocks[:-1] @ np.full(self.substeps, self.substeps**-0.5))
+
+    def _stationary(self, theta: Array, first: Array, sample: Sample) -> Array:
+        return self._paths(theta[None], first, sample).reshape(-1)
+
+    def _short_paths(self, theta: Array, first: Any, shocks: Array, sample: Sample) -> Array:
+        if self.substeps > 1:
+            # A reflection gives a period's total shock to its first coordinate, where the points are most even.
+            mirror = np.eye(1, self.substeps)[0] - self.substeps**-0.5
+            shocks = shocks - (shocks @ mirror)[..., None] * (2 * mirror / (mirror @ mirror))
+        return self._advance(theta[None], self._stationary(theta, first, sample), shocks)[0]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dt={self.dt:g})"
+
+
+_DOC = """{title}
+
+    {equation}
+
+    Parameters
+    ----------
+    dt : float
+        The time between observations, in the unit of ``kappa`` and ``sigma2``.
+    substeps : int
+        The Euler steps between observations.
+
+    Notes
+    -----
+    Simulated paths start at the first observation, and those of `generate` at ``mu``. The default auxiliary
+    model is `simest.auxiliary.Euler`.{more}
+    """
+_POSITIVE = """ Where zero is within about eight standard deviations of a sub-step, the
+    step turns lognormal with the same mean and variance. Paths thus stay positive and finite, also where the
+    Feller condition fails or gamma exceeds one."""
+
+
+class OrnsteinUhlenbeck(Diffusion):
+    __doc__ = _DOC.format(
+        title="The Ornstein-Uhlenbeck process (Vasicek 1977), with parameters ``mu``, ``kappa`` and ``sigma2``.",
+        equation="dy = kappa (mu - y) dt + sqrt(sigma2) dW",
+        more="",
+    )
+    _gamma = 0.0
+    _smooth = True
+    _first_shocks = NORMAL
+
+    def _stationary(self, theta: Array, first: Array, sample: Sample) -> Array:
+        mu, kappa, sigma2 = theta
+        return mu + np.sqrt(sigma2 / (kappa * (2 - kappa * self.dt / self.substeps))) * first
+
+
+class CIR(Diffusion):
+    __doc__ = _DOC.format(
+        title="The square-root process (Cox, Ingersoll and Ross 1985), with ``mu``, ``kappa`` and ``sigma2``.",
+        equation="dy = kappa (mu - y) dt + sqrt(sigma2 y) dW",
+        more=_POSITIVE,
+    )
+    _gamma = 0.5
+    _first_shocks = NORMAL
+
+    def _stationary(self, theta: Array, first: Array, sample: Sample) -> Array:
+        mu, kappa, sigma2 = theta
+        scale = sigma2 / (kappa * (2 - kappa * self.dt / self.substeps))
+        return scale * special.gammaincinv(mu / scale, special.ndtr(first))
+
+
+class CKLS(Diffusion):
+    __doc__ = _DOC.format(
+        title="The diffusion of Chan et al. (1992), with parameters ``mu``, ``kappa``, ``gamma`` and ``sigma2``.",
+        equation="dy = kappa (mu - y) dt + sqrt(sigma2) y^gamma dW",
+        more=_POSITIVE,
+    )
+    _gamma = None

@@ -1,0 +1,160 @@
+"""Time-series models that can also be simulated as many short paths (Forneron 2019)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from simest._data import Sample
+from simest._typing import Array
+from simest.auxiliary.base import undefined
+from simest.draws.layout import count, each
+from simest.draws.shocks import Shock
+from simest.models.base import NORMAL, BuiltIn, Model, conform
+
+
+class ShortPaths:
+    """What `QMCMD` needs of a time-series model.
+
+    A path's point gives `_first_shocks` for its start, and the model's shocks for each of `_steps` periods.
+    Without `_first_shocks`, the paths start from the states of one long pseudo-random path.
+    """
+
+    _first_shocks: Shock | None = None
+
+    def _steps(self, length: int) -> int:
+        """Return the periods of shocks that `length` observations need."""
+        return length - 1
+
+    def _short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
+        """Return ``(n_paths, length, ...)`` outcomes. `first` holds the start's shocks, or the long path's."""
+        raise NotImplementedError
+
+
+class StationaryBuiltIn(BuiltIn, ShortPaths):
+    """A built-in series whose simulation starts in the stationary distribution, so a short one is a path."""
+
+    def _short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
+        return self._paths(theta[None], np.concatenate([first[:, None], shocks], axis=1), sample)[0]
+
+    def _steps(self, length: int) -> int:
+        return length - 1 + self.burn
+
+
+class MarkovModel(Model, ShortPaths):
+    """A time-series model given by its one-step transition. It serves `QMCMD` and the other estimators.
+
+    The functions work on many paths at once: the first axis of `state` and of `shocks` runs over paths.
+
+    Parameters
+    ----------
+    transition : callable
+        ``transition(params, state, shocks)`` returns the next state, in the shape of `state`.
+    start, bounds
+        As for `Model`.
+    shocks : Normal, Uniform or dict of them
+        The shocks of one period.
+    observe : callable, optional
+        ``observe(params, state)`` returns the outcomes of each path. By default the state is observed.
+    initial : float or array_like
+        The state of one path before burn-in. Its shape fixes that of the state.
+    burn : int
+        The periods that a long path runs before it is used.
+    stationary : callable, optional
+        ``stationary(params, shocks)`` turns standard normals, in the shape of `state`, into draws from the
+        stationary distribution. With it, `QMCMD` starts its paths there (qMCMD-1). Without it, they start
+        from the states of a long pseudo-random path (qMCMD-2).
+
+    Examples
+    --------
+    >>> import simest
+    >>> def transition(params, state, shocks):
+    ...     return params["phi"] * state + params["sigma"] * shocks
+    >>> model = simest.MarkovModel(
+    ...     transition, start={"phi": 0.3, "sigma": 1.0}, bounds={"phi": (-1, 1), "sigma": (0, None)}
+    ... )
+    >>> y = model.generate({"phi": 0.6, "sigma": 2.0}, nobs=500, seed=1)
+    >>> results = simest.QMCMD(y, model, simest.auxiliary.AR(1, constant=False), seed=1).fit()
+    >>> bool(abs(results.params["phi"] - 0.6) < 3 * results.bse["phi"])
+    True
+    """
+
+    def __init__(
+        self,
+        transition: Callable[..., Any],
+        start: Mapping[str, float],
+        *,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        shocks: Any = NORMAL,
+        observe: Callable[..., Any] | None = None,
+        initial: Any = 0.0,
+        burn: int = 100,
+        stationary: Callable[..., Any] | None = None,
+    ) -> None:
+        super().__init__(transition, start, bounds=bounds, shocks=shocks, dynamic=True, burn=burn)
+        if isinstance(shocks, str):
+            raise ValueError('A MarkovModel needs declared shocks; shocks="rng" does not apply.')
+        self._observe, self._stationary, self._initial = observe, stationary, np.array(initial, dtype=float)
+        if stationary is not None:
+            self._first_shocks = type(NORMAL)(self._initial.shape or None)
+
+    def _for_design(self, sample: Sample) -> MarkovModel:
+        if sample.exog is not None or sample.groups is not None:
+            raise ValueError("A MarkovModel describes one series without regressors, so exog and groups do not apply.")
+        return self
+
+    def _states(self, params: dict[str, float], state: Array, shocks: Any) -> Array:
+        """Return `state` and its successors, as ``(n_paths, periods + 1, ...)``."""
+        by_period = each(lambda values: values.swapaxes(0, 1).copy(), shocks)
+        states = np.empty((count(by_period) + 1, *state.shape))
+        states[0] = state
+        for t in range(count(by_period)):
+            drawn = {k: v[t] for k, v in by_period.items()} if isinstance(by_period, dict) else by_period[t]
+            following = self._function(params, states[t].copy(), drawn)
+            if np.shape(following) != state.shape:
+                raise ValueError(
+                    f"transition returned shape {np.shape(following)} for a state of shape {state.shape}. "
+                    "The first axis runs over paths, and initial= gives the shape of one path's state."
+                )
+            states[t + 1] = following
+        return states.swapaxes(0, 1)
+
+    def _long(self, params: dict[str, float], shocks: Any) -> Array:
+        state = np.broadcast_to(self._initial, (count(shocks), *self._initial.shape))
+        return self._states(params, state, shocks)[:, 1 + self.burn :]
+
+    def _outcomes(self, params: dict[str, float], states: Array, sample: Sample | None) -> Array:
+        flat = states.reshape(-1, *self._initial.shape)
+        seen = flat if self._observe is None else self._observe(params, flat)
+        if sample is not None:
+            seen = conform(seen, (len(flat), *sample.endog.shape[1:]), sample, "observe")
+        return np.reshape(seen, (*states.shape[:2], *np.shape(seen)[1:]))
+
+    def _params(self, theta: Array) -> dict[str, float]:
+        return dict(zip(self.bounds, theta.tolist(), strict=True))
+
+    def _generate(self, theta: Array, shocks: Any, sample: Sample) -> Any:
+        params = self._params(theta)
+        return self._outcomes(params, self._long(params, shocks), None)[0]
+
+    def _simulate(self, thetas: Array, shocks: Any, sample: Sample, strict: bool = False) -> Array:
+        data = np.full((len(thetas), count(shocks), *sample.endog.shape), np.nan)
+        for params, out in zip(map(self._params, thetas), data, strict=True):
+            try:
+                out[:] = self._outcomes(params, self._long(params, shocks), sample)
+            except Exception as error:
+                if strict or not undefined(error):
+                    raise
+        return data
+
+    def _short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
+        params, shape = self._params(theta), (count(shocks), *self._initial.shape)
+        if self._stationary is None:
+            state = self._long(params, first).reshape(shape)
+        else:
+            state = np.asarray(self._stationary(params, first.copy()), dtype=float)
+            if state.shape != shape:
+                raise ValueError(f"stationary returned shape {state.shape}, but the state has shape {shape}.")
+        return self._outcomes(params, self._states(params, state, shocks), sample)
