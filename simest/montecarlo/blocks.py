@@ -65,6 +65,9 @@ def flatten(output: Any, size: int | None) -> dict[str, Any]:
 
 
 def _add(flat: dict[str, Any], name: str, value: Any, size: int | None) -> None:
+    if size is None and type(value) in _SCALARS and name not in flat:
+        flat[name] = value
+        return
     if isinstance(value, Mapping | (pd.Series if size is None else pd.DataFrame)):
         for label, part in value.items():
             _add(flat, f"{name}[{label}]", part, size)

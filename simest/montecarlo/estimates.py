@@ -268,7 +268,7 @@ def probability(
     -----
     With a + bx the regression of the draws on x and ω its standard error, the optimal control for a threshold c is
     Φ((c − a − bx) / ω) − Φ((c − a) / √(b² + ω²)). The binary control marks the tail of x that has the observed
-    frequency. If the event occurs never or always, the standard error is 1 / reps and not zero.
+    frequency. The standard error is at least 1 / reps, even if the event occurs never or always.
 
     Examples
     --------

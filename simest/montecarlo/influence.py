@@ -46,9 +46,9 @@ def mean(values: Array) -> Linear:
 
 
 def share(events: Array) -> Linear:
-    """Return a proportion. If all draws agree it is still uncertain, as much as if one did not."""
+    """Return a proportion. Even if all draws agree, or a control explains them all, the next draw may differ."""
     result = mean(events.astype(float))
-    return Linear(result.value, result.influence, 0.0 if result.influence.any() else 1 / len(events))
+    return Linear(result.value, result.influence, 1 / len(events))
 
 
 def check_thresholds(above: float | None, below: float | None) -> list[float]:
@@ -92,7 +92,7 @@ def quantile(values: Array, q: float) -> Linear:
     influence = (below.mean() - below) * sparsity
     # Ties at the quantile take variance from the indicator, though not from the estimate.
     tied = np.count_nonzero(values == value) > 1
-    return Linear(float(value), influence, sparsity * np.sqrt(q * (1 - q) / len(values)) if tied else 0.0)
+    return Linear(float(value), influence, sparsity * (np.sqrt(q * (1 - q) * len(values)) if tied else 1) / len(values))
 
 
 def rejections(values: Array, critical: float, rate: float, reference: Array | None = None) -> Array:

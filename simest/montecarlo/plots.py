@@ -71,7 +71,7 @@ def measures(
             panel.set_xticks(range(len(ticks)), [literal(tick) for tick in ticks])
             panel.set_xlim(-0.5, len(ticks) - 0.5)
         panel.set(xlabel=literal(x), ylabel=measure.replace("_", " "), title=literal(title))
-        panel.legend(frameon=False, fontsize="small")
+        panel.legend(fontsize="small")
     return figure
 
 
@@ -87,7 +87,7 @@ def pvalues(samples: list[Array], names: list[str], upto: float, discrepancy: bo
         rate = np.searchsorted(np.sort(sample), grid * (1 + 1e-12), side="right") / len(sample)
         panel.plot(grid, rate - grid * discrepancy, label=name, **_style(number))
     panel.set(xlabel="nominal level", ylabel="rejection rate" + " − nominal level" * discrepancy, xlim=(0, upto))
-    panel.legend(frameon=False, fontsize="small")
+    panel.legend(fontsize="small")
     return figure
 
 
@@ -100,5 +100,5 @@ def size_power(pairs: list[tuple[Array, Array]], names: list[str], upto: float, 
         power = [corrected_rejections(sample, null, size).mean() for size in grid]
         panel.plot(grid, power, label=name, **_style(number))
     panel.set(xlabel="actual size", ylabel="power", xlim=(0, upto))
-    panel.legend(frameon=False, fontsize="small")
+    panel.legend(fontsize="small")
     return figure

@@ -27,9 +27,9 @@ class Reduced:
 
 def check_centred(values: Array, name: str, remedy: str) -> None:
     """Warn of a control whose mean is plainly not zero, since it would shift the estimate."""
-    n = len(values)
-    # The second term allows for the long tails of the t ratio of a few skewed draws.
-    if abs(values.mean()) > (5 + 30 / np.sqrt(n)) * values.std() / np.sqrt(n):
+    n, span = len(values), np.ptp(values)
+    # The second term allows for skewed draws, as in Bernstein's inequality. A constant control is left out anyway.
+    if span > 0 and abs(values.mean()) > 5 * values.std() / np.sqrt(n) + 10 * span / n:
         warn(
             f"{name} must have mean zero, but its {n} draws average {values.mean():.4g}, so the estimate is biased. "
             f"{remedy}",
@@ -58,6 +58,7 @@ def reduce(base: Linear, controls: Sequence[Array], partners: Sequence[Linear], 
     centred = regressors - centre
     if unit:
         coefficients = np.array([1.0] * len(controls) + [1 / (len(partners) + 1)] * len(partners))
+        coefficients[np.ptp(regressors, axis=0) == 0] = 0
         rank, factor = 0, 1 / n
     else:
         scale = np.linalg.norm(centred, axis=0)

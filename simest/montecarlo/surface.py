@@ -143,14 +143,14 @@ def response_surface(formula: str, table: MeasureTable | pd.DataFrame) -> Respon
         shifted = data.assign(value=data["value"] + step * se)
         with np.errstate(all="ignore"):
             # eval_env lets the formula see the caller's names.
-            model = wls(formula, shifted, eval_env=1)
+            model = wls(formula, shifted, eval_env=2)
         if len(model.endog) != len(data) or not (np.isfinite(model.endog).all() and np.isfinite(model.exog).all()):
             raise ValueError(f"The formula {formula!r} is NaN or infinite in some cells. Change it, or drop them.")
         sides.append(model.endog)
     spread = (sides[0] - sides[1]) / (2 * _STEP)
     if spread.ndim != 1 or not spread.all():
         raise ValueError(f"The left side of {formula!r} must be a smooth function of 'value'.")
-    model = wls(formula, data, weights=spread**-2.0, eval_env=1)
+    model = wls(formula, data, weights=spread**-2.0, eval_env=2)
     norms = np.linalg.norm(model.wexog, axis=0)
     if not norms.all() or np.linalg.matrix_rank(model.wexog / norms) < len(norms):
         raise ValueError(
