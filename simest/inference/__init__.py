@@ -1,7 +1,11 @@
 """Exact Monte Carlo tests, bootstrap tests and resampling schemes."""
 
+from simest.inference.autoregression import ar_coefficient, ar_confidence_set
 from simest.inference.bootstrap import BootstrapResults
 from simest.inference.confidence import ConfidenceSet
+from simest.inference.diagnostics import durbin_watson, jarque_bera
+from simest.inference.pmc import pmc_test
+from simest.inference.regression_bootstrap import bootstrap_test
 from simest.inference.resampling import IID, CircularBlock, Cluster, MovingBlock, Scheme, StationaryBlock
 from simest.inference.result import HypothesisTest
 
@@ -15,4 +19,10 @@ __all__ = [
     "MovingBlock",
     "Scheme",
     "StationaryBlock",
+    "ar_coefficient",
+    "ar_confidence_set",
+    "bootstrap_test",
+    "durbin_watson",
+    "jarque_bera",
+    "pmc_test",
 ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -116,11 +116,13 @@ def invert_test(
     note: str = "",
     seed: int | None = None,
     precision: float = 1 / 30,
+    extra: Sequence[float] = (),
 ) -> ConfidenceSet:
     """Return the values, strictly inside `bounds`, whose p-value is above `alpha` or NaN.
 
     `center` and `scale` are an estimate and a rough standard error. Unless a `grid` is given, they lay out the
-    first values to try. Each change of verdict is then bisected to `precision` × `scale`.
+    first values to try, together with `extra`. Each change of verdict is then bisected to
+    `precision` × `scale`.
     """
     alpha = check_number(alpha, "alpha", 0, 1)
     center, scale = check_number(center, "center"), check_number(scale, "scale", 0)
@@ -130,7 +132,7 @@ def invert_test(
     margin = min(scale, upper - lower) / 100
     center = min(max(center, lower + margin), upper - margin)
     if grid is None:
-        first = [center, *_outwards(center, -scale, lower), *_outwards(center, scale, upper)]
+        first = [center, *_outwards(center, -scale, lower), *_outwards(center, scale, upper), *extra]
     else:
         given = as_floats(grid, "grid").ravel()
         check_finite(given, "grid")

@@ -5,12 +5,14 @@ from __future__ import annotations
 import html
 import math
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from simest._plotting import axes, literal
+from simest._runner import Failure
 from simest._typing import Array
 
 
@@ -76,6 +78,8 @@ class HypothesisTest(Printout):
         The number of replications that failed.
     seed : int or None
         The seed that repeats a simulated test.
+    failures : tuple
+        The replications that failed, each with `index`, `error` and `traceback`.
     """
 
     name: str
@@ -89,6 +93,12 @@ class HypothesisTest(Printout):
     null_distribution: Array | None = field(default=None)
     n_failed: int = 0
     seed: int | None = None
+    failures: tuple[Failure, ...] = ()
+    _replay: Callable[[int], Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The replay holds the user's functions, which may not pickle.
+        return vars(self) | {"_replay": None}
 
     def __str__(self) -> str:
         rows = {
@@ -102,6 +112,14 @@ class HypothesisTest(Printout):
         }
         lines = [self.name] + [f"  {label + ':':<14}{value}" for label, value in rows.items() if value]
         return "\n".join(lines + textwrap.wrap(self.note, 78))
+
+    def replay(self, index: int) -> Any:
+        """Run the failed replication number `index` again, so that its exception reaches a debugger."""
+        if self._replay is None or all(failure.index != index for failure in self.failures):
+            raise ValueError(
+                f"Replication {index!r} cannot be run again. Only those under `failures` can, and not after pickling."
+            )
+        return self._replay(index)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution and the observed statistic on a matplotlib axes, and return the figure."""

@@ -1,0 +1,260 @@
+"""The pivotal Monte Carlo test, for any statistic and any null that can be simulated."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simest._data import Form
+from simest._runner import PROBE
+from simest._typing import Array
+from simest._validation import as_floats, check_choice, check_finite, warn
+from simest.exceptions import ReplicationWarning
+from simest.inference.pvalues import ALTERNATIVES
+from simest.inference.result import HypothesisTest
+from simest.inference.simulation import Simulation, batch_size
+
+_TABLES = (np.ndarray, list, pd.Series, pd.DataFrame)
+
+
+def pmc_test(
+    data: Any,
+    statistic: Callable[[Any], Any],
+    simulate: Callable[..., Any],
+    *,
+    reps: int = 999,
+    alternative: str = "greater",
+    seed: Any = None,
+    vectorized: bool = False,
+    ties: str = "conservative",
+    n_jobs: int = 1,
+    client: Any = None,
+    progress: bool | None = None,
+) -> HypothesisTest:
+    """Test a null by ranking a statistic among its values on data simulated under that null.
+
+    Parameters
+    ----------
+    data : array_like or object
+        The observed data. Arrays, lists and pandas objects are checked for missing values and against the shape
+        of the simulated data. Anything else, such as a tuple of samples, is passed on as it is.
+    statistic : callable
+        ``statistic(data)`` returns one number. It gets a copy, and simulated arrays get the labels of `data`.
+    simulate : callable
+        ``simulate(rng)`` returns one data set under the null, drawn from the NumPy generator `rng` alone.
+    reps : int
+        The number of simulated data sets, B.
+    alternative : {"greater", "less", "two-sided"}
+        Whether large values of the statistic reject, small ones, or both.
+    seed : int, Generator or None
+        None takes fresh entropy, which the result records.
+    vectorized : bool
+        If True, ``simulate(rng, size)`` returns an array of `size` data sets along its first axis, and
+        `statistic` returns a number for each data set of such an array. This is much faster.
+    ties : {"conservative", "random"}
+        Draws that equal the observed statistic, up to rounding, count as extreme or are ranked at random.
+        For a discrete statistic the first keeps the rejection rate below the level, and the second at it.
+    n_jobs : int
+        The number of worker processes. The result does not depend on it.
+    client : distributed.Client, optional
+        A Dask cluster to run on.
+    progress : bool or None
+        None shows a bar only for long work, on a terminal or in a notebook.
+
+    Returns
+    -------
+    HypothesisTest
+        Its ``plot()`` draws the null distribution.
+
+    Notes
+    -----
+    The p-value is (1 + count) / (1 + B), where count draws are at least as extreme as the observed statistic.
+    The two-sided one is twice the smaller of the one-sided ones. If the null distribution of the statistic
+    depends on nothing unknown, rejecting when p ≤ α has level α in any sample, for any B that makes α(B + 1)
+    whole (α(B + 1) / 2 if two-sided). See Kiviet (2012), section 6.1. If `simulate` uses estimated parameters,
+    this is a bootstrap test and holds only approximately.
+
+    Replications that raise an exception or give NaN count as extreme, so the level still holds.
+
+    Examples
+    --------
+    Is the largest of eight values an outlier in a normal sample?
+
+    >>> import numpy as np
+    >>> data = [9.8, 10.1, 10.0, 9.9, 10.2, 10.0, 9.7, 14.0]
+    >>> def largest(y):
+    ...     return (y.max() - y.mean()) / y.std()
+    >>> pmc_test(data, largest, lambda rng: rng.normal(size=8), reps=99, seed=1).pvalue
+    0.01
+    """
+    check_choice(alternative, "alternative", ALTERNATIVES)
+    check_choice(ties, "ties", ("conservative", "random"))
+    check_choice(vectorized, "vectorized", (False, True))
+    for name, function in (("statistic", statistic), ("simulate", simulate)):
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+    simulation = Simulation.of(reps, seed, n_jobs, client, progress)
+    data = copy.deepcopy(data)
+    _check_dates(data)
+
+    build = _vectorized if vectorized else _one_by_one
+    observed, draw, batch = build(data, statistic, simulate, simulation)
+    if math.isnan(observed):
+        raise ValueError("statistic returned NaN for the observed data. Check whether they are constant or too short.")
+    result = simulation.test(
+        observed,
+        draw,
+        batch,
+        alternative,
+        random_ties=ties == "random",
+        name="Monte Carlo test",
+        null="the data are drawn as simulate draws them",
+        alternative=alternative,
+        note="Exact if the null distribution of the statistic depends on no unknown parameter.",
+    )
+    draws: Any = result.null_distribution
+    if len(draws) >= PROBE and np.all(draws == draws[0]):
+        warn(
+            f"Every simulated statistic is {draws[0]:g}. Check that simulate draws from the rng that it is given.",
+            ReplicationWarning,
+        )
+    return result
+
+
+def _one_by_one(data: Any, statistic: Any, simulate: Any, simulation: Simulation) -> tuple[float, Any, int]:
+    example, again = _twice(simulate, simulation)
+    layout = _Layout.of(data, example)
+
+    def evaluate(dataset: Any) -> Array:
+        return _numbers(statistic(layout.present(dataset)), 1)
+
+    observed = evaluate(layout.observed(data))[0]
+    if _is_numeric(example):
+        _check_repeats(np.asarray(example), np.asarray(again))
+    else:
+        _check_repeats(*_twice(lambda rng: evaluate(simulate(rng)), simulation))
+    return observed, lambda rng, size: evaluate(simulate(rng)), 1
+
+
+def _vectorized(data: Any, statistic: Any, simulate: Any, simulation: Simulation) -> tuple[float, Any, int]:
+    values = _checked(data)
+
+    def simulated(rng: np.random.Generator, size: int) -> Array:
+        datasets = np.array(simulate(rng, size))
+        if datasets.shape[:1] != (size,) or _squeezed(datasets.shape[1:]) != _squeezed(values.shape):
+            raise ValueError(
+                f"simulate(rng, {size}) returned shape {datasets.shape}, but {size} data sets like the observed one "
+                f"have shape {(size, *values.shape)}."
+            )
+        return datasets
+
+    example, again = _twice(lambda rng: simulated(rng, 2), simulation)
+    _check_repeats(example, again)
+    # Beside two different companions, the data show a statistic that forgot an axis.
+    first = _like(values.reshape(example.shape[1:]), example)
+    observed, beside_other = (_numbers(statistic(np.stack([first, other])), 2)[0] for other in example)
+    if not np.isclose(observed, beside_other, rtol=1e-9, atol=0, equal_nan=True):
+        raise ValueError("statistic mixes the data sets of a batch. Give each of its reductions an axis, not axis 0.")
+    return observed, lambda rng, size: _numbers(statistic(simulated(rng, size)), size), batch_size(values.size)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Makes observed and simulated data look alike, since ``y.std()`` of a Series and of an array differ."""
+
+    shape: tuple[int, ...] | None = None
+    form: Form | None = None
+    example: Any = None
+
+    @classmethod
+    def of(cls, data: Any, example: Any) -> _Layout:
+        if not (isinstance(data, _TABLES) and _is_numeric(example)):
+            if isinstance(data, pd.Series | pd.DataFrame):
+                numeric = pd.DataFrame(data).select_dtypes("number")
+                if numeric.size:
+                    _checked(numeric)
+                return cls(data.shape)
+            return cls()
+        shape = _checked(data).shape
+        if isinstance(data, pd.DataFrame) and isinstance(example, pd.DataFrame):
+            return cls(shape)
+        layout = cls(shape, Form.of(data), np.asarray(example))
+        layout.present(example)
+        return layout
+
+    def observed(self, data: Any) -> Any:
+        return data if self.form is None else _like(as_floats(data, "data"), self.example)
+
+    def present(self, dataset: Any) -> Any:
+        if self.shape is not None and _squeezed(np.shape(dataset)) != _squeezed(self.shape):
+            raise ValueError(f"simulate returned shape {np.shape(dataset)}, but data has shape {self.shape}.")
+        if self.form is None or self.shape is None:
+            return copy.deepcopy(dataset)
+        return self.form.wrap(np.asarray(dataset).reshape(self.shape))
+
+
+def _twice(function: Callable[[np.random.Generator], Any], simulation: Simulation) -> tuple[Any, Any]:
+    """Return two results from equal generators, passing over replications that fail."""
+    errors = []
+    for index in range(min(simulation.reps, PROBE)):
+        try:
+            first = copy.deepcopy(function(simulation.generator(index)))
+            return first, function(simulation.generator(index))
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _check_repeats(first: Array, second: Array) -> None:
+    if first.shape != second.shape or not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
+        raise ValueError(
+            "simulate gave two different results from the same random numbers, so no seed could repeat the test. "
+            "It must draw only from the rng that it is given, and must not write into the data: "
+            "use rng.permutation(y), not rng.shuffle(y)."
+        )
+
+
+def _check_dates(data: Any) -> None:
+    index = Form.of(data).index
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique and not index.is_monotonic_increasing:
+        raise ValueError("The date index of data is not in order. Use data.sort_index(), or pass an array.")
+
+
+def _checked(data: Any) -> Array:
+    values, form = as_floats(data, "data"), Form.of(data)
+    if values.size == 0:
+        raise ValueError("data holds no observations.")
+    check_finite(values, "data", form.index, form.columns)
+    return values
+
+
+def _is_numeric(dataset: Any) -> bool:
+    try:
+        return isinstance(dataset, _TABLES) and np.asarray(dataset).dtype.kind in "biuf"
+    except ValueError:  # a list of samples of different lengths
+        return False
+
+
+def _like(values: Array, example: Array) -> Array:
+    """Return counts and indicators in the type of the simulated ones, where that loses nothing."""
+    with np.errstate(all="ignore"):
+        cast = values.astype(example.dtype)
+    return cast if np.array_equal(cast, values) else values
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(length for length in shape if length != 1)
+
+
+def _numbers(result: Any, size: int) -> Array:
+    values = np.asarray(result)
+    if values.dtype.kind not in "biuf" or values.size != size:
+        wanted = "one number" if size == 1 else f"one number for each of the {size} data sets along the first axis"
+        raise ValueError(f"statistic must return {wanted}, not {type(result).__name__} of shape {values.shape}.")
+    return values.astype(float).reshape(size)

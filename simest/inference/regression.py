@@ -1,0 +1,121 @@
+"""The data of a statsmodels OLS fit, checked once, and the least-squares steps that the tests share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simest._data import check_full_rank, prepare
+from simest._typing import Array
+from simest._validation import as_floats, check_finite, listing, warn
+from simest.exceptions import DataWarning
+from simest.inference.lags import Lag, find_lags
+
+# Residuals this much smaller than the outcome are rounding error.
+PERFECT_FIT = 1e-13
+
+
+def residuals(rows: Array, basis: Array) -> Array:
+    """Return each row less its projection on the orthonormal columns of `basis`."""
+    fitted = (rows @ basis) @ basis.T
+    return np.subtract(rows, fitted, out=fitted)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Return the inner product of each pair of rows."""
+    return np.einsum("...i,...i->...", left, right)
+
+
+def check_imperfect(resid: Array, endog: Array) -> None:
+    """Refuse a fit whose residuals are only rounding error."""
+    if not np.abs(resid).max() > PERFECT_FIT * np.abs(endog).max():
+        raise ValueError(
+            "The regression fits perfectly, up to rounding, so its residuals say nothing about the errors. "
+            "Check whether the outcome is constant, a function of the regressors, or too explosive for 16 digits."
+        )
+
+
+def check_fixed(lags: list[Lag], names: list[str], test: str) -> None:
+    """Refuse lags of the outcome among the regressors of an exact test."""
+    if lags:
+        raise ValueError(
+            f"{test} is exact only with fixed regressors, but {listing(names[lag.column] for lag in lags)} "
+            "holds past values of the outcome. For restrictions in a dynamic regression use bootstrap_test, and "
+            "for its serial correlation statsmodels' acorr_breusch_godfrey."
+        )
+
+
+@dataclass(frozen=True)
+class Regression:
+    """An OLS fit, with its rows in time order and an orthonormal `basis` of its regressors."""
+
+    endog: Array
+    exog: Array
+    names: list[str]
+    basis: Array
+    resid: Array
+    lags: list[Lag]
+
+    @classmethod
+    def of(cls, results: Any, *, time_series: bool = False) -> Regression:
+        """Read statsmodels results. `time_series` says that the order of the rows matters to the statistic."""
+        model = _ols_model(results)
+        names = [str(name) for name in model.exog_names]
+        endog, exog = as_floats(model.endog, "endog"), as_floats(model.exog, "exog")
+        check_finite(endog, "endog", model.data.row_labels, remedy='Fit the model with missing="drop".')
+        nobs, k = exog.shape
+        if nobs < k + 2:
+            raise ValueError(f"The sample is too short: {k} regressors need at least {k + 2} rows, not {nobs}.")
+        check_full_rank(exog, names)
+        rows = _time_order(model.data, nobs) if time_series else _date_order(model.data.row_labels)
+        endog, exog = endog[rows], exog[rows]
+        basis = np.linalg.qr(exog)[0]
+        resid = residuals(endog, basis)
+        check_imperfect(resid, endog)
+        if np.linalg.norm(results.resid) > 1.001 * np.linalg.norm(resid) + PERFECT_FIT * np.linalg.norm(endog):
+            raise ValueError(
+                "The results are not the least-squares fit of their model. Use the plain OLS(...).fit(), and "
+                "rescale regressors whose sizes differ by many orders of magnitude."
+            )
+        return cls(endog, exog, names, basis, resid, find_lags(endog, exog, names, resid.std()))
+
+
+def _ols_model(results: Any) -> Any:
+    from statsmodels.regression.linear_model import OLS, RegressionModel
+
+    model: Any = getattr(results, "model", None)
+    if isinstance(model, OLS) and hasattr(results, "resid"):
+        return model
+    kind = type(results).__name__
+    if isinstance(results, OLS):
+        kind, remedy = "the model", "Call its fit() first."
+    elif isinstance(model, RegressionModel) and not isinstance(model, OLS):
+        kind = f"those of {type(model).__name__}"
+        remedy = "If its weights or covariance are known, pass OLS(results.model.wendog, results.model.wexog).fit()."
+    else:
+        remedy = "For another model, simulate its null with pmc_test."
+    raise TypeError(f"ols_results must be the results of statsmodels' OLS(...).fit(), not {kind}. {remedy}")
+
+
+def _time_order(data: Any, nobs: int) -> Any:
+    dropped = getattr(data, "missing_row_idx", [])
+    if len(dropped):
+        kept = np.setdiff1d(np.arange(nobs + len(dropped)), dropped)
+        if inside := kept[-1] - kept[0] + 1 - nobs:
+            warn(
+                f"The fit dropped {inside} rows with missing values inside the series, and the statistic treats the "
+                "rows around them as neighbours. The level holds, but the test loses power.",
+                DataWarning,
+            )
+    if data.row_labels is None:
+        return slice(None)
+    return prepare(pd.Series(np.arange(nobs), index=data.row_labels), dynamic=True).endog.astype(int)
+
+
+def _date_order(index: Any) -> Any:
+    """Order dated rows without a warning: it changes no statistic, but lags can only be found in time order."""
+    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique
+    return index.argsort() if dated else slice(None)
