@@ -1,6 +1,33 @@
-"""Simulation-based econometrics."""
+"""Simulation-based econometrics: estimators, exact tests and Monte Carlo studies."""
 
+from simest import auxiliary, draws, estimation, exceptions, inference, models, montecarlo
 from simest._version import __version__
+from simest.draws import Normal, Uniform
+from simest.estimation import HAC, QMCMD, SMM, Constraint, IndirectInference, Results, SimulatedEstimator, compare, load
 from simest.exceptions import SimestWarning
+from simest.models import MarkovModel, Model
 
-__all__ = ["SimestWarning", "__version__"]
+__all__ = [
+    "HAC",
+    "QMCMD",
+    "SMM",
+    "Constraint",
+    "IndirectInference",
+    "MarkovModel",
+    "Model",
+    "Normal",
+    "Results",
+    "SimestWarning",
+    "SimulatedEstimator",
+    "Uniform",
+    "__version__",
+    "auxiliary",
+    "compare",
+    "draws",
+    "estimation",
+    "exceptions",
+    "inference",
+    "load",
+    "models",
+    "montecarlo",
+]

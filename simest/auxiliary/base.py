@@ -109,13 +109,13 @@ class Auxiliary(ABC):
         values = np.atleast_1d(values)
         if labels is not None and labels != self._names:
             if sorted(labels) != sorted(self._names):
-                raise MismatchError(
+                raise ValueError(
                     f"The moments' names differ: only the observed ones have [{listing(_less(self._names, labels))}], "
                     f"and only the simulated ones have [{listing(_less(labels, self._names))}]."
                 )
             values = values[..., [labels.index(name) for name in self._names]]
         if values.shape[-1] != len(self._names):
-            raise MismatchError(
+            raise ValueError(
                 f"There are {len(self._names)} observed moments, but the simulated ones have shape {values.shape}."
             )
         return values
@@ -132,18 +132,18 @@ class Auxiliary(ABC):
         return type(self).__name__
 
 
-class MismatchError(ValueError):
-    """The simulated moments are not the observed ones."""
+def _less(names: list[str], others: list[str]) -> list[str]:
+    return [name for name in names if name not in others]
 
 
-def stack(function: Callable[[Array], Array], endogs: Array, names: Any) -> Array:
-    """Apply `function` to each data set, with NaN where it has no value."""
-    values = np.full((len(endogs), len(names)), np.nan)
-    for i, endog in enumerate(endogs):
+def stack(function: Callable[[Any], Array], items: Any, names: Any, strict: bool = False) -> Array:
+    """Apply `function` to each item, with NaN where it has no value unless `strict`."""
+    values = np.full((len(items), len(names)), np.nan)
+    for i, item in enumerate(items):
         try:
-            values[i] = function(endog)
+            values[i] = function(item)
         except Exception as error:
-            if not undefined(error):
+            if strict or not undefined(error):
                 raise
     return values
 
@@ -188,6 +188,8 @@ class Score(Auxiliary):
 
     def prepare(self, sample: Sample) -> Self:
         inner, estimate = self.inner._observe(sample)
+        if not inner._offers("score"):
+            raise ValueError(f'match="score" needs a plug-in with a score, and {inner!r} has none. Use match="params".')
         return self._with(inner=inner, estimate=estimate, _names=inner._names)
 
     def statistics(self, sample: Sample) -> Array:

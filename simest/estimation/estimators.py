@@ -1,0 +1,412 @@
+"""The estimators. They differ only in what they match and how they draw."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from simest._data import Sample, prepare
+from simest._runner import check_n_jobs, progress_bar
+from simest._validation import check_choice, check_count, check_memory
+from simest.auxiliary.base import Auxiliary
+from simest.auxiliary.moments import Moments
+from simest.draws.schemes import resolve_scheme
+from simest.draws.seeding import resolve_seed
+from simest.estimation.adjustment import check_control
+from simest.estimation.constraints import parse_constraints
+from simest.estimation.evaluator import Evaluator
+from simest.estimation.formula import from_formula
+from simest.estimation.log import Log, read_header
+from simest.estimation.optimizers import check_optimizer
+from simest.estimation.pipeline import Options, estimate
+from simest.estimation.problem import DataProblem, Problem, PublishedProblem, ShortPathProblem
+from simest.estimation.record import build_record
+from simest.estimation.replication import Refitter, numerics
+from simest.estimation.results import Results
+from simest.estimation.space import Space
+from simest.estimation.weights import resolve_weights
+from simest.models.base import Model, check_within, named_values
+
+_PARAMETERS = """exog : array_like, optional
+        Regressors. Simulations reuse them, and the standard errors are conditional on them.
+    groups : array_like, optional
+        The cluster of each row.
+    n_sim : int
+        The simulated data sets of each evaluation. Their draws must fit in half of the machine's memory.
+    draws : str or simest.draws.Scheme
+        ``"pseudo"``, ``"sobol"``, ``"halton"``, ``"antithetic"``, ``"alternating"``, ``"rotation"``,
+        ``"reversal"``, ``"permutation"``, or a scheme.
+    seed : int or Generator, optional
+        By default fresh entropy, which ``results.seed`` records.
+    missing : {"raise", "drop"}
+        ``"drop"`` drops incomplete rows of static data, and the incomplete ends of a series."""
+
+
+def _documented(cls: type) -> type:
+    cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{parameters}", _PARAMETERS)
+    return cls
+
+
+class SimulatedEstimator:
+    """The base of the estimators: it finds the parameters whose simulated statistics match the observed ones.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcomes, a row for each observation.
+    model : Model
+    auxiliary : Auxiliary or callable, optional
+        A plug-in or a moments function. By default the model's own.
+    match : {"params", "score"}, optional
+        Whether the plug-in's estimates or its score are matched. By default the plug-in's own choice.
+    {parameters}
+
+    Notes
+    -----
+    With G the derivative of the simulated statistics and W the weights, L = (G'WG)^-1 G'W and
+
+        Cov(params) = L (Cov_data + Cov_simulation) L'.
+    """
+
+    _title = "Simulated minimum distance"
+    _problem: Problem
+
+    def __init__(
+        self,
+        endog: Any,
+        model: Model,
+        auxiliary: Auxiliary | Callable[..., Any] | None = None,
+        *,
+        match: str | None = None,
+        exog: Any = None,
+        groups: Any = None,
+        n_sim: int = 10,
+        draws: Any = "pseudo",
+        seed: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(
+                f"model must be a simest.Model or an instance of a built-in model, not {model!r}. "
+                "Wrap a simulator as simest.Model(simulate, start)."
+            )
+        check_choice(match, "match", (None, "params", "score"))
+        check_choice(missing, "missing", ("raise", "drop"))
+        scheme, n_sim = resolve_scheme(draws), check_count(n_sim, "n_sim")
+        if n_sim % scheme.batch:
+            raise ValueError(f"{scheme} draws come in pairs, so n_sim must be even, not {n_sim}.")
+        sample = prepare(endog, exog, groups, dynamic=model._is_dynamic(groups, endog), missing=missing)
+        kind = self._kind(sample)
+        if auxiliary is None:
+            auxiliary = model._auxiliary(sample, kind is ShortPathProblem)
+        elif isinstance(auxiliary, type):
+            raise TypeError(f"Pass an instance of the plug-in, such as {auxiliary.__name__}(...), and not its class.")
+        plug_in = auxiliary if isinstance(auxiliary, Auxiliary) else Moments(auxiliary)
+        score = (match or plug_in.match) == "score"
+        self._unseeded = seed is None
+        with numerics():
+            self._problem = problem = kind(sample, model, plug_in, score, n_sim, scheme, resolve_seed(seed))
+            problem.check()
+
+    def _kind(self, sample: Sample) -> type[DataProblem]:
+        return DataProblem
+
+    @classmethod
+    def from_formula(cls, formula: str, data: pd.DataFrame, model: Model, *args: Any, **options: Any) -> Self:
+        """Build the estimator with `endog` and `exog` from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            As in statsmodels, such as ``"resp ~ age + smoke"``.
+        data : DataFrame
+        model : Model
+        *args, **options
+            The estimator's other arguments. `groups` may name a column.
+
+        Returns
+        -------
+        SimulatedEstimator
+        """
+        endog, exog, groups = from_formula(formula, data, options.pop("groups", None))
+        return cls(endog, model, *args, exog=exog, groups=groups, **options)
+
+    def fit(
+        self,
+        start: Mapping[str, float] | None = None,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        constraints: Any = None,
+        weights: Any = "optimal",
+        cov_type: Any = "auto",
+        cov_reps: int | None = None,
+        control_variate: bool | str = False,
+        refine: int = 0,
+        n_starts: int = 1,
+        optimizer: str | Callable[..., Any] | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        log: str | os.PathLike[str] | None = None,
+    ) -> Results:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        start : mapping, optional
+            Start values for some or all parameters, in place of the model's.
+        fixed : mapping, optional
+            Parameters to hold at these values.
+        constraints : str, Constraint or list of them, optional
+            Such as ``"a + b = 1"`` or ``"a <= b"``.
+        weights : {"optimal", "diagonal", "identity", "iterated"} or matrix
+            ``"iterated"`` repeats the second step of ``"optimal"`` until the estimate settles. The two differ
+            only where the moments' covariance depends on the parameters.
+        cov_type : {"auto", "robust", "hac", "cluster", "bootstrap", "simulated"} or HAC
+            ``"auto"`` takes the sandwich that suits the data if the statistics have contributions, and else the
+            bootstrap, or for a time series the simulated covariance.
+        cov_reps : int, optional
+            The replications of a bootstrap or simulated covariance; by default 400, or 25 for each moment.
+        control_variate : {False, True, "unit"}
+            Remove simulation noise with the auxiliary model's own simulator. True estimates the coefficient on
+            the control, and ``"unit"`` fixes it at one as Calzolari et al. (1999) do.
+        refine : int
+            Simulate this many more data sets at the estimate, and take one linear step.
+        n_starts : int
+            The number of local searches. The first is from `start`, the others from screened points that
+            fill the bounds.
+        optimizer : str or callable, optional
+            A method of `scipy.optimize.minimize` or `scipy.optimize.least_squares`, one of
+            ``"differential_evolution"``, ``"dual_annealing"`` and ``"direct"``, or a function
+            ``optimizer(fun, x0, bounds=...)`` that returns the minimiser or an object with it in ``.x``.
+        n_jobs : int
+            Worker processes for Jacobians, starts and fresh simulations. The result does not depend on it.
+        progress : bool, optional
+            By default a bar appears for long work on a terminal or in a notebook.
+        log : path, optional
+            A file that receives every evaluation. The same call resumes from it after an interrupt or a crash.
+
+        Returns
+        -------
+        Results
+        """
+        problem, model = self._problem, self._problem.model
+        names = list(model.bounds)
+        held, given = ({} if v is None else named_values(v, what) for v, what in ((fixed, "fixed"), (start, "start")))
+        check_within(held, model.bounds, "fixed")
+        check_within(given, model.bounds, "start")
+        check_choice(control_variate, "control_variate", (False, True, "unit"))
+        check_optimizer(optimizer)
+        options = Options(
+            fixed=held,
+            restrictions=parse_constraints(constraints, names),
+            weights=resolve_weights(weights, problem.moment_names),
+            cov_type=cov_type,
+            cov_reps=None if cov_reps is None else check_count(cov_reps, "cov_reps", 2),
+            control_variate=control_variate,
+            refine=check_count(refine, "refine", 0),
+            n_starts=check_count(n_starts, "n_starts"),
+            optimizer=optimizer,
+        )
+        if options.refine % problem.scheme.batch:
+            raise ValueError(f"{problem.scheme} draws come in pairs, so refine must be even, not {refine}.")
+        if refine or cov_reps or n_starts > 1:
+            sets = options.refine + (options.cov_reps or 0) + 10 * options.n_starts
+            check_memory(sets * (len(problem.observed) + 8), f"The moments of {sets:,} simulations", "Ask for fewer.")
+        if control_variate:
+            check_control(problem)
+        if log is not None and self._unseeded and (header := read_header(log)) is not None:
+            problem = problem.changed(seed=header["seed"])
+
+        with numerics(), progress_bar(progress, None, "simulations") as bar:
+            theta = problem.start() if len(given | held) < len(names) else np.zeros(len(names))
+            for name, value in (given | held).items():
+                theta[names.index(name)] = value
+            if len(given | held) == len(names):
+                model._check_region(theta, "start")
+            movable = np.array([j for j, name in enumerate(names) if name not in held], dtype=int)
+            space = Space(model, theta, movable, options.restrictions)
+            shown = bar if hasattr(bar, "total") else None
+            evaluator = Evaluator(problem, check_n_jobs(n_jobs), None if log is None else Log(log, problem), shown)
+            fit = estimate(evaluator, options, space)
+            return Results(build_record(self._title, problem, options, fit), Refitter(problem, options, fit))
+
+
+_documented(SimulatedEstimator)
+
+
+class SMM(SimulatedEstimator):
+    """The simulated method of moments.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcomes, a row for each observation.
+    model : Model
+    moments : callable
+        ``moments(endog)``, or ``moments(endog, exog)`` where there is `exog`, returns ``(nobs, m)``
+        contributions or ``(m,)`` statistics of any kind. Labels are kept and matched by name.
+    {parameters}
+
+    Examples
+    --------
+    >>> import numpy as np, simest
+    >>> y = np.random.default_rng(0).normal(1.0, 2.0, size=500)
+    >>> def simulate(params, shocks):
+    ...     return params["mu"] + params["sigma"] * shocks
+    >>> model = simest.Model(simulate, start={"mu": 0.0, "sigma": 1.0}, bounds={"sigma": (0, None)})
+    >>> results = simest.SMM(y, model, lambda y: np.column_stack([y, y**2]), seed=1).fit()
+    >>> results.params.round().tolist()
+    [1.0, 2.0]
+    """
+
+    _title = "Simulated method of moments"
+
+    def __init__(
+        self,
+        endog: Any,
+        model: Model,
+        moments: Callable[..., Any] | Auxiliary,
+        *,
+        exog: Any = None,
+        groups: Any = None,
+        n_sim: int = 10,
+        draws: Any = "pseudo",
+        seed: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        plug_in = moments if isinstance(moments, Auxiliary) else Moments(moments)
+        super().__init__(
+            endog, model, plug_in, exog=exog, groups=groups, n_sim=n_sim, draws=draws, seed=seed, missing=missing
+        )
+
+    @classmethod
+    def from_moments(
+        cls,
+        moments: Any,
+        simulate_moments: Callable[..., Any],
+        start: Mapping[str, float],
+        *,
+        cov: Any,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        seed: Any = None,
+    ) -> Self:
+        """Build the estimator from published moments, without the data.
+
+        Parameters
+        ----------
+        moments : array_like, Series or dict
+            The ``(m,)`` observed moments. Labels are matched by name.
+        simulate_moments : callable
+            ``simulate_moments(params, rng)`` returns ``(m,)`` moments. The generator is in the same state at
+            every evaluation, and fresh ones measure the simulation noise.
+        start, bounds
+            As for `Model`.
+        cov : matrix
+            The covariance of the observed moments themselves, not that of single observations.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        SMM
+
+        Examples
+        --------
+        >>> import simest
+        >>> def simulate_moments(params, rng):
+        ...     return [rng.exponential(params["scale"], size=10_000).mean()]
+        >>> estimator = simest.SMM.from_moments(
+        ...     [2.0], simulate_moments, {"scale": 1.0}, cov=[[0.01]], bounds={"scale": (0, None)}, seed=1
+        ... )
+        >>> estimator.fit().bse.round(1).tolist()
+        [0.1]
+        """
+        estimator = cls.__new__(cls)
+        estimator._unseeded = seed is None
+        model = Model(simulate_moments, start, bounds=bounds, shocks="rng")
+        estimator._problem = PublishedProblem(moments, simulate_moments, model, cov, 1, resolve_seed(seed))
+        return estimator
+
+
+class IndirectInference(SimulatedEstimator):
+    """Indirect inference (Gourieroux, Monfort and Renault 1993), and score matching (Gallant and Tauchen 1996).
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcomes, a row for each observation.
+    model : Model
+    auxiliary : Auxiliary, optional
+        The auxiliary model. A built-in model has its own.
+    match : {"params", "score"}, optional
+        Whether the auxiliary estimates or the auxiliary score are matched. By default the plug-in's own choice.
+    {parameters}
+
+    Examples
+    --------
+    >>> import simest, statsmodels.api as sm
+    >>> flow = sm.datasets.nile.load_pandas().data["volume"].diff()
+    >>> model = simest.models.ARMA(0, 1, constant=False)
+    >>> results = simest.IndirectInference(flow, model, seed=1, missing="drop").fit()
+    >>> bool(-0.9 < results.params["ma.L1"] < -0.5)
+    True
+    """
+
+    _title = "Indirect inference"
+
+
+class QMCMD(SimulatedEstimator):
+    """Quasi-Monte Carlo minimum distance (Forneron 2019).
+
+    A cross-section or a short panel gets one scrambled Sobol point for each row or unit. A time series is
+    simulated as `nobs` short paths, one for each point, which needs a built-in model or a `MarkovModel`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcomes, a row for each observation.
+    model : Model
+    auxiliary : Auxiliary or callable, optional
+        A plug-in or a moments function. For a time series, moments of L lags return ``nobs - L`` rows.
+    match : {"params", "score"}, optional
+        As for `IndirectInference`. Short paths match parameters only.
+    {parameters}
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.ARMA(1, 1, constant=False)
+    >>> y = model.generate({"ar.L1": 0.5, "ma.L1": 0.5, "sigma2": 1.0}, nobs=1000, seed=0)
+    >>> results = simest.QMCMD(y, model, simest.auxiliary.AR(4, constant=False), seed=1).fit()
+    >>> bool((results.simulation_share < 0.15).all())
+    True
+    """
+
+    _title = "Quasi-Monte Carlo minimum distance"
+
+    def __init__(
+        self,
+        endog: Any,
+        model: Model,
+        auxiliary: Auxiliary | Callable[..., Any] | None = None,
+        *,
+        match: str | None = None,
+        exog: Any = None,
+        groups: Any = None,
+        n_sim: int = 1,
+        draws: Any = "sobol",
+        seed: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        options = {"exog": exog, "groups": groups, "n_sim": n_sim, "draws": draws, "seed": seed, "missing": missing}
+        super().__init__(endog, model, auxiliary, match=match, **options)
+
+    def _kind(self, sample: Sample) -> type[DataProblem]:
+        return ShortPathProblem if sample.dynamic and sample.groups is None else DataProblem
+
+
+for _class in (SMM, IndirectInference, QMCMD):
+    _documented(_class)

@@ -1,0 +1,84 @@
+"""Small dense linear algebra that does not depend on the units of moments or parameters."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from simest._typing import Array
+
+# Eigenvalues of a correlation matrix below this share of the largest are rounding error.
+_REDUNDANT = 1e-13
+# Singular values of a Jacobian with unit columns below this mean that the moments do not move.
+_UNIDENTIFIED = 1e-8
+
+
+def norm(vector: Array) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def column_norms(matrix: Array) -> Array:
+    """Return the columns' lengths, with 1 for a column of zeros."""
+    norms = np.sqrt((matrix * matrix).sum(axis=0))
+    return norms if norms.all() else np.where(norms > 0, norms, 1.0)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Decompose with as many right singular vectors as columns. LAPACK is called directly, for speed."""
+    rows, columns = matrix.shape
+    if columns == 0:
+        return np.empty((rows, 0)), np.empty(0), np.empty((0, 0))
+    padded = matrix if rows >= columns else np.vstack([matrix, np.zeros((columns - rows, columns))])
+    left, values, right, info = lapack.dgesvd(padded, full_matrices=False)
+    if info or not values[0] < np.inf:
+        raise np.linalg.LinAlgError("The derivatives of the moments overflowed.")
+    return left[:rows], values, right
+
+
+class Whitening(NamedTuple):
+    """A matrix M with M cov M' = I, and the moments that it leaves out or merges."""
+
+    matrix: Array
+    sd: Array
+    constant: Array
+    redundant: Array
+
+
+def whiten(cov: Array, floor: Array | float = 0.0) -> Whitening:
+    """Whiten a covariance matrix. Moments whose standard deviation is at most `floor` count as constant."""
+    sd = np.sqrt(np.abs(cov.diagonal()))
+    constant = sd <= floor
+    scale = np.where(constant, np.inf, sd)
+    values, vectors, _ = lapack.dsyev(cov / scale / scale[:, None])
+    dropped = int(values.searchsorted(_REDUNDANT * len(sd) * max(values[-1], 1.0)))
+    redundant = np.zeros(len(sd), dtype=bool)
+    if dropped:
+        redundant = ~constant & ((vectors[:, :dropped] ** 2).sum(axis=1) > 1e-8)
+    return Whitening((vectors[:, dropped:] / np.sqrt(values[dropped:])).T / scale, scale, constant, redundant)
+
+
+def identified_directions(whitened: Array) -> tuple[Array, Array, Array]:
+    """Return bases of the directions that move the moments and of those that do not, and the column lengths.
+
+    The second basis is in units of the column lengths, so its entries show which parameters take part.
+    """
+    norms = column_norms(whitened)
+    _, values, right = svd(whitened / norms)
+    rank = np.count_nonzero(values > _UNIDENTIFIED)
+    return (right[:rank] / values[:rank, None] / norms).T, right[rank:].T, norms
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """Invert a matrix of full column rank from the left."""
+    norms = column_norms(matrix)
+    left, values, right = svd(matrix / norms)
+    return (right.T / np.where(values > 1e-15, values, np.inf) / norms[:, None]) @ left.T
+
+
+def unidentified(gradients: Array, null: Array, norms: Array) -> Array:
+    """Tell which functions, given by their gradients, change along the directions that move no moment."""
+    scaled = gradients / norms
+    return np.linalg.norm(scaled @ null, axis=1) > 0.01 * np.linalg.norm(scaled, axis=1)

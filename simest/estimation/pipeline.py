@@ -1,0 +1,189 @@
+"""The one pipeline of every estimator: search, adjustment, covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from simest._typing import Array
+from simest.estimation.adjustment import adjust
+from simest.estimation.constraints import Restriction
+from simest.estimation.covariance import Noise, Plan
+from simest.estimation.evaluator import Evaluator
+from simest.estimation.linalg import identified_directions, norm, pseudo_inverse, unidentified
+from simest.estimation.probe import check_start, probe
+from simest.estimation.search import Minimum, Search, scattered_starts
+from simest.estimation.solver import TOLERANCE, Point
+from simest.estimation.space import Space
+from simest.estimation.step import LinearModel
+from simest.estimation.weights import Criterion
+
+# In standard errors: how exactly a first step, or a replication of a fit, is solved.
+_LOOSE = 0.3
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of a fit."""
+
+    fixed: dict[str, float]
+    restrictions: list[Restriction]
+    weights: str | Array
+    cov_type: Any
+    cov_reps: int | None
+    control_variate: Any
+    refine: int
+    n_starts: int
+    optimizer: Any
+
+
+class Linearised:
+    """Estimates and their covariance, from the statistics' derivative and noise."""
+
+    def __init__(self, space: Space, point: Point, criterion: Criterion, data: Array, simulation: Array) -> None:
+        assert point.jacobian is not None
+        self.space, self.x, self.moments, self.jacobian = space, point.x, point.moments, point.jacobian
+        self.criterion, self.data, self.simulation = criterion, data, simulation
+        self.theta, self.tangent = space.expand(point.x), space.tangent(point.x)
+        basis, self.null, self.norms = identified_directions(criterion.metric @ self.jacobian)
+        self.rank = basis.shape[1]
+        weighted = criterion.root @ self.jacobian @ basis
+        inverse = weighted.T if criterion.root is criterion.metric else pseudo_inverse(weighted)
+        self.sensitivity = self.tangent @ basis @ inverse @ criterion.root
+        self.cov = self.sensitivity @ (data + simulation) @ self.sensitivity.T
+
+    def remaining(self, root: Array) -> tuple[float, list[str]]:
+        """Return the least criterion under `root` that a linear step reaches, and the bounds that stop the step."""
+        model = LinearModel(self.space, self.x, root @ self.jacobian, root @ (self.criterion.observed - self.moments))
+        step = model.step()
+        return norm(model.residual - model.jacobian @ step) ** 2, model.active
+
+    def unidentified(self, gradients: Array) -> Array:
+        """Tell which functions of the parameters, given by their gradients, the moments leave open."""
+        return unidentified(gradients @ self.tangent, self.null, self.norms)
+
+
+@dataclass
+class Fit:
+    """All that a fit found."""
+
+    final: Linearised
+    plain: Linearised
+    minima: list[Minimum]
+    criterion: Criterion
+    efficient: Criterion
+    plan: Plan
+    covariance_name: str
+    converged: bool
+    n_simulations: int
+    n_failed: int
+
+    def j_statistic(self) -> float:
+        """The efficient criterion after one efficient step, which is chi-squared whatever the weights were."""
+        return self.final.remaining(self.efficient.whitening.matrix)[0]
+
+
+@dataclass(frozen=True)
+class Warm:
+    """What a replication takes over from the fit that it repeats. `expected` are the mean statistics at the start."""
+
+    fit: Fit
+    expected: Array | None = None
+    steps: int | None = None
+    inherit: bool = True
+    exact: bool = False
+
+
+def _origin(evaluator: Evaluator, space: Space, criterion: Criterion, warm: Warm | None) -> Minimum:
+    if warm is None:
+        rough = evaluator.problem.model._smooth is False
+        return Minimum(space, Point(space.start, check_start(evaluator, space.theta)), rough)
+    model = warm.fit.minima[0]
+    same = np.array_equal(space.free, model.space.free)
+    origin = Minimum(space, Point(space.start, np.empty(0)), model.rough, True, model.stencil if same else None)
+    solver, jacobian = origin.solver(evaluator, criterion), model.point.jacobian if same else None
+    guesses = [space.start]
+    if warm.expected is not None and same:
+        # The first Newton step needs no simulation.
+        guesses.insert(0, space.start + solver.linear(Point(space.start, warm.expected, jacobian)).step(share=0.7))
+    for x in guesses:
+        origin.point = replace(solver.at(x), jacobian=jacobian)
+        if np.isfinite(origin.point.moments).all():
+            return origin
+    raise ValueError("The simulated moments are NaN or infinite at the start values.")
+
+
+def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | None = None) -> Fit:
+    """Run the pipeline."""
+    problem, n_free = evaluator.problem, len(space.free)
+    plan = None
+    if warm is not None:
+        plan = replace(warm.fit.plan, held=dict(warm.fit.plan.held) if warm.inherit else {})
+        plan.conditional &= getattr(problem, "rows", None) is None
+    adjusted = bool(options.control_variate or options.refine)
+    noise = Noise(evaluator, options.cov_type, options.cov_reps, adjusted, plan, warm is not None and warm.inherit)
+
+    def criterion(parts: tuple[Array, Array], weights: str | Array = options.weights) -> Criterion:
+        return Criterion.of(problem.observed + problem.shift, parts[0] + parts[1], weights, noise.floor, n_free)
+
+    parts = noise.first()
+    final = TOLERANCE if warm is None or warm.exact else _LOOSE
+    steps = None if warm is None else warm.steps
+    search = Search(criterion(parts), _LOOSE if noise.needs_estimate else final, options.optimizer, steps)
+    _check_count(search.criterion, problem.moment_names, n_free)
+    origin = _origin(evaluator, space, search.criterion, warm)
+    minima = search.run_all(
+        evaluator, scattered_starts(evaluator, origin, search.criterion, 1 if warm else options.n_starts)
+    )
+    if warm is None and probe(evaluator, minima[0].anchor):
+        noise.condition_on_hidden_regressors()
+
+    settled = True
+    if noise.needs_estimate:
+        iterated = isinstance(options.weights, str) and options.weights == "iterated"
+        # A second round of the two-step estimator runs only if the first estimate proves to have been far off.
+        for round_ in range(0 if steps else 30 if iterated else 3):
+            before = minima[0]
+            parts = noise.at(before.anchor)
+            search = replace(search, criterion=criterion(parts), tolerance=final, persist=round_ == 0)
+            _check_count(search.criterion, problem.moment_names, n_free)
+            minima = search.run_all(evaluator, minima[:5]) + minima[5:]
+            moved = norm(search.criterion.metric @ (minima[0].point.moments - before.point.moments))
+            settled = not iterated or moved < (0.2 if before.rough else 1e-3)
+            if settled and moved < 2 * np.sqrt(n_free or 1):
+                break
+        parts = noise.at(minima[0].anchor, again=not steps)
+    noise.hold_resampled()
+
+    best = minima[0]
+    efficient = criterion(parts) if noise.needs_estimate else search.criterion
+    plain = last = Linearised(best.space, best.point, efficient._replace(root=search.criterion.root), *parts)
+    if adjusted:
+        moments, remaining = adjust(
+            noise, best.anchor, best.point.moments, parts[1], options.control_variate, options.refine
+        )
+        efficient = criterion((parts[0], remaining))
+        point = replace(best.point, moments=moments)
+        step = best.solver(evaluator, efficient).linear(point).step(share=0.99)
+        point = replace(point, x=point.x + step, moments=moments + plain.jacobian @ step)
+        last = Linearised(best.space, point, efficient, parts[0], remaining)
+    conditional = ", conditional on exog" if noise.plan.conditional else ""
+    return Fit(
+        last, plain, minima, search.criterion, efficient, noise.plan, noise.description + conditional,
+        best.point.converged and settled, evaluator.n_simulations, evaluator.n_failed,
+    )  # fmt: skip
+
+
+def _check_count(criterion: Criterion, names: list[str], n_free: int) -> None:
+    rank = len(criterion.metric)
+    if rank < max(n_free, 1):
+        whitening = criterion.whitening
+        idle = [name for name, lost in zip(names, whitening.constant | whitening.redundant, strict=True) if lost]
+        cause = f", of which only {rank} carry information" if rank < len(names) else ""
+        cause += f" (these repeat each other or do not vary: {idle})" if idle else ""
+        raise ValueError(
+            f"There are fewer moments than free parameters: {n_free} parameters and {len(names)} moments{cause}. "
+            "Add moments, or hold parameters with fixed=."
+        )

@@ -1,0 +1,172 @@
+"""The plain numbers and text of a fit, which are all that is saved, and the faults found in them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simest._typing import Array
+from simest._validation import listing, warn
+from simest.estimation.pipeline import Fit, Options
+from simest.estimation.problem import Problem
+from simest.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+    MomentWarning,
+    SimestWarning,
+)
+
+# Standard errors from fewer clusters are too small by more than about a tenth.
+_FEW_GROUPS = 15
+
+
+@dataclass(frozen=True)
+class Record:
+    """A fit without its data and functions. Matrices over parameters include the fixed ones, as zeros."""
+
+    estimator: str
+    model: str
+    statistics: str
+    draws: str
+    weights: str
+    covariance: str
+    adjustment: str
+    nobs: int | None
+    n_groups: int | None
+    n_sim: int
+    n_simulations: int
+    n_failed: int
+    seed: int
+    converged: bool
+    smooth: bool
+    notes: list[str]
+    names: list[str]
+    fixed: list[str]
+    free: list[str]
+    at_bound: list[str]
+    moment_names: list[str]
+    criterion: float
+    j_statistic: float
+    j_df: int
+    params: Array
+    cov: Array
+    params_unadjusted: Array
+    cov_unadjusted: Array
+    observed: Array
+    fitted: Array
+    cov_data: Array
+    cov_simulation: Array
+    weight_root: Array
+    whitener: Array
+    jacobian: Array
+    tangent: Array
+    sensitivity: Array
+    minima: Array
+    path: Array
+
+
+def _adjustment(options: Options) -> str:
+    parts = [f"control variate ({'unit' if options.control_variate == 'unit' else 'estimated'})"]
+    parts = parts * bool(options.control_variate) + [f"refine={options.refine}"] * bool(options.refine)
+    return ", ".join(parts) or "none"
+
+
+def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -> Record:
+    """Collect a fit's numbers, and warn of whatever makes them doubtful."""
+    final, best, names = fit.final, fit.minima[0], fit.final.space.names
+    whitener = fit.efficient.whitening.matrix
+    j_statistic, at_bound = final.remaining(whitener)
+    if final.criterion.root is not whitener:
+        at_bound = final.remaining(final.criterion.root)[1]
+    plain, j_df = fit.plain, len(whitener) - final.rank
+    misfit = plain.criterion.metric @ (problem.observed - plain.moments)
+    no_root = len(misfit) == len(final.x) and misfit @ misfit > (0.5 * len(misfit) if best.rough else 0.01)
+    faults = _faults(problem, fit, at_bound, float(misfit @ misfit) ** 0.5 if no_root else 0.0)
+    for category, message in faults:
+        warn(message, category)
+    value = fit.criterion.value
+    return Record(
+        estimator=estimator,
+        model=repr(problem.model),
+        statistics=problem.statistics_name,
+        draws=str(problem.scheme),
+        weights=options.weights if isinstance(options.weights, str) else "given matrix",
+        covariance=fit.covariance_name,
+        adjustment=_adjustment(options),
+        nobs=problem.nobs,
+        n_groups=problem.n_groups,
+        n_sim=problem.n_sim,
+        n_simulations=fit.n_simulations,
+        n_failed=fit.n_failed,
+        seed=problem.seed,
+        converged=bool(fit.converged and not no_root),
+        smooth=not best.rough,
+        notes=[message for _, message in faults] + [fit.plan.reason] * bool(fit.plan.reason),
+        names=names,
+        fixed=list(options.fixed),
+        free=[names[j] for j in final.space.free],
+        at_bound=at_bound,
+        moment_names=problem.moment_names,
+        criterion=final.criterion.value(final.moments),
+        j_statistic=j_statistic,
+        j_df=j_df,
+        params=final.theta,
+        cov=final.cov,
+        params_unadjusted=plain.theta,
+        cov_unadjusted=plain.cov,
+        observed=problem.observed,
+        fitted=final.moments,
+        cov_data=final.data,
+        cov_simulation=final.simulation,
+        weight_root=final.criterion.root,
+        whitener=final.criterion.metric,
+        jacobian=final.jacobian,
+        tangent=final.tangent,
+        sensitivity=final.sensitivity,
+        minima=np.array([[*m.theta, value(m.point.moments), m.count, m.point.converged] for m in fit.minima]),
+        path=np.array([[*theta, value(moments)] for theta, moments in best.path]).reshape(-1, len(names) + 1),
+    )
+
+
+def _chosen(names: list[str], mask: Array) -> str:
+    return listing(name for name, flag in zip(names, mask, strict=True) if flag)
+
+
+def _faults(problem: Problem, fit: Fit, at_bound: list[str], no_root: float) -> list[tuple[type[SimestWarning], str]]:
+    final, whitening, names = fit.final, fit.efficient.whitening, fit.final.space.names
+    faults: list[tuple[type[SimestWarning], str]] = []
+    if whitening.constant.any():
+        faults.append((MomentWarning, f"The moments {_chosen(problem.moment_names, whitening.constant)} have no "
+                       "variance in the data. They carry no information, and J does not count them."))  # fmt: skip
+    if whitening.redundant.any():
+        faults.append((MomentWarning, f"The moments {_chosen(problem.moment_names, whitening.redundant)} are "
+                       "collinear: one repeats another, or they sum to a constant. J counts only the independent "
+                       "ones. Drop one, or centre the data if these are powers of it."))  # fmt: skip
+    if final.rank < len(final.x):
+        faults.append((IdentificationWarning, f"The parameters {_chosen(names, final.unidentified(np.eye(len(names))))} "
+                       "are not identified: they can move, alone or together, without moving the moments. Their "
+                       "standard errors are NaN. Hold one with fixed=, or add moments."))  # fmt: skip
+    if at_bound:
+        faults.append((BoundaryWarning, f"The estimate is on the bound of {listing(at_bound)}. Normal intervals and "
+                       "tests do not hold there; use pmc_test or pmc_conf_set."))  # fmt: skip
+    if no_root:
+        faults.append((ConvergenceWarning, "The just-identified model has no root, or none was found: the simulated "
+                       f"moments stay {no_root:.3g} standard errors from the observed ones. The standard errors do "
+                       "not hold. Try n_starts=, or another model."))  # fmt: skip
+    elif not fit.converged:
+        faults.append((ConvergenceWarning, "The search did not converge, so the estimates and standard errors do not "
+                       "hold. Try other start values, n_starts=, or a larger n_sim."))  # fmt: skip
+    metric = fit.criterion.metric
+    rivals = [m for m in fit.minima if m.point.converged][:2]
+    if len(rivals) == 2 and rivals[0] is fit.minima[0]:
+        lowest, second = (np.sum((metric @ (problem.observed - m.point.moments)) ** 2) for m in rivals)
+        if second - lowest < 3.84:
+            faults.append((IdentificationWarning, "Another minimum fits about as well, and the standard errors do not "
+                           "allow for it. See results.minima."))  # fmt: skip
+    if problem.n_groups is not None and problem.n_groups < _FEW_GROUPS and fit.plan.kind in ("cluster", "bootstrap"):
+        faults.append((DataWarning, f"There are only {problem.n_groups} groups, so the standard errors tend to be too "
+                       'small. Use cov_type="simulated" or pmc_test.'))  # fmt: skip
+    return faults

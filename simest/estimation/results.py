@@ -1,0 +1,350 @@
+"""The results of a fit."""
+
+from __future__ import annotations
+
+import functools
+import os
+import pickle
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simest._typing import Array
+from simest._validation import as_floats, check_count, check_names
+from simest.draws.seeding import Stream, generator, resolve_seed
+from simest.estimation import bootstrap, diagnostics, exact, plots, storage
+from simest.estimation.estimates import Estimates
+from simest.estimation.record import Record
+from simest.estimation.replication import Refitter, numerics, study_replication
+from simest.inference.bootstrap import BootstrapResults
+from simest.inference.confidence import ConfidenceSet
+from simest.inference.result import HypothesisTest
+from simest.models.base import check_within, named_values
+from simest.montecarlo.study import Study
+
+
+class Results(Estimates):
+    """The results of `SimulatedEstimator.fit`.
+
+    Attributes
+    ----------
+    nobs : int or None
+        The number of rows; None for published moments.
+    converged : bool
+        Whether the search reached a minimum, which for a just-identified model must be a root.
+    criterion : float
+        The weighted squared distance at the estimate.
+    cov_type : str
+        The covariance that was used.
+    n_simulations : int
+        The number of data sets that were simulated.
+    n_failed : int
+        The number of evaluations that gave NaN or infinity.
+    seed : int
+        The seed that repeats the fit.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.ARMA(1, 0, constant=False)
+    >>> y = model.generate({"ar.L1": 0.6, "sigma2": 1.0}, nobs=200, seed=0)
+    >>> results = simest.IndirectInference(y, model, seed=1).fit()
+    >>> results.t_test("ar.L1 = 0").pvalue < 0.001, results.wald_test({"ar.L1": 0}).df
+    (True, 1)
+    >>> results.j_test().note
+    'The model is just identified, so no restriction is left to test.'
+    >>> results.pmc_test({"ar.L1": 0.0, "sigma2": 1.0}, reps=99, seed=2).pvalue
+    0.01
+    >>> results.bootstrap_test({"ar.L1": 0.0}, reps=99, seed=2).pvalue
+    0.01
+    >>> results.bootstrap(99, seed=2).conf_int().shape
+    (2, 2)
+    """
+
+    def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
+        super().__init__(record)
+        self._refitter = refitter
+
+    def _base(self, purpose: str) -> Refitter:
+        if self._refitter is None:
+            raise ValueError(
+                f"{purpose} needs the data and the simulator, which saved results do not hold. "
+                f"Fit again with seed={self.seed}."
+            )
+        return self._refitter
+
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle
+
+        try:
+            # Users' lambdas and notebook functions are beyond plain pickle.
+            refitter = cloudpickle.dumps(self._refitter)
+        except (pickle.PicklingError, TypeError):
+            refitter = pickle.dumps(None)
+        return {"record": self._record, "refitter": refitter}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Results.__init__(self, state["record"], pickle.loads(state["refitter"]))
+
+    def _theta(self, params: Any, base: Refitter) -> Array:
+        values = {} if params is None else named_values(params, "params")
+        check_within(values, base.problem.model.bounds, "params")
+        theta = np.array([values.get(name, value) for name, value in self.params.items()])
+        base.problem.model._check_region(theta, "params")
+        return theta
+
+    def simulate(self, params: Mapping[str, float] | None = None, *, seed: Any = None) -> Any:
+        """Simulate one data set, in the form of `endog` and with the observed `exog` and `groups`.
+
+        Parameters
+        ----------
+        params : mapping, optional
+            Values in place of some or all estimates.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        ndarray, Series or DataFrame
+        """
+        base = self._base("simulate")
+        rng = generator(resolve_seed(seed), Stream.SIMULATE)
+        with numerics():
+            sample = base.data("simulate").fresh_sample(self._theta(params, base), rng)
+        return sample.endog_form.wrap(sample.endog)
+
+    def bootstrap(
+        self,
+        reps: int = 999,
+        *,
+        scheme: Any = None,
+        seed: Any = None,
+        n_jobs: int = 1,
+        steps: int | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> BootstrapResults:
+        """Repeat the whole estimator, with fresh simulation draws, on resampled or simulated data.
+
+        Parameters
+        ----------
+        reps : int
+        scheme : str or simest.inference.Scheme, optional
+            ``"parametric"``, ``"iid"``, ``"cluster"``, ``"moving"``, ``"circular"`` or ``"stationary"``. The
+            default follows the fit: rows, groups, or for a time series circular blocks of the contributions
+            (parametric if there are none).
+        seed : int or Generator, optional
+        n_jobs : int
+            Worker processes. The result does not depend on them.
+        steps : int, optional
+            Replace each search by this many Newton steps with the fit's own Jacobian, at one evaluation each.
+        client : distributed.Client, optional
+            Run on this Dask cluster.
+        progress : bool, optional
+
+        Returns
+        -------
+        simest.inference.BootstrapResults
+            With `bse`, `bias`, `conf_int()` and `j_test()`.
+
+        Notes
+        -----
+        Resampled statistics are recentred, so that the estimate is the true value of their population. What the
+        fit measured with replications of its own (a bootstrap or simulated covariance, a scheme's noise) is
+        reused and not measured again.
+        """
+        run = {"n_jobs": n_jobs, "client": client, "progress": progress}
+        base = self._base("bootstrap")
+        return bootstrap.bootstrap(base, self._bse, self.j_test(), reps, scheme, resolve_seed(seed), steps, **run)
+
+    def bootstrap_test(
+        self,
+        null: Mapping[str, float],
+        *,
+        reps: int = 999,
+        alternative: str = "two-sided",
+        scheme: Any = None,
+        seed: Any = None,
+        n_jobs: int = 1,
+        steps: int | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Compare the Wald statistic with its bootstrap distribution, with the null imposed.
+
+        Parameters
+        ----------
+        null : mapping
+            The values of some or all parameters.
+        alternative : {"two-sided", "greater", "less"}
+            A one-sided test of one parameter uses the t ratio.
+        scheme : str or simest.inference.Scheme, optional
+            By default data are simulated at the restricted estimate. Other schemes are recentred on it.
+        reps, seed, n_jobs, steps, client, progress
+            As for `bootstrap`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        base, run = self._base("bootstrap_test"), {"n_jobs": n_jobs, "client": client, "progress": progress}
+        values = exact.checked_null(base, null)
+        return bootstrap.bootstrap_test(base, values, alternative, reps, scheme, resolve_seed(seed), steps, **run)
+
+    def pmc_test(
+        self,
+        null: Mapping[str, float],
+        *,
+        reps: int = 999,
+        seed: Any = None,
+        nuisance: Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]] | None = None,
+        n_jobs: int = 1,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Compare the data's distance from the model under the null with that of simulated data.
+
+        The test is exact if the null fixes every parameter. The printout says which guarantee holds.
+
+        Parameters
+        ----------
+        null : mapping
+            The values of some or all parameters.
+        nuisance : mapping of lists, or list of mappings, optional
+            A grid or a list of values of the other parameters. The p-value is the largest over them and their
+            restricted estimate. By default only that estimate is used.
+        reps, seed, n_jobs, client, progress
+            As for `bootstrap`.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Notes
+        -----
+        The statistic is the optimally weighted criterion, minimised over the parameters that the null leaves
+        free. It needs no identification of the tested parameters. It also rejects a model that misses its
+        over-identifying moments.
+        """
+        base, run = self._base("pmc_test"), {"n_jobs": n_jobs, "client": client, "progress": progress}
+        return exact.pmc_test(base, exact.checked_null(base, null), nuisance, reps, resolve_seed(seed), **run)
+
+    def pmc_conf_set(
+        self,
+        name: str,
+        alpha: float = 0.05,
+        *,
+        reps: int = 199,
+        grid: Any = None,
+        seed: Any = None,
+        nuisance: Any = None,
+        n_jobs: int = 1,
+        client: Any = None,
+    ) -> ConfidenceSet:
+        """Return the values of one parameter that `pmc_test` does not reject.
+
+        The set stays valid if the parameter is weakly identified, and may then be unbounded. It is empty if
+        the model is rejected at every value.
+
+        Parameters
+        ----------
+        name : str
+        alpha : float
+            One less the level.
+        grid : array_like, optional
+            The values to test. By default they are found by a search, with about 35 tests.
+        reps, seed, nuisance, n_jobs, client
+            As for `pmc_test`. Every value is tested with the same random numbers.
+
+        Returns
+        -------
+        simest.inference.ConfidenceSet
+        """
+        base, seed = self._base("pmc_conf_set"), resolve_seed(seed)
+        check_names([name], [other for other in self._record.names if other not in self._record.fixed], "pmc_conf_set")
+        return exact.confidence_set(
+            base, name, self._spread(name), alpha, reps, grid, seed, nuisance, n_jobs=n_jobs, client=client
+        )
+
+    def _spread(self, name: str) -> float:
+        """A parameter's standard error, or its size if it has none or a useless one."""
+        value, bse = self.params[name], self.bse[name]
+        return float(bse if bse < 10 * max(abs(value), 1) else abs(value) or 1.0)
+
+    def study(self, design: Any = None) -> Study:
+        """Return a Monte Carlo study of this estimator, on data simulated at its estimates (Kiviet 2012, section 5.6).
+
+        Parameters
+        ----------
+        design : dict or list of dict, optional
+            Other true values of some parameters, as the design of a `simest.montecarlo.Study`.
+
+        Returns
+        -------
+        simest.montecarlo.Study
+            Its outputs are ``estimate[name]``, ``se[name]``, ``true[name]``, ``j_pvalue`` and ``converged``.
+        """
+        base = self._base("study")
+        base.data("study")
+        return Study(functools.partial(study_replication, base), design)
+
+    def profile(self, name: str, values: Any = None) -> pd.DataFrame:
+        """Minimise the criterion over the other parameters, at each of some values of one.
+
+        Parameters
+        ----------
+        name : str
+        values : array_like, optional
+            By default 15 values within three standard errors of the estimate, and within the bounds.
+
+        Returns
+        -------
+        DataFrame
+            The criterion and the other parameters, with the fit's draws and weights and no adjustment.
+        """
+        base = self._base("profile")
+        check_names([name], [other for other in self._record.names if other not in self._record.fixed], "profile")
+        (lower, upper), centre = base.problem.model.bounds[name], self.params_unadjusted[name]
+        if values is None:
+            reach = 3 * self._spread(name)
+            ends = (
+                max(centre - reach, centre - 0.98 * (centre - lower)),
+                min(centre + reach, centre + 0.98 * (upper - centre)),
+            )
+            values = np.unique([np.linspace(centre, end, 8) for end in ends])
+        values = np.atleast_1d(as_floats(values, "values"))
+        for value in values:
+            check_within({name: value}, base.problem.model.bounds, "values")
+        return diagnostics.profile(base, name, values)
+
+    def plot_profiles(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+        """Plot the `profile` of some or all free parameters, and return the figure."""
+        chosen = self._record.free if names is None else [names] if isinstance(names, str) else names
+        curves = {name: self.profile(name)["criterion"] for name in chosen}
+        optimal = self._record.weights in ("optimal", "iterated")
+        return plots.profiles(
+            curves, self.params_unadjusted, self._record.minima[0, -3] + 3.84 if optimal else None, ax
+        )
+
+    def plot_data(self, ax: Any = None, *, n_sim: int = 5, seed: Any = None) -> Any:
+        """Plot the observed data against `n_sim` simulated data sets, and return the figure."""
+        rng = generator(self.seed if seed is None else resolve_seed(seed), Stream.SIMULATE)
+        simulated = [np.asarray(self.simulate(seed=rng)) for _ in range(check_count(n_sim, "n_sim"))]
+        return plots.data(self._base("plot_data").data("plot_data").sample, simulated, ax)
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """Read results that `Results.save` wrote. No code is run.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    Results
+        With the estimates, covariance, tests, diagnostics and summary. Methods that simulate raise an error,
+        because the file holds neither data nor functions.
+    """
+    return Results(storage.read(path))

@@ -1,0 +1,91 @@
+"""One damped Gauss-Newton step within bounds and inequalities."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize
+
+from simest._typing import Array
+from simest.estimation.constraints import derivative
+from simest.estimation.linalg import column_norms, norm, svd
+from simest.estimation.space import Space
+
+# The share of the way to a bound that a last step may go. Models are often undefined on the bound itself.
+ALMOST = 1 - 1e-6
+
+
+class LinearModel:
+    """The problem of minimising ``|residual - jacobian @ step|`` from the point `x`."""
+
+    def __init__(self, space: Space, x: Array, jacobian: Array, residual: Array, scale: Array | None = None) -> None:
+        self.space, self.x, self.jacobian, self.residual = space, x, jacobian, residual
+        self.scale = column_norms(jacobian) if scale is None else scale
+        self._left, values, right = svd(jacobian / self.scale)
+        self._values = values if not len(x) or values[-1] > 1e-14 * values[0] else values * (values > 1e-14 * values[0])
+        self._directions = right.T / self.scale[:, None]
+        self._gradient = self._values * (residual @ self._left)
+        self.active: list[str] = []
+
+    def damping_for(self, radius: float) -> float:
+        """Return the damping at which the scaled step has about the length `radius`."""
+        damping, squares = 0.0, self._values**2 + 1e-300
+        for _ in range(30):
+            step = self._gradient / (squares + damping)
+            length = norm(step)
+            if length <= 1.1 * radius:
+                break
+            # Newton's method on 1 / length, which is almost linear in the damping (Moré 1978).
+            damping += (length / radius - 1) / ((step / length) ** 2 @ (1 / (squares + damping)))
+        return damping
+
+    def unconstrained(self, damping: float = 0.0, residual: Array | None = None) -> Array:
+        gradient = self._gradient if residual is None else self._values * (residual @ self._left)
+        return self._directions @ (gradient / (self._values**2 + (damping or 1e-300)))
+
+    def step(self, damping: float = 0.0, share: float = ALMOST, limit: Array | None = None) -> Array:
+        """Return the best step that goes at most `share` of the way to any bound, and at most `limit` far."""
+        space, x = self.space, self.x
+        step, self.active = self.unconstrained(damping), []
+        low, high = share * (space.lower - x), share * (space.upper - x)
+        if limit is not None:
+            low, high = np.maximum(low, -limit), np.minimum(high, limit)
+        if ((step >= low) & (step <= high)).all() and not space.constrained:
+            return step
+        identity, names = np.eye(len(x)), [space.names[j] for j in space.free]
+        rows, least, labels = np.vstack([identity, -identity]), np.concatenate([low, -high]), names * 2
+        if not space.constrained:
+            return self._within(step, damping, rows, least, labels).clip(low, high)
+        margins = space.margins(x)
+        slopes = derivative(space.margins, x, np.maximum(np.abs(x), np.abs(space.start)))
+        rows, labels, bend = np.vstack([rows, slopes]), labels + space.margin_labels(x), np.zeros(len(margins))
+        for _ in range(8):
+            wanted = np.concatenate([least, bend - min(share, 0.9999) * margins])
+            trial = self._within(step, damping, rows, wanted, labels).clip(low, high)
+            reached = space.margins(x + trial)
+            if np.all(reached >= 0):
+                return trial
+            if not np.isfinite(reached).all():
+                break
+            # A curved boundary was crossed: ask the linear version for that much more room.
+            bend = np.maximum(1.01 * (margins + slopes @ trial - reached), 0) + 1e-14 * (np.abs(slopes) @ np.abs(x))
+        return trial * space.reach(x, trial, share)
+
+    def _within(self, step: Array, damping: float, rows: Array, least: Array, labels: list[str]) -> Array:
+        """Move `step` as cheaply as possible to where rows @ step >= least (Lawson and Hanson 1974, chapter 23)."""
+        used = np.flatnonzero(np.isfinite(least) & np.isfinite(rows).all(axis=1) & rows.any(axis=1))
+        ellipse = self._directions / np.sqrt(self._values**2 + max(damping, 1e-12 * self._values[0] ** 2, 1e-300))
+        normals = rows[used] @ ellipse
+        lengths = np.linalg.norm(normals, axis=1)
+        shortfall = (least[used] - rows[used] @ step) / lengths
+        worst = shortfall.max(initial=0)
+        if worst <= 0:
+            return step
+        system = np.vstack([normals.T / lengths, np.maximum(shortfall / worst, -1e8)])
+        target = np.eye(len(system))[-1]
+        try:
+            multipliers = optimize.nnls(system, target, maxiter=30 * len(used))[0]
+        except (RuntimeError, np.linalg.LinAlgError):
+            return step
+        gap = system @ multipliers - target
+        self.active = list(dict.fromkeys(labels[i] for i in used[multipliers > 0]))
+        return step - ellipse @ gap[:-1] * (worst / gap[-1]) if gap[-1] < -1e-14 else step
