@@ -120,8 +120,11 @@ def lacks_moment(values: Array, order: int) -> bool:
     """Say whether the tails look too heavy for a finite moment of this order, by Hill's estimator of their index."""
     lower, median, upper = np.quantile(values, [0.25, 0.5, 0.75])
     distance = np.abs(values - median)
-    # Skewed light tails can fool Hill's estimator in a small sample, but they put no draw this far out.
-    if upper == lower or distance.max() < 20 * (upper - lower):
+    if upper == lower:
+        return False
+    # Skewed tails such as the lognormal's fool Hill's estimator, but seldom put a draw this far out.
+    dominant = np.sum((distance / distance.max()) ** order) < 4
+    if distance.max() < (20 if dominant else 50) * (upper - lower):
         return False
     counts = [k for k in (5, 10, 30, 100) if k <= len(values) // 4]
     largest = np.sort(distance)[::-1]
