@@ -14,7 +14,7 @@ import pandas as pd
 from simest._data import Form
 from simest._runner import PROBE
 from simest._typing import Array
-from simest._validation import as_floats, check_choice, check_finite, warn
+from simest._validation import as_floats, check_choice, check_finite, listing, warn
 from simest.exceptions import ReplicationWarning
 from simest.inference.pvalues import ALTERNATIVES
 from simest.inference.result import HypothesisTest
@@ -130,6 +130,7 @@ def pmc_test(
 def _one_by_one(data: Any, statistic: Any, simulate: Any, simulation: Simulation) -> tuple[float, Any, int]:
     example, again = _twice(simulate, simulation)
     layout = _Layout.of(data, example)
+    layout.present(example)  # a wrong layout fails here, before the work starts
 
     def evaluate(dataset: Any) -> Array:
         return _numbers(statistic(layout.present(dataset)), 1)
@@ -171,6 +172,7 @@ class _Layout:
     shape: tuple[int, ...] | None = None
     form: Form | None = None
     example: Any = None
+    columns: pd.Index | None = None
 
     @classmethod
     def of(cls, data: Any, example: Any) -> _Layout:
@@ -179,14 +181,12 @@ class _Layout:
                 numeric = pd.DataFrame(data).select_dtypes("number")
                 if numeric.size:
                     _checked(numeric)
-                return cls(data.shape)
+                return cls(data.shape, columns=Form.of(data).columns)
             return cls()
         shape = _checked(data).shape
         if isinstance(data, pd.DataFrame) and isinstance(example, pd.DataFrame):
-            return cls(shape)
-        layout = cls(shape, Form.of(data), np.asarray(example))
-        layout.present(example)
-        return layout
+            return cls(shape, columns=data.columns)
+        return cls(shape, Form.of(data), np.asarray(example))
 
     def observed(self, data: Any) -> Any:
         return data if self.form is None else _like(as_floats(data, "data"), self.example)
@@ -194,6 +194,12 @@ class _Layout:
     def present(self, dataset: Any) -> Any:
         if self.shape is not None and _squeezed(np.shape(dataset)) != _squeezed(self.shape):
             raise ValueError(f"simulate returned shape {np.shape(dataset)}, but data has shape {self.shape}.")
+        if self.columns is not None and isinstance(dataset, pd.DataFrame) and not dataset.columns.equals(self.columns):
+            if set(dataset.columns) != set(self.columns):
+                raise ValueError(
+                    f"simulate returned the columns {listing(dataset.columns)}, but data has {listing(self.columns)}."
+                )
+            dataset = dataset[self.columns]
         if self.form is None or self.shape is None:
             return copy.deepcopy(dataset)
         return self.form.wrap(np.asarray(dataset).reshape(self.shape))

@@ -194,12 +194,12 @@ def _statistic(
     valid = np.isfinite(params).all(axis=1) & np.isfinite(factors).all(axis=(1, 2))
     statistics = np.full(len(endog), np.nan)
     if valid.any():
-        params = params[valid]
-        steps = restrictions.steps(params, factors[valid], thorough)
+        params, factors = params[valid], factors[valid]
+        steps = restrictions.steps(params, factors, thorough)
         distance = dot(steps, steps)
-        single = count == 1
+        signed = count == 1
         statistics[valid] = (
-            np.sign(restrictions.values(params)[:, 0]) * np.sqrt(distance) if single else distance / count
+            restrictions.sides(params, factors, steps) * np.sqrt(distance) if signed else distance / count
         )
     return statistics
 

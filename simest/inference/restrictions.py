@@ -7,6 +7,7 @@ restrictions is the step to the restricted estimate, and its length is the dista
 from __future__ import annotations
 
 import abc
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,8 @@ from simest._validation import as_floats, check_finite, check_names, check_numbe
 
 # In standard errors.
 _DIFFERENCE_STEP = 1e-4
+_TOLERANCE = 1e-5
+_ITERATIONS = 12
 
 
 class Restrictions(abc.ABC):
@@ -37,6 +40,19 @@ class Restrictions(abc.ABC):
     @abc.abstractmethod
     def steps(self, params: Array, factors: Array, thorough: bool = False) -> Array:
         """Return the shortest z for each row of `params`, or NaN if none is found."""
+
+    def sides(self, params: Array, factors: Array, steps: Array) -> Array:
+        """Return the sign of a single g on the way from each restricted estimate back to the free one.
+
+        At the free estimate itself, g may be undefined or beyond a pole.
+        """
+        moves = (factors @ steps[..., None])[..., 0]
+        nudges = _DIFFERENCE_STEP * moves / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-300)
+        found = np.isfinite(moves).all(axis=1)
+        restricted, nudges = (params + moves)[found], nudges[found]
+        sides = np.full(len(params), np.nan)
+        sides[found] = np.sign(self.values(restricted - nudges) - self.values(restricted + nudges)).ravel()
+        return sides
 
     def count(self, params: Array, factor: Array) -> int:
         """Return the number of restrictions, after checking that each says something of its own."""
@@ -114,34 +130,58 @@ class Nonlinear(Restrictions):
         return min(found, key=lambda step: step @ step, default=np.full(k, np.nan))
 
     def _search(self, params: Array, factor: Array, start: Array) -> list[Array]:
-        from scipy.optimize import minimize
-
         def gap(z: Array) -> Array:
             return self._at(params + factor @ z)
 
         def slopes(z: Array) -> Array:
             return self.slopes(params + factor @ z, factor)
 
-        try:
-            units = np.linalg.norm(slopes(start), axis=1)
-            # The optimiser's tolerance is absolute, so measure in multiples of the linearised distance.
-            reach = max(float(np.linalg.norm(gap(start) / units)), 1.0)
-            if not np.isfinite(reach):
-                return []
-            constraint = {
-                "type": "eq",
-                "fun": lambda x: gap(reach * x) / (reach * units),
-                "jac": lambda x: slopes(reach * x) / units[:, None],
-            }
-            result = minimize(
-                lambda x: (x @ x / 2, x), start / reach, jac=True, method="SLSQP", constraints=constraint, tol=1e-9
-            )
-            step = reach * result.x
-            # A function that only flattens out towards zero has no root there.
-            met = np.all(np.abs(gap(step)) <= 1e-5 * reach * np.linalg.norm(slopes(step), axis=1))
-        except (ArithmeticError, ValueError):  # the search left the function's domain
-            return []
-        return [step] if result.success and met else []
+        for method in (_project, _minimize):
+            with contextlib.suppress(ArithmeticError, ValueError):  # the search left the function's domain
+                if (step := method(gap, slopes, start)) is not None:
+                    return [step]
+        return []
+
+
+def _project(gap: Callable[[Array], Array], slopes: Callable[[Array], Array], z: Array) -> Array | None:
+    """Solve the linearised restrictions over and over. This is quick, but needs them to curve gently."""
+    values = gap(z)
+    for _ in range(_ITERATIONS):
+        matrix = slopes(z)
+        move = matrix.T @ np.linalg.solve(matrix @ matrix.T, matrix @ z - values) - z
+        if not np.isfinite(move).all():
+            return None
+        if np.linalg.norm(move) <= _TOLERANCE * (1 + np.linalg.norm(z)):
+            return z + move
+        for _ in range(_ITERATIONS):
+            with contextlib.suppress(ArithmeticError, ValueError):
+                if np.isfinite(values := gap(z + move)).all():
+                    break
+            move /= 2
+        z = z + move
+    return None
+
+
+def _minimize(gap: Callable[[Array], Array], slopes: Callable[[Array], Array], start: Array) -> Array | None:
+    from scipy.optimize import minimize
+
+    units = np.linalg.norm(slopes(start), axis=1)
+    # The optimiser's tolerance is absolute, so measure in multiples of the linearised distance.
+    reach = max(float(np.linalg.norm(gap(start) / units)), 1.0)
+    if not np.isfinite(reach):
+        return None
+    constraint = {
+        "type": "eq",
+        "fun": lambda x: gap(reach * x) / (reach * units),
+        "jac": lambda x: slopes(reach * x) / units[:, None],
+    }
+    result = minimize(
+        lambda x: (x @ x / 2, x), start / reach, jac=True, method="SLSQP", constraints=constraint, tol=1e-9
+    )
+    step = reach * result.x
+    # A function that only flattens out towards zero has no root there.
+    met = np.all(np.abs(gap(step)) <= _TOLERANCE * reach * np.linalg.norm(slopes(step), axis=1))
+    return step if result.success and met else None
 
 
 def read_restrictions(null: Any, names: list[str], index: pd.Index | None) -> Restrictions:

@@ -41,15 +41,18 @@ def histogram(panel: Any, draws: Array, mark: float, label: str) -> None:
             reach = high - low
             shown = shown[(shown >= min(low - reach, mark)) & (shown <= max(high + reach, mark))]
     hidden = f" ({len(draws) - len(shown)} off the scale)" if len(shown) < len(draws) else ""
+    label_of_draws = f"replications{hidden}"
     # Values that differ only by rounding cannot be split into bins.
-    varies = len(shown) and np.ptp(shown) > 1e-12 * np.abs(shown).max()
-    bins = int(np.clip(np.sqrt(len(shown)), 10, 60)) if varies else 1
-    panel.hist(shown, bins=bins, alpha=0.6, label=f"replications{hidden}")
+    if len(shown) and np.ptp(shown) > 1e-12 * np.abs(shown).max():
+        panel.hist(shown, bins=int(np.clip(np.sqrt(len(shown)), 10, 60)), alpha=0.6, label=label_of_draws)
+    else:
+        panel.vlines(shown[:1], 0, len(shown), linewidth=8, alpha=0.6, label=label_of_draws)
     if math.isfinite(mark):
         panel.axvline(mark, color="C3", label=f"{label}: {mark:.4g}")
     panel.set_ylabel("count")
     panel.margins(y=0.3)
-    panel.legend(fontsize="small", loc="upper right")
+    panel.set_ylim(bottom=0)
+    panel.legend(fontsize="small")
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -62,6 +62,16 @@ def test_simulated_arrays_get_the_labels_of_the_data():
     np.testing.assert_allclose(test.null_distribution, expected.null_distribution)
 
 
+def test_columns_are_matched_by_name():
+    def simulate(rng):
+        return pd.DataFrame({"b": 100 + normal(rng), "a": normal(rng)})
+
+    frame = pd.DataFrame({"a": DATA + 9, "b": DATA})
+    assert pmc_test(frame, lambda f: f.iloc[:, 0].mean(), simulate, reps=19, seed=5).pvalue == 1 / 20
+    with pytest.raises(ValueError, match="'b', 'a', but data has 'a', 'c'"):
+        pmc_test(frame.rename(columns={"b": "c"}), lambda f: f.iloc[:, 0].mean(), simulate)
+
+
 def test_a_frame_with_text_labels_can_be_permuted():
     frame = pd.DataFrame({"arm": list("aaabbb"), "y": [0.1, 0.2, 0.3, 1.1, 1.2, 1.3]})
     test = pmc_test(

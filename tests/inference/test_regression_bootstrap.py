@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,6 +65,21 @@ def test_a_ratio_and_its_linear_form_are_equally_far(multiplier):
     ratio = bootstrap_test(DYNAMIC, lambda b: b["x"] / (1 - b["y1"]) - multiplier, reps=9, seed=6)
     linear = DYNAMIC.t_test(([0, 1, multiplier, 0], multiplier))
     assert abs(ratio.statistic) == pytest.approx(abs(linear.tvalue.item()), rel=1e-5)
+
+
+def test_distance_to_a_sharply_curved_null():
+    angles = np.linspace(0, 2 * np.pi, 200_001)
+    gaps = 0.05 * np.column_stack([np.cos(angles), np.sin(angles)]) - STATIC.params[["x", "z"]].to_numpy()
+    precision = np.linalg.inv(STATIC.cov_params().loc[["x", "z"], ["x", "z"]])
+    test = bootstrap_test(STATIC, lambda b: b["x"] ** 2 + b["z"] ** 2 - 0.05**2, reps=9, seed=6)
+    assert test.statistic**2 == pytest.approx(np.min(np.sum(gaps @ precision * gaps, axis=1)), rel=1e-6)
+
+
+def test_replications_may_leave_the_domain_of_a_restriction():
+    fit = sm.OLS(STATIC.resid + 0.1 * DATA["x"], DATA[["x"]]).fit()
+    logarithm, linear = (bootstrap_test(fit, n, reps=19, seed=6) for n in (lambda b: math.log(20 * b["x"]), "x = 0.05"))
+    assert linear.null_distribution.min() < -0.05 / fit.bse["x"]
+    np.testing.assert_allclose(logarithm.null_distribution, linear.null_distribution, atol=1e-4)
 
 
 def test_regenerated_lags_follow_the_recursion():
