@@ -3,11 +3,12 @@
 from simest._data import Sample
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.binary import LinearProbability, Logit
+from simest.auxiliary.distributed_lag import DistributedLag
 from simest.auxiliary.euler import Euler
 from simest.auxiliary.moments import Moments
 from simest.auxiliary.panel import Within
 from simest.auxiliary.regression import AR, OLS, VAR
-from simest.auxiliary.volatility import GARCH, DistributedLag
+from simest.auxiliary.volatility import GARCH, VolatilityFilter
 from simest.auxiliary.wrapped import Statsmodels
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "Moments",
     "Sample",
     "Statsmodels",
+    "VolatilityFilter",
     "Within",
 ]

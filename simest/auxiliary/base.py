@@ -54,6 +54,8 @@ class Auxiliary(ABC):
     match: str = "params"
     lags: int | None = None
     _names: list[str] | None = None
+    # Set where the estimate only anchors a score, and so need not be exact.
+    _anchor_only = False
 
     @abstractmethod
     def statistics(self, sample: Sample) -> Any:
@@ -88,6 +90,14 @@ class Auxiliary(ABC):
 
     def _offers(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Auxiliary, method)
+
+    @staticmethod
+    def _influence(score: Callable[[Array], Array], estimate: Array) -> Array:
+        """Turn likelihood scores into influence functions, by differentiating them."""
+        rows = score(estimate)
+        steps = 1e-5 / np.sqrt(np.mean(rows**2, axis=0))
+        changes = [column_means(score(estimate - h) - score(estimate + h)) for h in np.diag(steps)]
+        return (rows * steps) @ np.linalg.inv(np.array(changes) * steps / 2) * steps
 
     def _with(self, **attributes: Any) -> Self:
         changed = copy.copy(self)
@@ -187,7 +197,7 @@ class Score(Auxiliary):
         self.inner, self.lags = inner, inner.lags
 
     def prepare(self, sample: Sample) -> Self:
-        inner, estimate = self.inner._observe(sample)
+        inner, estimate = self.inner._with(_anchor_only=True)._observe(sample)
         if not inner._offers("score"):
             raise ValueError(f'match="score" needs a plug-in with a score, and {inner!r} has none. Use match="params".')
         return self._with(inner=inner, estimate=estimate, _names=inner._names)

@@ -126,7 +126,7 @@ class Logit(Auxiliary):
             step[free] = np.linalg.solve(information[free][:, free] / np.outer(scale, scale), gradient[free] / scale)
             step[free] /= scale
             gain = step @ gradient
-            if gain < (1e-6 if self.random_effect else 1e-16):
+            if gain < (1e-6 if self._anchor_only else 1e-16):
                 return estimate
             # The outer product of scores only approximates the Hessian, so a step can overshoot.
             length, previous = (length / 2 if gain > previous else min(1.2 * length, 1)), gain

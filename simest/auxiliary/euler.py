@@ -39,16 +39,21 @@ class Euler(Auxiliary):
 
         y[t] - y[t-1] = const + slope y[t-1] + sqrt(sigma2) (y[t-1] / r)^gamma e[t],
 
-    where r is the observed geometric mean. Inside the power, the level is held within the observed range. A
-    simulated path that nears zero or soars then cannot take all the weight of the regression.
+    where r is the observed geometric mean. Inside the power, the level is held within the observed range, and
+    in the weights of the mean also above 1.5 observed standard deviations or the mean, whichever is less. A simulated
+    path that nears zero or soars then cannot take all the weight of the regression.
+
+    With ``gamma=0`` the parameters are matched by default, which removes the small-sample bias of the mean
+    reversion. Otherwise the score is: on persistent rates that bias can exceed the estimate, leaving no root.
     """
 
     lags = 1
     _shape = np.array([-np.inf, np.inf, 1.0])
-    _guess = 0.5
+    _guess, _drift_floor = 0.5, -np.inf
 
     def __init__(self, gamma: float | None = 0.0) -> None:
         self.gamma = None if gamma is None else check_number(gamma, "gamma")
+        self.match = "params" if self.gamma == 0 else "score"
 
     def prepare(self, sample: Sample) -> Self:
         """Take the range and the reference level from the observed rates."""
@@ -57,31 +62,36 @@ class Euler(Auxiliary):
         prepared = self._with(_names=["const", "slope"] + ["gamma"] * (self.gamma is None) + ["sigma2"])
         if self.gamma != 0:
             check_positive(sample, self)
+            prepared._drift_floor = min(1.5 * y.std(), y.mean())
             prepared._shape = np.array([y.min(), y.max(), np.exp(np.log(y).mean())])
         if self.gamma is None:
             prepared._guess = float(prepared.statistics(sample)[2])
         return prepared
 
     def _level(self, x: Array) -> Array:
+        if self.gamma == 0:
+            return np.ones(len(x))
         return np.minimum(np.maximum(x, self._shape[0]), self._shape[1]) / self._shape[2]
 
-    def _weights(self, x: Array, gamma: float) -> Array:
-        return np.ones(len(x)) if gamma == 0 else self._level(x) ** (-2 * gamma)
+    def _drift_level(self, level: Array) -> Array:
+        return np.maximum(level, self._drift_floor / self._shape[2])
 
     def _fit(self, x: Array, change: Array) -> Array:
         from simest.auxiliary._kernels import weighted_line
 
+        level = self._level(x)
         if self.gamma is not None:
-            return np.array(weighted_line(x, change, self._weights(x, self.gamma)))
-        logs = np.log(self._level(x))
+            const, slope, squares = weighted_line(x, change, self._drift_level(level) ** (-2 * self.gamma))
+            return np.array([const, slope, squares @ level ** (-2 * self.gamma) / len(x)])
+        logs, drift_logs = np.log(level), np.log(self._drift_level(level))
         centred, gamma = logs - logs.mean(), self._guess
         for _ in range(100):
-            weights = np.exp(-2 * gamma * logs)
-            const, slope, variance = weighted_line(x, change, weights)
-            squares = weights * (change - const - slope * x) ** 2 / (variance * len(x))
+            const, slope, squares = weighted_line(x, change, np.exp(-2 * gamma * drift_logs))
+            squares *= np.exp(-2 * gamma * logs)
+            variance = squares.sum() / len(x)
             # Newton's step on the concentrated likelihood, which is concave in gamma.
-            tilt = squares @ centred
-            step = tilt / (2 * (squares @ centred**2 - tilt**2))
+            tilt, spread = (squares @ v / (variance * len(x)) for v in (centred, centred**2))
+            step = tilt / (2 * (spread - tilt**2))
             if not abs(step) > 1e-12:
                 return np.array([const, slope, gamma + step, variance])
             gamma += min(max(step, -0.5), 0.5)
@@ -100,28 +110,25 @@ class Euler(Auxiliary):
         paths = paths.reshape(-1, 2)
         return self._fit(paths[:, 0].copy(), paths[:, 1] - paths[:, 0])
 
-    def _terms(self, sample: Sample, estimate: Array) -> tuple[Array, Array, Array]:
-        """Return the weighted regressors and residuals, and the regressors of the variance."""
+    def _blocks(self, sample: Sample, estimate: Array) -> list[tuple[Array, Array]]:
+        """Return the regressors and errors of the weighted equation of the mean, and of that of the variance."""
         x, change = self._pairs(sample)
-        root = np.sqrt(self._weights(x, estimate[2] if self.gamma is None else self.gamma))
-        ones = np.ones(len(x))
-        slopes = [2 * estimate[-1] * np.log(self._level(x)), ones] if self.gamma is None else [ones]
-        return np.array([root, root * x]), root * (change - estimate[0] - estimate[1] * x), np.array(slopes)
+        gamma, level = estimate[2] if self.gamma is None else self.gamma, self._level(x)
+        root, residuals = self._drift_level(level) ** -gamma, change - estimate[0] - estimate[1] * x
+        slopes = [2 * estimate[-1] * np.log(level)] if self.gamma is None else []
+        return [
+            (np.array([root, root * x]), root * residuals),
+            (np.array([*slopes, np.ones(len(x))]), residuals**2 * level ** (-2 * gamma) - estimate[-1]),
+        ]
 
     def score(self, sample: Sample, estimate: Array) -> Array:
         """Return the estimating equations of the mean and of the variance."""
-        regressors, residuals, slopes = self._terms(sample, estimate)
-        return np.concatenate([regressors * residuals, slopes * (residuals**2 - estimate[-1])]).T
+        return np.concatenate([x * errors for x, errors in self._blocks(sample, estimate)]).T
 
     def contributions(self, sample: Sample) -> Array:
         """Return the influence functions."""
-        estimate = self.statistics(sample)
-        regressors, residuals, slopes = self._terms(sample, estimate)
-        blocks = [
-            least_squares(errors, x.T)[1] @ x * errors
-            for x, errors in ((regressors, residuals), (slopes, residuals**2 - estimate[-1]))
-        ]
-        return np.concatenate(blocks).T
+        blocks = self._blocks(sample, self.statistics(sample))
+        return np.concatenate([least_squares(errors, x.T)[1] @ x * errors for x, errors in blocks]).T
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Continue the first observed rate with the fitted regression."""

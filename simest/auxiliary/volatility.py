@@ -1,84 +1,107 @@
-"""Auxiliary models of changing volatility."""
+"""Quasi-likelihoods of returns with changing volatility."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from typing import Self
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from simest._data import Sample, check_variation
 from simest._typing import Array
-from simest._validation import check_choice, check_count
 from simest.auxiliary.base import Auxiliary, standard_normals
-from simest.auxiliary.regression import least_squares
-
-# The mean and variance of the log of a squared standard normal.
-LOG_SQUARE_MEAN = -np.euler_gamma - np.log(2)
-LOG_SQUARE_VARIANCE = np.pi**2 / 2
 
 
-class GARCH(Auxiliary):
-    """A GARCH(1,1) with zero mean, by Gaussian quasi-likelihood: ``omega``, ``alpha`` and ``beta``.
-
-    Its score is matched by default, so it is estimated once, on the observed data.
-
-    Notes
-    -----
-    The variance follows v[t] = omega + alpha y[t-1]^2 + beta v[t-1], from the observed mean square.
-    """
+class QuasiLikelihood(Auxiliary):
+    """A likelihood of zero-mean returns. Its score is matched by default, so it is maximised only once."""
 
     match = "score"
-    _first = 1.0
+    _variance = 1.0
+    # The search runs on returns in units of their observed root mean square.
+    _bounds: Array
+    _starts: Array
 
     def prepare(self, sample: Sample) -> Self:
-        """Take the first variance from the observed data."""
+        """Take the scale from the observed data."""
         check_variation(sample, 30)
-        return self._with(_names=["omega", "alpha", "beta"], _first=float(np.mean(sample.series("GARCH") ** 2)))
+        return self._with(_variance=float(np.mean(sample.series(repr(self)) ** 2)))
 
-    def _evaluate(self, sample: Sample, estimate: Array) -> tuple[float, Array, Array]:
-        from simest.auxiliary._kernels import garch_scores
+    @abstractmethod
+    def _evaluate(self, squares: Array, estimate: Array) -> tuple[Array, Array]:
+        """Return each row's log density and scores, for standardised squared returns."""
 
-        return garch_scores(sample.series("GARCH") ** 2, *estimate, self._first)
+    def _squares(self, sample: Sample) -> Array:
+        return sample.series("A volatility model") ** 2 / self._variance
 
     def statistics(self, sample: Sample) -> Array:
         """Return the quasi-maximum-likelihood estimates."""
-        units = np.array([self._first, 1.0, 1.0])
+        squares = self._squares(sample)
+        logs, scores, x = max(((*self._evaluate(squares, x), x) for x in self._starts), key=lambda t: t[0].sum())
+        lower, upper = self._bounds
+        damping = 1e-3
+        for _ in range(200):
+            gradient, information = scores.sum(axis=1), scores @ scores.T
+            free = ~(((x <= lower) & (gradient < 0)) | ((x >= upper) & (gradient > 0)))
+            scale = np.sqrt(information.diagonal()[free])
+            scaled = information[free][:, free] / np.outer(scale, scale) + damping * np.eye(len(scale))
+            step = np.zeros(len(x))
+            step[free] = np.linalg.solve(scaled, gradient[free] / scale) / scale
+            if not step @ gradient > 1e-5:
+                break
+            trial = np.clip(x + step, lower, upper)
+            trial_logs, trial_scores = self._evaluate(squares, trial)
+            gain = trial_logs.sum() - logs.sum()
+            damping = damping / 5 if gain > 0.25 * (step @ gradient) else max(damping * 5, 1e-4)
+            if gain > 0:
+                x, logs, scores = trial, trial_logs, trial_scores
+        return x if self._anchor_only else self._polished(squares, x)
 
-        def loss(x: Array) -> tuple[float, Array]:
-            value, scores, _ = self._evaluate(sample, x * units)
-            return value - np.log(self._first) / 2, -scores.mean(axis=1) * units
-
-        # With alpha or beta at zero the three scores would be collinear.
-        lower, upper = np.array([1e-6, 0.01, 0.01]), np.array([np.inf, 1.0, 0.999])
-        starts = [np.array([1 - a - b, a, b]) for a, b in ((0.05, 0.93), (0.1, 0.8), (0.2, 0.5))]
-        first = min(starts, key=lambda x: loss(x)[0])
-        x = optimize.minimize(loss, first, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(lower, upper)).x
-        # Parameter matching differentiates this estimate, so it must be exact to rounding.
+    def _polished(self, squares: Array, x: Array) -> Array:
+        """Solve the first-order conditions to rounding, because parameter matching differentiates the estimate."""
+        lower, upper = self._bounds
         free = (x > lower) & (x < upper)
 
         def equations(values: Array) -> Array:
             trial = x.copy()
             trial[free] = values
-            return loss(trial)[1][free]
+            return self._evaluate(squares, trial)[1].mean(axis=1)[free]
 
-        if free.any():
-            root = optimize.root(equations, x[free], tol=1e-13).x
-            if np.all((root > lower[free]) & (root < upper[free])) and np.abs(root - x[free]).max() < 0.02:
-                x[free] = root
-        return x * units
+        root = optimize.root(equations, x[free], tol=1e-12).x if free.any() else x[free]
+        if np.all((root > lower[free]) & (root < upper[free]) & (np.abs(root - x[free]) < 0.02)):
+            x = x.copy()
+            x[free] = root
+        return x
 
     def score(self, sample: Sample, estimate: Array) -> Array:
-        """Return the Gaussian scores."""
-        return self._evaluate(sample, estimate)[1].T
+        """Return the scores."""
+        return self._evaluate(self._squares(sample), estimate)[1].T
 
     def contributions(self, sample: Sample) -> Array:
         """Return the influence functions, from the observed Hessian since the model is only an approximation."""
-        estimate = self.statistics(sample)
-        steps = np.diag(1e-6 * estimate)
-        means = [[self.score(sample, estimate + sign * step).mean(axis=0) for step in steps] for sign in (-1, 1)]
-        hessian = (np.array(means[0]) - means[1]) / (2e-6 * estimate[:, None])
-        return self.score(sample, estimate) @ np.linalg.inv(hessian)
+        return self._influence(lambda values: self.score(sample, values), self.statistics(sample))
+
+
+class GARCH(QuasiLikelihood):
+    """A Gaussian GARCH(1,1) with zero mean: ``omega``, ``alpha`` and ``beta``. Its score is matched by default.
+
+    Notes
+    -----
+    For returns divided by their observed root mean square, the variance starts at 1 and follows
+    v[t] = omega + alpha y[t-1]^2 + beta v[t-1].
+    """
+
+    _names = ["omega", "alpha", "beta"]  # noqa: RUF012
+    # With alpha or beta at zero the scores would be collinear.
+    _bounds = np.array([[1e-6, 0.01, 0.01], [np.inf, 1.0, 0.999]])
+    _starts = np.array([[0.02, 0.05, 0.93], [0.1, 0.1, 0.8], [0.3, 0.2, 0.5]])
+
+    def _evaluate(self, squares: Array, estimate: Array) -> tuple[Array, Array]:
+        from simest.auxiliary._kernels import garch_filter
+
+        variances, slopes = garch_filter(squares, *estimate)
+        ratios = squares / variances
+        return -(np.log(variances) + ratios) / 2, slopes * ((ratios - 1) / 2)
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Simulate the fitted GARCH. Of two columns of innovations, the first drives the returns."""
@@ -87,101 +110,36 @@ class GARCH(Auxiliary):
         if isinstance(innovations, np.ndarray) and innovations.ndim == 2:
             innovations = innovations[:, 0]
         noise = np.ascontiguousarray(standard_normals(innovations, (sample.nobs,), self))
-        return garch_path(*estimate, self._first, noise)
+        return garch_path(*estimate, noise) * np.sqrt(self._variance)
 
 
-class DistributedLag(Auxiliary):
-    """A regression of log squared returns on a weighted sum of their lags (Calzolari et al. 1999, section 5.7).
+class VolatilityFilter(QuasiLikelihood):
+    """An approximate likelihood of stochastic volatility: ``mean``, ``phi`` and ``sigma2`` of the log variance.
 
-    The statistics are ``const``, ``slope`` and ``sigma2``.
-
-    Parameters
-    ----------
-    lags : int
-        The number of lags. Their weights fall linearly and sum to one.
-    variance : {"residual", "exponential"}
-        ``"residual"`` takes ``sigma2`` from the residual variance (the paper's auxiliary model 1).
-        ``"exponential"`` takes it from the mean of the exponentiated residuals (model 2), which is more precise.
+    Its score is matched by default.
 
     Notes
     -----
-    If some observed returns are zero, all squares are kept above that of half the smallest other return.
+    The filter takes the log variance to be normal given the past, and updates its mean and variance by a
+    five-point Gauss-Hermite rule. The approximation biases its own estimates; indirect inference removes that
+    bias. The returns are divided by their observed root mean square.
     """
 
-    lags: int
-    _floor = 1e-300
+    _names = ["mean", "phi", "sigma2"]  # noqa: RUF012
+    _bounds = np.array([[-10.0, 0.05, 1e-3], [10.0, 0.998, 4.0]])
+    _starts = np.array([[-0.2, 0.97, 0.025], [-0.3, 0.85, 0.15]])
 
-    def __init__(self, lags: int = 10, variance: str = "exponential") -> None:
-        check_choice(variance, "variance", ("residual", "exponential"))
-        self.lags, self.variance = check_count(lags, "lags"), variance
+    def _evaluate(self, squares: Array, estimate: Array) -> tuple[Array, Array]:
+        from simest.auxiliary._kernels import volatility_filter
 
-    def prepare(self, sample: Sample) -> Self:
-        """Find the floor that zero returns need."""
-        check_variation(sample, 2 * self.lags + 4)
-        squares = sample.series(repr(self)) ** 2
-        floor = self._floor if squares.all() else squares[squares > 0].min() / 4
-        return self._with(_names=["const", "slope", "sigma2"], _floor=floor)
-
-    @property
-    def _weights(self) -> Array:
-        return np.arange(self.lags, 0, -1) / (self.lags * (self.lags + 1) / 2)
-
-    def _logs(self, sample: Sample) -> Array:
-        return np.log(np.maximum(sample.series("DistributedLag") ** 2, self._floor)) - LOG_SQUARE_MEAN
-
-    def _design(self, sample: Sample) -> tuple[Array, Array]:
-        x = self._logs(sample)
-        lagged = np.convolve(x[:-1], self._weights, mode="valid")
-        return x[self.lags :], np.array([np.ones(len(lagged)), lagged]).T
-
-    def _spread(self, residuals: Array) -> Array:
-        if self.variance == "residual":
-            return residuals**2 - LOG_SQUARE_VARIANCE
-        return np.exp(residuals + LOG_SQUARE_MEAN)
-
-    def _fit(self, y: Array, x: Array) -> Array:
-        coefficients, _ = least_squares(y, x)
-        spread = self._spread(y - x @ coefficients).mean()
-        return np.append(coefficients, spread if self.variance == "residual" else 2 * np.log(spread))
-
-    def statistics(self, sample: Sample) -> Array:
-        """Return the coefficients and the variance."""
-        return self._fit(*self._design(sample))
-
-    def path_statistics(self, paths: Array, sample: Sample) -> Array:
-        """Regress the last value of each path on the earlier ones."""
-        y, x = self._design(sample.with_endog(paths.reshape(-1)))
-        return self._fit(y[:: self.lags + 1], x[:: self.lags + 1])
-
-    def score(self, sample: Sample, estimate: Array) -> Array:
-        """Return the estimating equations."""
-        y, x = self._design(sample)
-        residuals = y - x @ estimate[:2]
-        expected = estimate[2] if self.variance == "residual" else np.exp(estimate[2] / 2)
-        return np.vstack([x.T * residuals, self._spread(residuals) - expected]).T
-
-    def contributions(self, sample: Sample) -> Array:
-        """Return the influence functions."""
-        y, x = self._design(sample)
-        coefficients, inverse = least_squares(y, x)
-        residuals = y - x @ coefficients
-        influence, spread = inverse @ x.T * residuals, self._spread(residuals)
-        if self.variance == "exponential":
-            # Unlike the residual variance, this mean moves with the coefficients.
-            spread = 2 * (spread - (spread @ x / len(x)) @ influence) / spread.mean()
-        return np.vstack([influence, spread]).T
+        # Fixed forward steps define the score, so their truncation error is no error of the estimator.
+        steps = 1e-4 * np.array([1.0, 1 - estimate[1], estimate[2]])
+        logs = volatility_filter(squares, np.vstack([estimate, estimate + np.diag(steps)]))
+        return logs[0], (logs[1:] - logs[0]) / steps[:, None]
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
-        """Simulate the regression from the innovations of the returns and of the log variance."""
-        from simest.auxiliary._kernels import autoregress
+        """Draw from the filter's predictions, with the innovations of the returns and of the log variance."""
+        from simest.auxiliary._kernels import volatility_path
 
-        if estimate[2] < 0:
-            raise ValueError(f"{self!r} estimates a negative variance, so it has no control variate. Use refine=.")
-        returns, volatility = standard_normals(innovations, (sample.nobs, 2), self).T
-        x = estimate[0] + np.log(returns**2) - LOG_SQUARE_MEAN + np.sqrt(estimate[2]) * volatility
-        x[: self.lags] = self._logs(sample)[: self.lags]
-        autoregress(x[:, None], estimate[1] * self._weights[None])
-        return np.exp((x + LOG_SQUARE_MEAN) / 2)
-
-    def __repr__(self) -> str:
-        return f"DistributedLag({self.lags}, variance={self.variance!r})"
+        returns, volatility = standard_normals(innovations, (sample.nobs, 2), self).T.copy()
+        return volatility_path(*estimate, returns, special.ndtr(volatility)) * np.sqrt(self._variance)

@@ -87,12 +87,6 @@ class Statsmodels(Auxiliary):
     def _offers(self, method: str) -> bool:
         return self._scored if method == "score" else super()._offers(method)
 
-    def _hessian(self, model: Any, estimate: Array) -> Array:
-        """Differentiate the scores, because the models' own Hessians differ in scale."""
-        steps = 1e-4 / np.sqrt(np.mean(model.score_obs(estimate) ** 2, axis=0))
-        changes = [(model.score_obs(estimate - h) - model.score_obs(estimate + h)).mean(axis=0) for h in np.diag(steps)]
-        return np.array(changes) / (2 * steps[:, None])
-
     def statistics(self, sample: Sample) -> Array:
         """Return the fitted parameters."""
         results = self._results(sample)
@@ -114,7 +108,7 @@ class Statsmodels(Auxiliary):
         linear, estimate = self._linear(results.model), np.asarray(results.params, dtype=float)
         if linear is not None:
             return OLS().contributions(linear)
-        return results.model.score_obs(estimate) @ np.linalg.inv(self._hessian(results.model, estimate))
+        return self._influence(results.model.score_obs, estimate)
 
     def __repr__(self) -> str:
         name = getattr(self.factory, "__name__", "")

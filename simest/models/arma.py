@@ -45,7 +45,7 @@ class ARMA(StationaryBuiltIn):
     Notes
     -----
     Paths start in the stationary distribution. The default auxiliary model is an AR(p) if q = 0, and else an
-    autoregression with p + q + floor(nobs^(1/4)) lags.
+    autoregression with p + q + 1 + floor(nobs^(1/4)) lags.
     """
 
     _smooth = True
@@ -73,11 +73,11 @@ class ARMA(StationaryBuiltIn):
 
     def _bind(self, sample: Sample) -> ARMA:
         sample.series(repr(self))
-        check_variation(sample, 2 * (self.p + self.q) + 8)
+        check_variation(sample, 2 * (self.p + self.q) + 10)
         return self._for_design(sample)
 
     def _auxiliary(self, sample: Sample, short_paths: bool) -> AR:
-        return AR(self.p + self.q + int(sample.nobs**0.25) if self.q else self.p, self.constant)
+        return AR(self.p + self.q + 1 + int(sample.nobs**0.25) if self.q else self.p, self.constant)
 
     def _start(self, sample: Sample) -> Array:
         """Read the coefficients off a long autoregression, whose polynomial is about ar(L) / ma(L)."""

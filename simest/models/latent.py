@@ -11,8 +11,9 @@ from simest._data import Sample, check_variation
 from simest._typing import Array
 from simest._validation import check_number, warn
 from simest.auxiliary.base import Auxiliary
+from simest.auxiliary.distributed_lag import DistributedLag
 from simest.auxiliary.regression import AR
-from simest.auxiliary.volatility import GARCH, DistributedLag
+from simest.auxiliary.volatility import VolatilityFilter
 from simest.draws.shocks import Normal, Shock
 from simest.exceptions import DataWarning
 from simest.models.arma import EDGE
@@ -114,8 +115,9 @@ class StochasticVolatility(Latent):
 
     Notes
     -----
-    The default auxiliary model is the score of a GARCH(1,1). `QMCMD` needs a finite number of lags, and uses
-    `simest.auxiliary.DistributedLag`.
+    The default auxiliary model is the score of `simest.auxiliary.VolatilityFilter`; that of
+    `simest.auxiliary.GARCH` is faster and less precise. `QMCMD` needs a finite number of lags, and
+    uses `simest.auxiliary.DistributedLag`.
     """
 
     _smooth = True
@@ -131,7 +133,7 @@ class StochasticVolatility(Latent):
         return self._for_design(sample)
 
     def _auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
-        return DistributedLag() if short_paths else GARCH()
+        return DistributedLag() if short_paths else VolatilityFilter()
 
     def _start(self, sample: Sample) -> Array:
         """Take the variance of h from the absolute returns, and phi from the decay of their autocovariances."""
