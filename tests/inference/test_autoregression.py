@@ -46,6 +46,9 @@ def test_statistic_is_free_of_start_coefficients_and_scale(root):
     moved = series(root, 1e-6 * shocks, start=1e-4, drift=exog[1:] @ [1e-5, 3e-6, -1e-6])
     other = ar_coefficient(moved, exog * [1, 1e6, 1e-6], value=root, reps=99, seed=4)
     assert (other.statistic, other.pvalue) == pytest.approx((plain.statistic, plain.pvalue), rel=1e-5)
+    # A draw with the same shocks gives the same statistic, which is what makes the test exact.
+    same = ar_coefficient(moved, exog, value=root, reps=1, errors=lambda rng, shape: np.broadcast_to(shocks, shape))
+    assert same.null_distribution[0] == pytest.approx(same.statistic, rel=1e-5)
 
 
 @pytest.mark.parametrize("root", [0.5, 1, 1.3])
