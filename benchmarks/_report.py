@@ -25,3 +25,24 @@ def report(name, rows, write):
     if write:
         TABLES.mkdir(exist_ok=True)
         (TABLES / f"{name}.md").write_text(text, encoding="utf-8")
+
+
+def outputs(results, truth, prefix=""):
+    """Return what a study records of one fit: errors, standard errors, and J's p-value."""
+    figures = {"error": results.params[list(truth)] - list(truth.values()), "se": results.bse[list(truth)]}
+    figures |= {"j": results.j_test().pvalue, "converged": float(results.converged)}
+    return {prefix + name: value for name, value in figures.items()}
+
+
+def columns(draws, name):
+    """Return the outputs `name[...]` of a study's draws as an array, without those that the cell lacks."""
+    return draws.filter(regex=rf"^{name}\[").dropna(axis=1, how="all").to_numpy()
+
+
+def coverage(draws, prefix=""):
+    """Return each parameter's coverage by its 95% interval. A failed fit or a missing standard error is a miss."""
+    return (abs(columns(draws, prefix + "error")) <= 1.959964 * columns(draws, prefix + "se")).mean(axis=0)
+
+
+def percents(values):
+    return ", ".join(f"{100 * value:.1f}" for value in values)

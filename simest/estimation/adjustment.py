@@ -106,7 +106,7 @@ class Control:
             joint = np.concatenate([rows.T, control_rows.T])
             total = joint if len(weights) == 1 else total + weight * joint
             controls.append(control)
-        return self.noise.of_mean(total.T)[0], sum(controls[:n_sim]) / n_sim
+        return self.noise.of_mean(total.T).cov, sum(controls[:n_sim]) / n_sim
 
     def _from_replicates(self) -> Array:
         evaluator, scheme = self.evaluator, self.problem.scheme._randomised()

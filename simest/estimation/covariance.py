@@ -16,7 +16,8 @@ from simest.auxiliary.moments import Moments
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator
 from simest.estimation.evaluator import Evaluator, usable
-from simest.estimation.hac import HAC, cluster_covariance
+from simest.estimation.hac import HAC, Measured, centred, cluster_covariance
+from simest.estimation.linalg import identified_directions, svd, whiten
 from simest.estimation.probe import hides_estimates
 from simest.estimation.problem import Batch, DataProblem, PublishedProblem, ShortPathProblem
 from simest.exceptions import MomentWarning
@@ -60,8 +61,9 @@ class Noise:
         self.requested = "hac" if isinstance(cov_type, HAC) else cov_type
         self.inherited = inherited
         self.rows: Array | None = None
-        self.description = "published"
+        self.measured = Measured(np.empty(0), "published")
         self._plain: Array | None = None
+        self._residuals: Array | None = None
         problem = self.problem
         if isinstance(problem, DataProblem) and (plan is None or plan.kind in _SANDWICHES):
             self.rows = problem.rows if problem.rows is not None else self.contributions(problem.sample.endog)
@@ -150,14 +152,40 @@ class Noise:
             )
         self.plan.held["hidden"] = True
 
-    def of_mean(self, rows: Array) -> tuple[Array, str]:
-        """Return the covariance of the mean of some contributions, and its name."""
+    def of_mean(self, rows: Array) -> Measured:
+        """Return the covariance of the mean of some contributions."""
         sample = self.data.sample
         kind = self.plan.kind if self.plan.kind in _SANDWICHES else natural_sandwich(sample)
         if kind == "hac":
             return self.hac._estimate(rows)
-        groups = sample.groups if kind == "cluster" and len(rows) != sample.n_groups else None
-        return cluster_covariance(rows, None if groups is None else groups[-len(rows) :]), kind
+        return Measured(cluster_covariance(rows, self._clusters(len(rows)) if kind == "cluster" else None), kind)
+
+    def _clusters(self, n_rows: int) -> Array | None:
+        sample = self.data.sample
+        return None if sample.groups is None or n_rows == sample.n_groups else sample.groups[-n_rows:]
+
+    def out_of_sample(self, whitener: Array, jacobian: Array) -> Array | None:
+        """Return the data's covariance as it is for weights that did not see each observation.
+
+        Optimal weights are fitted to the contributions, like a regression on the over-identifying part of them,
+        so the plain sandwich is too small. Dividing by one less the leverage in that regression is the jackknife's
+        remedy (HC3).
+        """
+        rows = self.rows if self._residuals is None else self._residuals
+        if rows is None or self.plan.kind not in _SANDWICHES:
+            return None
+        basis = whitener @ jacobian @ identified_directions(whitener @ jacobian)[0]
+        if basis.shape[1] == len(whitener):
+            return None
+        columns, n = centred(rows), len(rows)
+        units = self._clusters(n) if self.plan.kind == "cluster" else None
+        units = np.arange(n) // self.measured.span if self.plan.kind == "hac" else units
+        spare = svd(basis.T)[2][basis.shape[1] :] @ whitener @ columns
+        spare = spare if units is None else np.array([np.bincount(units, row) for row in spare])
+        spare = whiten(spare @ spare.T).matrix @ spare
+        inflation = 1 / (1 - np.minimum(np.einsum("ij,ij->j", spare, spare), 0.5))
+        columns *= inflation if units is None else inflation[units]
+        return self.of_mean(columns.T).cov
 
     def _count(self) -> int:
         return self.reps or max(400, 25 * len(self.problem.observed))
@@ -183,8 +211,9 @@ class Noise:
                 )
 
             values = stack(one, range(reps), problem.moment_names)
-        self.description = f"bootstrap ({scheme}, {reps} replications)"
-        return sample_covariance(usable(values, "the bootstrap covariance")) / (1 if companion is None else 2)
+        cov = sample_covariance(usable(values, "the bootstrap covariance")) / (1 if companion is None else 2)
+        self.measured = Measured(cov, f"bootstrap ({scheme}, {reps} replications)", pieces=reps)
+        return cov
 
     def _unconditional(self) -> Array:
         """The covariance from the data alone. It is final unless the fit is conditional or simulates it."""
@@ -193,7 +222,8 @@ class Noise:
         if self._plain is None:
             final = self.plan.kind == "bootstrap" and not self.plan.conditional
             if self.rows is not None and not final:
-                self._plain, self.description = self.of_mean(self.rows)
+                self.measured = self.of_mean(self.rows)
+                self._plain = self.measured.cov
             else:
                 try:
                     self._plain = self._resampled(self._count() if final else max(50, 5 * len(self.problem.observed)))
@@ -218,7 +248,9 @@ class Noise:
         plan, problem = self.plan, self.problem
         keep = again or self.inherited
         if plan.kind in _SANDWICHES and plan.conditional:
-            data, self.description = self.of_mean(self.residual_rows(theta))
+            self._residuals = self.residual_rows(theta)
+            self.measured = self.of_mean(self._residuals)
+            data = self.measured.cov
         elif plan.kind == "simulated" or (plan.kind == "bootstrap" and plan.conditional):
             if not (keep and "data" in plan.held):
                 plan.held["data"] = self._measure_data(theta)
@@ -242,9 +274,10 @@ class Noise:
     def _measure_data(self, theta: Array) -> Array:
         if self.plan.kind == "bootstrap":
             return self._resampled(self._count(), next(self.evaluator.datasets(theta, Batch((Stream.CONDITIONAL,), 1))))
-        self.description = f"simulated ({self._count()} data sets)"
         values = self.evaluator.fresh(theta, Stream.COVARIANCE, self._count())
-        return sample_covariance(usable(values, "the covariance"))
+        cov = sample_covariance(usable(values, "the covariance"))
+        self.measured = Measured(cov, f"simulated ({len(values)} data sets)", pieces=len(values))
+        return cov
 
     def replicates(self) -> int:
         """The number of independent batches that measure a scheme's noise. Small noise needs few."""

@@ -104,7 +104,8 @@ def precision_loss(record: Record, bse: Array) -> pd.DataFrame:
             sensitivity = record.tangent @ basis @ pseudo_inverse(root @ jacobian @ basis) @ root
             sd = np.sqrt(np.einsum("ij,jk,ik->i", sensitivity, part, sensitivity))
             columns[name] = np.where(unidentified(record.tangent, null, norms), np.inf, sd)
-    return pd.DataFrame(columns, index=record.names).div(bse, axis=0) - 1
+    whole = np.sqrt(np.einsum("ij,jk,ik->i", record.sensitivity, cov, record.sensitivity))
+    return pd.DataFrame(columns, index=record.names).div(np.where(np.isnan(bse), np.nan, whole), axis=0) - 1
 
 
 def profile(base: Refitter, name: str, values: Array) -> pd.DataFrame:

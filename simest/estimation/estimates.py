@@ -59,9 +59,7 @@ class Estimates:
     @property
     def simulation_share(self) -> pd.Series:
         """The part of each parameter's variance that is simulation noise."""
-        slopes = self._record.sensitivity
-        noise = np.einsum("ij,jk,ik->i", slopes, self._record.cov_simulation, slopes)
-        return self._series(self._share(np.maximum(noise, 0)), "simulation_share")
+        return self._series(self._share(np.maximum(self._record.cov_noise.diagonal(), 0)), "simulation_share")
 
     @property
     def params_unadjusted(self) -> pd.Series:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from simest._typing import Array
 from simest._validation import check_choice, check_count
@@ -14,6 +16,16 @@ from simest.estimation.linalg import whiten
 
 # The bandwidth at which a kernel's estimate is as variable as Bartlett's at bandwidth 1.
 _WIDTHS = {"bartlett": 1.0, "parzen": 1.236, "quadratic-spectral": 0.667}
+_MOST_LAGS = 4
+
+
+class Measured(NamedTuple):
+    """A covariance, the rows that one independent piece of it spans, and the number of such pieces if that is few."""
+
+    cov: Array
+    name: str
+    span: int = 1
+    pieces: float = math.inf
 
 
 def centred(rows: Array) -> Array:
@@ -42,8 +54,8 @@ class HAC:
     lags : int, optional
         The bandwidth less one, as `maxlags` in statsmodels. By default it is chosen from the data.
     prewhiten : bool, optional
-        Filter by a VAR(1) first (Andrews and Monahan 1992). By default this is done if `lags` is automatic and
-        the first-order autocorrelations are significant.
+        Filter by a bias-corrected VAR first (Andrews and Monahan 1992), of an order up to 4 that an information
+        criterion picks. By default this is done if `lags` is automatic and the criterion finds autocorrelation.
 
     Notes
     -----
@@ -63,50 +75,85 @@ class HAC:
         if self.lags is not None:
             check_count(self.lags, "lags", 0)
 
-    def _estimate(self, rows: Array) -> tuple[Array, str]:
-        """Return the covariance of the mean of `rows`, and a description."""
+    def _estimate(self, rows: Array) -> Measured:
+        """Return the covariance of the mean of `rows`."""
         n, columns = len(rows), centred(rows)
         if self.lags is not None and self.lags >= n:
             raise ValueError(f"lags must be below the number of observations, {n}, not {self.lags}.")
-        filter_ = None
+        order = 0
         if self.prewhiten or (self.prewhiten is None and self.lags is None):
-            variance = columns @ columns.T / n
-            filter_ = _autoregression(columns, variance, bool(self.prewhiten))
-        if filter_ is not None:
-            columns = columns[:, 1:] - filter_[0] @ columns[:, :-1]
+            order, stacked = _autoregression_order(columns, bool(self.prewhiten))
+        if order:
+            columns, recolour = _prewhiten(columns, order, stacked)
         width = round(_bandwidth(columns) * _WIDTHS[self.kernel]) if self.lags is None else int(self.lags) + 1
         cov = _smooth(columns, self.kernel, width)
-        if filter_ is not None:
+        if order:
             # The ends of the series add a term of order 1/n, which is all that two lags of one moment differ by.
-            cov = filter_[1] @ cov @ filter_[1].T + 2 * variance / n
-        prewhitened = "" if filter_ is None else ", prewhitened"
-        return cov / n, f"hac ({self.kernel}, {width - 1} lags{prewhitened})"
+            cov = recolour @ cov @ recolour.T + 2 / n * stacked[: len(cov), : len(cov)]
+        prewhitened = f", VAR({order}) prewhitening" if order else ""
+        span = width / _WIDTHS[self.kernel] + order
+        return Measured(cov / n, f"hac ({self.kernel}, {width - 1} lags{prewhitened})", round(span), 1.5 * n / span)
 
 
-def _autoregression(columns: Array, variance: Array, forced: bool) -> tuple[Array, Array] | None:
-    """Return a VAR(1)'s matrix A and the inverse of I - A, or None if there is nothing to remove."""
-    n, root = columns.shape[1], whiten(variance).matrix
-    rank = len(root)
-    slope = root @ (columns[:, 1:] @ columns[:, :-1].T) @ root.T / n
-    if not rank or not (forced or (n >= 10 * rank and n * (slope * slope).sum() > rank * (rank + 4))):
-        return None
-    slope *= min(1, max(0.97, 1 - 10 / n) / max(np.abs(np.linalg.eigvals(slope)).max(), 0.5))
-    back = variance @ root.T
-    return back @ slope @ root, back @ np.linalg.solve(np.eye(rank) - slope, root)
+def _autoregression_order(columns: Array, forced: bool) -> tuple[int, Array]:
+    """Return the order of a VAR that is worth fitting, and the covariance of a row stacked on its lags."""
+    m, n = columns.shape
+    most = min(max(n // (25 * m), int(forced or n >= 10 * m)), _MOST_LAGS)
+    stacked = np.empty((most + 1, m, most + 1, m))
+    for lag in range(most + 1):
+        block = columns[:, lag:] @ columns[:, : n - lag].T / n
+        for i in range(most + 1 - lag):
+            stacked[i, :, i + lag], stacked[i + lag, :, i] = block, block.T
+    matrix = stacked.reshape((most + 1) * m, -1)
+    scale = np.sqrt(matrix.diagonal()) + 1e-150
+    # The ridge lets repeated and constant moments through. Block j of the factor is the error of a VAR(j).
+    factor, failed = lapack.dpotrf(matrix / scale / scale[:, None] + 1e-11 * np.eye(len(matrix)))
+    if failed or not factor[-1, -1] > 0:
+        return 0, matrix
+    fits = 2 * n * np.log(factor.diagonal()).reshape(-1, m).sum(axis=1) + (2.5 * m * m + 3) * np.arange(most + 1)
+    return max(int(fits.argmin()), int(forced)), matrix
+
+
+def _prewhiten(columns: Array, order: int, stacked: Array) -> tuple[Array, Array]:
+    """Return the residuals of a Yule-Walker VAR, and the matrix that turns their long-run covariance back."""
+    m, n = columns.shape
+    size = order * m
+    variance = stacked[:size, :size]
+    root = whiten(variance).matrix
+    slope = root @ stacked[:size, m : size + m] @ root.T
+    roots, identity = np.linalg.eigvals(slope), np.eye(len(slope))
+    radius = np.abs(roots).max(initial=0.0)
+    # Undo the bias towards zero, which would shrink the result: Pope's (1990), and Yule-Walker's own.
+    turned = slope.T * min(1, 0.97 / max(radius, 0.5))
+    inverses = np.linalg.inv(identity - np.append([1.0, -1.0], roots)[:, None, None] * turned)
+    terms = np.tensordot(np.append([1.5, -0.5], roots), inverses, 1).real
+    slope += ((identity - slope @ slope.T) @ terms + slope) / n
+    if radius > 0.8 or n < 50 * size:
+        slope *= min(1, max(0.97, 1 - 10 / n) / np.abs(np.linalg.eigvals(slope)).max(initial=0.5))
+    coefficients = variance[:m] @ root.T @ slope @ root
+    residuals = columns[:, order:].copy()
+    for lag in range(1, order + 1):
+        residuals -= coefficients[:, (lag - 1) * m : lag * m] @ columns[:, order - lag : n - lag]
+    scale = np.sqrt(variance.diagonal()[:m]) + 1e-150
+    total = coefficients.reshape(m, order, m).sum(axis=1) * scale / scale[:, None]
+    return residuals, np.linalg.inv(np.eye(m) - total) / scale * scale[:, None]
 
 
 def _bandwidth(columns: Array) -> int:
     n = columns.shape[1]
     sums, length, reach = columns, 1, 0.0
+    # About a 2% chance that any of the correlations passes by accident.
+    critical = 2 * math.log(10 * len(columns) * max(math.log2(n) / 2, 2))
     while length * length <= n and sums.shape[1] >= 20:
         count = sums.shape[1]
         for row in sums:
             correlation = abs(row[1:] @ row[:-1]) / (row @ row or 1.0)
-            if correlation * correlation * count > 7.5:
+            if correlation * correlation * count > critical:
                 reach = max(reach, 2 * length * correlation)
         sums, length = sums[:, : count - 1 : 2] + sums[:, 1::2], 2 * length
-    least = 1 + int(2 * (n / 100) ** (2 / 9))
-    return max(min(int(1.1447 * (n * reach**2) ** (1 / 3)), n // max(10, 3 * len(columns))), least)
+    return max(
+        min(int(1.1447 * (n * reach**2) ** (1 / 3)), n // max(10, 3 * len(columns))), 1 + int(2 * (n / 100) ** (2 / 9))
+    )
 
 
 def _smooth(columns: Array, kernel: str, width: int) -> Array:

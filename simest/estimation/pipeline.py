@@ -23,6 +23,9 @@ from simest.estimation.weights import Criterion
 # In standard errors: how exactly a first step, or a replication of a fit, is solved.
 _LOOSE = 0.3
 
+# The covariance of the statistics in the data, and in the simulations.
+Parts = tuple[Array, Array]
+
 
 @dataclass(frozen=True)
 class Options:
@@ -42,17 +45,18 @@ class Options:
 class Linearised:
     """Estimates and their covariance, from the statistics' derivative and noise."""
 
-    def __init__(self, space: Space, point: Point, criterion: Criterion, data: Array, simulation: Array) -> None:
+    def __init__(self, space: Space, point: Point, criterion: Criterion, parts: Parts, corrected: Parts) -> None:
         assert point.jacobian is not None
         self.space, self.x, self.moments, self.jacobian = space, point.x, point.moments, point.jacobian
-        self.criterion, self.data, self.simulation = criterion, data, simulation
+        self.criterion, (self.data, self.simulation) = criterion, parts
         self.theta, self.tangent = space.expand(point.x), space.tangent(point.x)
         basis, self.null, self.norms = identified_directions(criterion.metric @ self.jacobian)
         self.rank = basis.shape[1]
         weighted = criterion.root @ self.jacobian @ basis
         inverse = weighted.T if criterion.root is criterion.metric else pseudo_inverse(weighted)
         self.sensitivity = self.tangent @ basis @ inverse @ criterion.root
-        self.cov = self.sensitivity @ (data + simulation) @ self.sensitivity.T
+        self.cov = self.sensitivity @ (corrected[0] + corrected[1]) @ self.sensitivity.T
+        self.cov_noise = self.sensitivity @ corrected[1] @ self.sensitivity.T
 
     def remaining(self, root: Array) -> tuple[float, list[str]]:
         """Return the least criterion under `root` that a linear step reaches, and the bounds that stop the step."""
@@ -76,13 +80,18 @@ class Fit:
     efficient: Criterion
     plan: Plan
     covariance_name: str
+    pieces: float
     converged: bool
     n_simulations: int
     n_failed: int
 
     def j_statistic(self) -> float:
-        """The efficient criterion after one efficient step, which is chi-squared whatever the weights were."""
-        return self.final.remaining(self.efficient.whitening.matrix)[0]
+        """The efficient criterion after one efficient step, which is chi-squared whatever the weights were.
+
+        The inverse of a covariance from few independent pieces is too large, and Hotelling's factor undoes that.
+        """
+        whitener = self.efficient.whitening.matrix
+        return self.final.remaining(whitener)[0] * max(1 - (len(whitener) - self.final.rank + 1) / self.pieces, 0.5)
 
 
 @dataclass(frozen=True)
@@ -125,7 +134,7 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
     adjusted = bool(options.control_variate or options.refine)
     noise = Noise(evaluator, options.cov_type, options.cov_reps, adjusted, plan, warm is not None and warm.inherit)
 
-    def criterion(parts: tuple[Array, Array], weights: str | Array = options.weights) -> Criterion:
+    def criterion(parts: Parts, weights: str | Array = options.weights) -> Criterion:
         return Criterion.of(problem.observed + problem.shift, parts[0] + parts[1], weights, noise.floor, n_free)
 
     parts = noise.first()
@@ -159,7 +168,11 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
 
     best = minima[0]
     efficient = criterion(parts) if noise.needs_estimate else search.criterion
-    plain = last = Linearised(best.space, best.point, efficient._replace(root=search.criterion.root), *parts)
+    corrected, whitener = parts, efficient.whitening.matrix
+    if len(whitener) > n_free > 0 and search.criterion.root is search.criterion.whitening.matrix:
+        data = noise.out_of_sample(whitener, best.point.jacobian)
+        corrected = parts if data is None else (data, data / problem.n_sim if noise.plain_draws else parts[1])
+    plain = last = Linearised(best.space, best.point, efficient._replace(root=search.criterion.root), parts, corrected)
     if adjusted:
         moments, remaining = adjust(
             noise, best.anchor, best.point.moments, parts[1], options.control_variate, options.refine
@@ -168,10 +181,14 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
         point = replace(best.point, moments=moments)
         step = best.solver(evaluator, efficient).linear(point).step(share=0.99)
         point = replace(point, x=point.x + step, moments=moments + plain.jacobian @ step)
-        last = Linearised(best.space, point, efficient, parts[0], remaining)
+        noise_left = (
+            remaining if options.control_variate else corrected[1] * problem.n_sim / (problem.n_sim + options.refine)
+        )
+        last = Linearised(best.space, point, efficient, (parts[0], remaining), (corrected[0], noise_left))
+    pieces = warm.fit.pieces if warm is not None and "data" in noise.plan.held else noise.measured.pieces
     conditional = ", conditional on exog" if noise.plan.conditional else ""
     return Fit(
-        last, plain, minima, search.criterion, efficient, noise.plan, noise.description + conditional,
+        last, plain, minima, search.criterion, efficient, noise.plan, noise.measured.name + conditional, pieces,
         best.point.converged and settled, evaluator.n_simulations, evaluator.n_failed,
     )  # fmt: skip
 

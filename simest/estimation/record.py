@@ -53,6 +53,7 @@ class Record:
     j_df: int
     params: Array
     cov: Array
+    cov_noise: Array
     params_unadjusted: Array
     cov_unadjusted: Array
     observed: Array
@@ -78,10 +79,8 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     """Collect a fit's numbers, and warn of whatever makes them doubtful."""
     final, best, names = fit.final, fit.minima[0], fit.final.space.names
     whitener = fit.efficient.whitening.matrix
-    j_statistic, at_bound = final.remaining(whitener)
-    if final.criterion.root is not whitener:
-        at_bound = final.remaining(final.criterion.root)[1]
     plain, j_df = fit.plain, len(whitener) - final.rank
+    j_statistic, at_bound = fit.j_statistic() if j_df else 0.0, final.remaining(final.criterion.root)[1]
     misfit = plain.criterion.metric @ (problem.observed - plain.moments)
     no_root = len(misfit) == len(final.x) and misfit @ misfit > (0.5 * len(misfit) if best.rough else 0.01)
     faults = _faults(problem, fit, at_bound, float(misfit @ misfit) ** 0.5 if no_root else 0.0)
@@ -115,6 +114,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         j_df=j_df,
         params=final.theta,
         cov=final.cov,
+        cov_noise=final.cov_noise,
         params_unadjusted=plain.theta,
         cov_unadjusted=plain.cov,
         observed=problem.observed,
