@@ -44,7 +44,12 @@ TABLES = {
                [6.5e-3, 1.2e-3, 8.8e-3], [3.3e-3, 8.1e-4, 5.0e-3]),
 }
 # fmt: on
-METHODS = {"plain": {}, "unit": {"control_variate": "unit"}, "estimated": {"control_variate": True}, "refine": {"refine": 50}}
+METHODS = {
+    "plain": {},
+    "unit": {"control_variate": "unit"},
+    "estimated": {"control_variate": True},
+    "refine": {"refine": 50},
+}
 
 
 def setup(rng, table):
@@ -81,9 +86,15 @@ if __name__ == "__main__":
     variances, adjustments = [], []
     for name in args.only:
         table, reps = TABLES[name], min(args.reps, max(args.reps * 3 // 10, 300)) if name == "7" else args.reps
-        draws = mc.Study(experiment, {"table": [name]}, setup=setup).run(reps, seed=1, n_jobs=args.jobs).draws.dropna(subset="plain_converged")
+        draws = (
+            mc.Study(experiment, {"table": [name]}, setup=setup)
+            .run(reps, seed=1, n_jobs=args.jobs)
+            .draws.dropna(subset="plain_converged")
+        )
         errors, ses = ({method: columns(draws, f"{method}_{kind}") for method in METHODS} for kind in ("error", "se"))
-        print(f"Table {name}: {len(draws)} of {reps} fitted, {int(draws['plain_converged'].sum())} converged", flush=True)
+        print(
+            f"Table {name}: {len(draws)} of {reps} fitted, {int(draws['plain_converged'].sum())} converged", flush=True
+        )
         for j, parameter in enumerate(table.truth):
             row = {"Table": name if j == 0 else "", "Parameter": f"`{parameter}`"}
             plain = errors["plain"][:, j]
@@ -94,7 +105,10 @@ if __name__ == "__main__":
                 | {"Control: paper": paper[1], "Control: ours": variance(errors["unit"][:, j])}
             )
             accuracy = ", ".join(f"{ses[m][:, j].mean() / errors[m][:, j].std(ddof=1):.2f}" for m in METHODS)
-            gains = {label: ratio(errors[m][:, j], plain) for label, m in (("`True`", "estimated"), ("`refine=50`", "refine"))}
+            gains = {
+                label: ratio(errors[m][:, j], plain)
+                for label, m in (("`True`", "estimated"), ("`refine=50`", "refine"))
+            }
             adjustments.append(row | gains | {"Mean s.e. / SD": accuracy})
     report("calzolari_variances", variances, args.write)
     report("calzolari_adjustments", adjustments, args.write)

@@ -80,7 +80,9 @@ def growth(params, shocks):
 def growth_moments(data):
     y, investment = data.T
     change = np.diff(np.log(y))
-    return np.column_stack([y[5:], investment[5:], change[4:] ** 2, np.log(y[5:] / y[:-5]) ** 2, change[4:] * change[3:-1]])
+    return np.column_stack(
+        [y[5:], investment[5:], change[4:] ** 2, np.log(y[5:] / y[:-5]) ** 2, change[4:] * change[3:-1]]
+    )
 
 
 def scores(params, shocks):
@@ -88,7 +90,9 @@ def scores(params, shocks):
 
 
 def histogram(y):
-    return np.column_stack([y < 220, (y >= 220) & (y < 320), (y >= 320) & (y < 380), (y >= 380) & (y < 430)]).astype(float)
+    return np.column_stack([y < 220, (y >= 220) & (y < 320), (y >= 320) & (y < 380), (y >= 380) & (y < 430)]).astype(
+        float
+    )
 
 
 def selection(params, shocks):
@@ -109,7 +113,9 @@ def mixture(params, shocks):
 
 def cycle(params, shocks):
     """A damped cycle, whose autocovariances give the frequency several local minima."""
-    return lfilter([params["sigma"]], [1, -2 * params["damping"] * np.cos(params["frequency"]), params["damping"] ** 2], shocks)
+    return lfilter(
+        [params["sigma"]], [1, -2 * params["damping"] * np.cos(params["frequency"]), params["damping"] ** 2], shocks
+    )
 
 
 # fmt: off
@@ -157,7 +163,7 @@ class Fits:
         fit = self.estimator.fit(fixed=problem.truth)
         self.shocks = self.shocks[:N_SIM]
         record = fit._record
-        self.observed, self.cov, self.root = record.observed, record.cov_data, record.whitener
+        self.observed, self.cov, self.root = record.observed, record.cov_data + record.cov_simulation, record.whitener
 
     def simulate(self, params, shocks, alpha=1 / 3):
         self.calls += 1
@@ -165,18 +171,22 @@ class Fits:
         return self.problem.simulate({"alpha": alpha, **params}, shocks)
 
     def moments(self, x):
-        sets = [self.problem.moments(self.simulate(dict(zip(self.problem.truth, x, strict=True)), e)) for e in self.shocks]
+        sets = [
+            self.problem.moments(self.simulate(dict(zip(self.problem.truth, x, strict=True)), e)) for e in self.shocks
+        ]
         return np.mean([values.mean(axis=0) if values.ndim == 2 else values for values in sets], axis=0)
 
     def ours(self, start, n_starts):
-        return self.estimator.fit(dict(zip(self.problem.truth, start, strict=True)), n_starts=n_starts).params.to_numpy()
+        return self.estimator.fit(
+            dict(zip(self.problem.truth, start, strict=True)), n_starts=n_starts
+        ).params.to_numpy()
 
     def peer(self, start, algorithm):
         import estimagic
         import optimagic
 
         bounds = optimagic.Bounds(*np.array(list(self.problem.box.values()), dtype=float).T)
-        arguments = {"optimize_options": algorithm, "bounds": bounds, "weights": self.root.T @ self.root}
+        arguments = {"optimize_options": algorithm, "bounds": bounds, "weights": "optimal"}
         return estimagic.estimate_msm(self.moments, self.observed, self.cov, start, **arguments).params
 
 
@@ -215,8 +225,8 @@ if __name__ == "__main__":
         best = cell.filter(like="[criterion]").min().min()
         row = {"Problem": name}
         for label in METHODS:
-            # Within 1 of the lowest chi-squared criterion is within a standard error of the best estimate.
-            reached = (cell[f"{label}[criterion]"] < best + 1).mean()
+            # A rough criterion has no exact minimum. A gap of 4 in it is two standard errors.
+            reached = (cell[f"{label}[criterion]"] < best + 4).mean()
             row[label] = f"{reached:.0%} ({cell[f'{label}[calls]'].median():.0f})"
         rows.append(row)
     report("hard_problems", rows, args.write)

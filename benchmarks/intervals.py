@@ -103,7 +103,12 @@ def quantiles(rng, **draws):
 
 
 def cells(*rows):
-    return [{"data": data, "draws": draws, "n_sim": n_sim} for data, schemes, sims in rows for draws in schemes for n_sim in sims]
+    return [
+        {"data": data, "draws": draws, "n_sim": n_sim}
+        for data, schemes, sims in rows
+        for draws in schemes
+        for n_sim in sims
+    ]
 
 
 SEQUENCES = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,8 @@ class Control:
             joint = np.concatenate([rows.T, control_rows.T])
             total = joint if len(weights) == 1 else total + weight * joint
             controls.append(control)
-        return self.noise.of_mean(total.T).cov, sum(controls[:n_sim]) / n_sim
+        # The controls nearly repeat the contributions, which a prewhitening VAR would fit badly.
+        return self.noise.of_mean(total.T, replace(self.noise.hac, prewhiten=False)).cov, sum(controls[:n_sim]) / n_sim
 
     def _from_replicates(self) -> Array:
         evaluator, scheme = self.evaluator, self.problem.scheme._randomised()

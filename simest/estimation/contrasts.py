@@ -30,8 +30,10 @@ def coefficient_table(values: Array, bse: Array, names: list[str], alpha: float)
 
 def open_functions(record: Record, gradients: Array) -> Array:
     """Tell which functions of the parameters, given by their gradients, the moments leave open."""
+    if record.rank == len(record.free):
+        return np.zeros(len(gradients), dtype=bool)
     _, null, norms = identified_directions(record.whitener @ record.jacobian)
-    return unidentified(gradients @ record.tangent, null, norms) if null.size else np.zeros(len(gradients), dtype=bool)
+    return unidentified(gradients @ record.tangent, null, norms)
 
 
 def standard_errors(record: Record, gradients: Array) -> Array:

@@ -152,12 +152,12 @@ class Noise:
             )
         self.plan.held["hidden"] = True
 
-    def of_mean(self, rows: Array) -> Measured:
+    def of_mean(self, rows: Array, hac: HAC | None = None) -> Measured:
         """Return the covariance of the mean of some contributions."""
         sample = self.data.sample
         kind = self.plan.kind if self.plan.kind in _SANDWICHES else natural_sandwich(sample)
         if kind == "hac":
-            return self.hac._estimate(rows)
+            return (hac or self.hac)._estimate(rows)
         return Measured(cluster_covariance(rows, self._clusters(len(rows)) if kind == "cluster" else None), kind)
 
     def _clusters(self, n_rows: int) -> Array | None:

@@ -51,7 +51,7 @@ class Identification(Printout):
 def identification(record: Record) -> Identification:
     whitened = record.whitener @ record.jacobian
     _, values, right = svd(whitened / column_norms(whitened))
-    rank = identified_directions(whitened)[0].shape[1]
+    rank = record.rank
     weak = [
         [name for name, loading in zip(record.free, row, strict=True) if abs(loading) > 0.2 * np.abs(row).max()]
         for value, row in zip(values, right, strict=True)

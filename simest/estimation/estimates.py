@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,12 @@ from simest.estimation.summary import Summary, summarise
 from simest.inference.result import HypothesisTest
 
 
+@lru_cache(maxsize=64)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Building an index of text costs as much as a simulation, and a study builds the same one for every fit."""
+    return pd.Index(names)
+
+
 class Estimates:
     """Estimates, tests, diagnostics and tables. `Results` adds what needs new simulations."""
 
@@ -27,7 +33,7 @@ class Estimates:
         self.cov_type = record.covariance.replace(",", " ").split()[0]
 
     def _series(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(np.array(values), index=self._record.names, name=name, copy=False)
+        return pd.Series(np.array(values), index=_index(tuple(self._record.names)).view(), name=name, copy=False)
 
     @cached_property
     def _bse(self) -> Array:

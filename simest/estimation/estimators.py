@@ -108,7 +108,7 @@ class SimulatedEstimator:
         plug_in = auxiliary if isinstance(auxiliary, Auxiliary) else Moments(auxiliary)
         score = (match or plug_in.match) == "score"
         self._unseeded = seed is None
-        with numerics():
+        with np.errstate(all="ignore"):
             self._problem = problem = kind(sample, model, plug_in, score, n_sim, scheme, resolve_seed(seed))
             problem.check()
 

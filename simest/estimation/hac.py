@@ -95,13 +95,17 @@ class HAC:
         return Measured(cov / n, f"hac ({self.kernel}, {width - 1} lags{prewhitened})", round(span), 1.5 * n / span)
 
 
+def _product(columns: Array, lag: int) -> Array:
+    return columns[:, lag:] @ columns[:, : max(columns.shape[1] - lag, 0)].T
+
+
 def _autoregression_order(columns: Array, forced: bool) -> tuple[int, Array]:
     """Return the order of a VAR that is worth fitting, and the covariance of a row stacked on its lags."""
     m, n = columns.shape
     most = min(max(n // (25 * m), int(forced or n >= 10 * m)), _MOST_LAGS)
     stacked = np.empty((most + 1, m, most + 1, m))
     for lag in range(most + 1):
-        block = columns[:, lag:] @ columns[:, : n - lag].T / n
+        block = _product(columns, lag) / n
         for i in range(most + 1 - lag):
             stacked[i, :, i + lag], stacked[i + lag, :, i] = block, block.T
     matrix = stacked.reshape((most + 1) * m, -1)
@@ -121,15 +125,8 @@ def _prewhiten(columns: Array, order: int, stacked: Array) -> tuple[Array, Array
     variance = stacked[:size, :size]
     root = whiten(variance).matrix
     slope = root @ stacked[:size, m : size + m] @ root.T
-    roots, identity = np.linalg.eigvals(slope), np.eye(len(slope))
-    radius = np.abs(roots).max(initial=0.0)
-    # Undo the bias towards zero, which would shrink the result: Pope's (1990), and Yule-Walker's own.
-    turned = slope.T * min(1, 0.97 / max(radius, 0.5))
-    inverses = np.linalg.inv(identity - np.append([1.0, -1.0], roots)[:, None, None] * turned)
-    terms = np.tensordot(np.append([1.5, -0.5], roots), inverses, 1).real
-    slope += ((identity - slope @ slope.T) @ terms + slope) / n
-    if radius > 0.8 or n < 50 * size:
-        slope *= min(1, max(0.97, 1 - 10 / n) / np.abs(np.linalg.eigvals(slope)).max(initial=0.5))
+    if n * (1 - np.linalg.norm(slope)) < 500 * size:
+        slope = _corrected(slope, n)
     coefficients = variance[:m] @ root.T @ slope @ root
     residuals = columns[:, order:].copy()
     for lag in range(1, order + 1):
@@ -139,6 +136,16 @@ def _prewhiten(columns: Array, order: int, stacked: Array) -> tuple[Array, Array
     return residuals, np.linalg.inv(np.eye(m) - total) / scale * scale[:, None]
 
 
+def _corrected(slope: Array, n: int) -> Array:
+    """Undo a whitened VAR(1)'s bias towards zero (Pope 1990, and Yule-Walker's own), and keep it stable."""
+    roots, identity = np.linalg.eigvals(slope), np.eye(len(slope))
+    turned = slope.T * min(1, 0.97 / np.abs(roots).max(initial=0.5))
+    inverses = np.linalg.inv(identity - np.append([1.0, -1.0], roots)[:, None, None] * turned)
+    terms = np.einsum("k,kij->ij", np.append([1.5, -0.5], roots), inverses).real
+    slope = slope + ((identity - slope @ slope.T) @ terms + slope) / n
+    return slope * min(1, max(0.97, 1 - 10 / n) / np.abs(np.linalg.eigvals(slope)).max(initial=0.5))
+
+
 def _bandwidth(columns: Array) -> int:
     n = columns.shape[1]
     sums, length, reach = columns, 1, 0.0
@@ -146,10 +153,9 @@ def _bandwidth(columns: Array) -> int:
     critical = 2 * math.log(10 * len(columns) * max(math.log2(n) / 2, 2))
     while length * length <= n and sums.shape[1] >= 20:
         count = sums.shape[1]
-        for row in sums:
-            correlation = abs(row[1:] @ row[:-1]) / (row @ row or 1.0)
-            if correlation * correlation * count > critical:
-                reach = max(reach, 2 * length * correlation)
+        correlation = max(abs(row[1:].dot(row[:-1])) / (row.dot(row) or 1.0) for row in sums)
+        if correlation * correlation * count > critical:
+            reach = max(reach, 2 * length * correlation)
         sums, length = sums[:, : count - 1 : 2] + sums[:, 1::2], 2 * length
     return max(
         min(int(1.1447 * (n * reach**2) ** (1 / 3)), n // max(10, 3 * len(columns))), 1 + int(2 * (n / 100) ** (2 / 9))
@@ -159,6 +165,11 @@ def _bandwidth(columns: Array) -> int:
 def _smooth(columns: Array, kernel: str, width: int) -> Array:
     """Return the kernel-weighted sum of the autocovariances."""
     m, n = columns.shape
+    if kernel == "bartlett" and width <= 8:
+        half = sum(
+            ((width - lag) * _product(columns, lag) for lag in range(1, width)), _product(columns, 0) * width / 2
+        )
+        return (half + half.T) / (n * width)
     if kernel == "bartlett":
         # Bartlett's estimate is the variance of moving sums.
         sums = np.empty((m, n + width - 1))

@@ -51,6 +51,7 @@ class Record:
     criterion: float
     j_statistic: float
     j_df: int
+    rank: int
     params: Array
     cov: Array
     cov_noise: Array
@@ -112,6 +113,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         criterion=final.criterion.value(final.moments),
         j_statistic=j_statistic,
         j_df=j_df,
+        rank=final.rank,
         params=final.theta,
         cov=final.cov,
         cov_noise=final.cov_noise,

@@ -42,7 +42,7 @@ class Minimum:
     @property
     def anchor(self) -> Array:
         """The parameters of the last simulation, which differ from `theta` by a negligible step."""
-        return self.theta if self.point.simulated_at is None else self.space.expand(self.point.simulated_at)
+        return self.space.expand((self.point.source or self.point).x)
 
     def solver(self, evaluator: Evaluator, criterion: Criterion) -> Solver:
         solver = Solver(Surface(evaluator, self.space, criterion, self.rough))
@@ -81,7 +81,13 @@ class Search:
             space = origin.space.at(found.theta)
             if np.array_equal(space.free, origin.space.free):
                 break
-            origin = Minimum(space, Point(space.start, point.moments), found.rough, path=found.path, count=found.count)
+            origin = Minimum(
+                space,
+                Minimum(space, point).solver(evaluator, self.criterion).at(space.start),
+                found.rough,
+                path=found.path,
+                count=found.count,
+            )
         return found
 
     def _external(self, solver: Solver, point: Point) -> Point:

@@ -14,20 +14,20 @@ from simest.estimation.optimizers import nelder_mead
 from simest.estimation.step import LinearModel
 
 # In standard errors per parameter: the Jacobian is measured this near the estimate, which is far more exact.
-TOLERANCE = 0.02
+TOLERANCE = 0.03
 # A rough criterion has no exact minimum; a remaining step of this many standard errors is as good as none.
 _ROUGH_TOLERANCE = 0.25
 
 
 @dataclass
 class Point:
-    """A state of the search. `simulated_at` and `measured_at` say where the moments and the Jacobian are from."""
+    """A state of the search. The Jacobian is from `measured_at`; moments that are extrapolated have a `source`."""
 
     x: Array
     moments: Array
     jacobian: Array | None = None
     measured_at: Array | None = None
-    simulated_at: Array | None = None
+    source: Point | None = None
     converged: bool = False
 
 
@@ -37,13 +37,17 @@ class Solver:
     def __init__(self, surface: Surface) -> None:
         self.surface = surface
         self.path: list[tuple[Array, Array]] = []
+        self._measured: Point | None = None
+        self._latest: Point | None = None
         self.checked = surface.evaluator.problem.model._smooth is not None
 
     def value(self, point: Point) -> float:
         return self.surface.criterion.value(point.moments)
 
     def at(self, x: Array) -> Point:
-        return Point(x, self.surface(x[None])[0])
+        if self._latest is None or (self._latest.x != x).any():
+            self._latest = Point(x, self.surface(x[None])[0])
+        return self._latest
 
     def linear(self, point: Point, scale: Array | None = None) -> LinearModel:
         observed, root = self.surface.criterion[:2]
@@ -55,7 +59,8 @@ class Solver:
 
     def measure(self, point: Point) -> Point:
         jacobian = self.surface.jacobian(point.x, point.moments, point.jacobian)
-        return Point(point.x, point.moments, jacobian, point.x)
+        self._measured = Point(point.x, point.moments, jacobian, point.x)
+        return self._measured
 
     def visit(self, point: Point) -> None:
         self.path.append((self.surface.space.expand(point.x), point.moments))
@@ -72,12 +77,14 @@ class Solver:
         """Search from `point`. If that ends badly and `persist` holds, try wide steps and then no derivatives."""
         if not len(point.x):
             return replace(point, jacobian=np.empty((len(point.moments), 0)), converged=True)
+        point = point.source or point
         self.visit(point)
-        best = self._local(point, tolerance)
+        best = self._local(self._approach(point), tolerance)
         if not persist or self.surface.evaluator.problem.model._smooth or not self._doubtful(best):
             return best
         for rescue in (self._widely, self._simplex):
             origin = best if rescue == self._simplex or not best.converged else point
+            origin = origin.source or origin
             state = self.surface.rough, self.surface.deficient, self.checked
             moved = rescue(Point(origin.x, origin.moments))
             if self.value(moved) < 0.99 * self.value(best):
@@ -88,6 +95,25 @@ class Solver:
             if not self._doubtful(best):
                 break
         return best
+
+    def _approach(self, point: Point) -> Point:
+        """Come near the data with diagonal weights. Far away, full ones dig narrow valleys with false minima."""
+        surface, criterion = self.surface, self.surface.criterion
+        sd, misfit = criterion.whitening.sd, self.misfit(point)
+        if misfit < min(max(100, 3 * norm((criterion.observed - point.moments) / sd)), 1e4):
+            return point
+        used = np.zeros(len(sd))
+        for _ in range(30):
+            if point.measured_at is None or surface.rough:
+                point = self.measure(Point(point.x, point.moments))
+            # Simulated data of the wrong size would let the highest power outweigh all other moments.
+            scale = sd + 0.003 * np.abs(point.jacobian) @ np.abs(point.x)
+            if np.all(scale > used / 3) and used.any():
+                break
+            surface.criterion, used = criterion._replace(root=np.diag(1 / scale), metric=np.diag(1 / scale)), scale
+            point = self._descend(point, 1.0)
+            surface.criterion, point = criterion, point.source or point
+        return Point(point.x, point.moments) if surface.rough else point
 
     def _doubtful(self, point: Point) -> bool:
         """A poor fit at a flat or cornered point is more often a failed search than a minimum."""
@@ -114,11 +140,12 @@ class Solver:
         if not surface.rough:
             point = self._descend(point, tolerance)
             if not surface.rough and not self.checked:
-                assert point.jacobian is not None
-                surface.rough = not surface.is_smooth(point.x, point.moments, point.jacobian)
+                seen = self._measured or self.measure(point.source or point)
+                assert seen.jacobian is not None
+                surface.rough = not surface.is_smooth(seen.x, seen.moments, seen.jacobian)
                 self.checked = point.converged
                 if surface.rough:
-                    point = Point(point.x, point.moments)
+                    point = Point(seen.x, seen.moments)
             if not surface.rough:
                 return point
         point = self._descend(point, 1.0)
@@ -137,11 +164,16 @@ class Solver:
         surface, k = self.surface, len(point.x)
         rough, radius, stride, share = surface.rough, math.inf, 3.0, 0.9
         scale, before, failures, idle = None, math.inf, 0, 0
+        values: list[float] = []
         for _ in range(60 + 5 * k if rough else 300 + 20 * k):
             if point.jacobian is None or before < 0:
                 point, before = self.measure(point), math.inf
                 if surface.rough and not rough:
-                    return point
+                    return Point(point.x, point.moments)
+                values.append(self.value(point))
+                # Crawling along a valley: another method will do better. Huge criteria fall slowly at first.
+                if len(values) > 8 and values[-1] > 0.97 * values[-9] and stride == 3:
+                    break
                 norms = column_norms(surface.criterion.root @ point.jacobian)
                 scale = norms if scale is None else np.maximum(norms, 0.3 * scale)
             x, jacobian, measured_at = point.x, point.jacobian, point.measured_at
@@ -187,6 +219,8 @@ class Solver:
                 break
         if point.measured_at is not point.x:
             point = self.measure(point)
+            if surface.rough and not rough:
+                return Point(point.x, point.moments)
         # Gauss-Newton steps need not vanish where large residuals bend the criterion, but the gradient does.
         return replace(point, converged=self.length(point.jacobian, self.linear(point).step(damping=0.01)) < 0.05)
 
@@ -234,7 +268,7 @@ class Solver:
             step = self.linear(point).step()
         assert point.jacobian is not None
         last = Point(
-            point.x + step, point.moments + point.jacobian @ step, point.jacobian, point.measured_at, point.x, True
+            point.x + step, point.moments + point.jacobian @ step, point.jacobian, point.measured_at, point, True
         )
         self.visit(last)
         return last
@@ -245,7 +279,14 @@ class Solver:
         for remaining in reversed(range(steps)):
             step = self.linear(point).step(share=0.99)
             x, moments = point.x + step, point.moments + point.jacobian @ step
-            point = Point(x, self.at(x).moments if remaining else moments, point.jacobian, None, point.x, True)
+            point = Point(
+                x,
+                self.at(x).moments if remaining else moments,
+                point.jacobian,
+                None,
+                None if remaining else point,
+                True,
+            )
             if not np.isfinite(point.moments).all():
                 raise ValueError("A Newton step led to parameters at which the moments are not finite.")
         return point

@@ -5,6 +5,8 @@ import numpy as np
 from simest._compile import kernel
 from simest._typing import Array
 
+_LANES = 16
+
 
 @kernel
 def predictors(ar: Array) -> Array:
@@ -87,23 +89,28 @@ def _near_zero(mean: float, spread: float, shock: float) -> float:
 
 @kernel
 def positive_diffusion(thetas: Array, first: Array, shocks: Array, step: float) -> Array:
-    """Take Euler steps of a CKLS process. The parameter vectors advance together, so their latencies overlap."""
+    """Take Euler steps of a CKLS process. Paths and parameter vectors advance together, so latencies overlap."""
     n_paths, periods, substeps = shocks.shape
-    lanes = len(thetas)
-    out = np.empty((lanes, n_paths, periods + 1))
-    pull, decay = thetas[:, 0] * thetas[:, 1] * step, 1 - thetas[:, 1] * step
-    gamma, scale, y = thetas[:, 2].copy(), np.sqrt(thetas[:, 3] * step), np.empty(lanes)
-    for s in range(n_paths):
-        for i in range(lanes):
-            out[i, s, 0] = y[i] = first[i, s]
+    out = np.empty((len(thetas), n_paths, periods + 1))
+    y, scales = first.copy(), np.sqrt(thetas[:, 3] * step)
+    for i in range(len(thetas)):
+        for s in range(n_paths):
+            out[i, s, 0] = y[i, s]
+    for low in range(0, n_paths, _LANES):
+        high = min(low + _LANES, n_paths)
         for t in range(periods):
             for j in range(substeps):
-                shock = shocks[s, t, j]
-                for i in range(lanes):
-                    level = y[i]
-                    mean = pull[i] + decay[i] * level
-                    spread = scale[i] * (np.sqrt(level) if gamma[i] == 0.5 else level ** gamma[i])
-                    y[i] = abs(mean + spread * shock) if spread <= 0.12 * mean else _near_zero(mean, spread, shock)
-            for i in range(lanes):
-                out[i, s, t + 1] = y[i]
+                for i in range(len(thetas)):
+                    pull, decay = thetas[i, 0] * thetas[i, 1] * step, 1 - thetas[i, 1] * step
+                    gamma, scale = thetas[i, 2], scales[i]
+                    for s in range(low, high):
+                        level, shock = y[i, s], shocks[s, t, j]
+                        mean = pull + decay * level
+                        spread = scale * (np.sqrt(level) if gamma == 0.5 else level**gamma)
+                        y[i, s] = (
+                            abs(mean + spread * shock) if spread <= 0.12 * mean else _near_zero(mean, spread, shock)
+                        )
+            for i in range(len(thetas)):
+                for s in range(low, high):
+                    out[i, s, t + 1] = y[i, s]
     return out

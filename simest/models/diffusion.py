@@ -45,8 +45,11 @@ class Diffusion(BuiltIn, ShortPaths):
         persistence = min(max(1 + fitted[1], 0.05), 1 - 2 / sample.nobs)
         kappa = min(self.substeps * (1 - persistence ** (1 / self.substeps)), 0.95 * self.substeps) / self.dt
         decay = 1 - kappa * self.dt / self.substeps
-        spread = np.sum(decay ** (2 * np.arange(self.substeps))) * self.dt / self.substeps
-        gamma = max(fitted[2], 0.05) if self._gamma is None else self._gamma
+        weights = decay ** (2 * np.arange(self.substeps))
+        spread = weights.sum() * self.dt / self.substeps
+        # The level reverts within a period, so its volatility seems to depend less on where it began.
+        memory = weights[::-1] @ np.sqrt(weights) / weights.sum()
+        gamma = max(fitted[2] / max(memory, 0.5), 0.05) if self._gamma is None else self._gamma
         sigma2 = fitted[-1] / spread / euler._shape[2] ** (2 * gamma)
         return np.array([sample.endog.mean(), kappa] + [gamma] * (self._gamma is None) + [sigma2])
 
