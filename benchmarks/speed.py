@@ -163,6 +163,10 @@ def bootstrap_cost(reps):
     return rows
 
 
+def default_fit(y, model, auxiliary):
+    return simest.IndirectInference(y, model, auxiliary, seed=1).fit()
+
+
 def scaling(reps):
     location = simest.Model(
         lambda p, e: p["mu"] + p["sigma"] * e, {"mu": 0.0, "sigma": 1.0}, bounds={"sigma": (0, None)}
@@ -181,9 +185,7 @@ def scaling(reps):
         figures = []
         for nobs in (100_000, 1_000_000):
             y = model.generate(truth, nobs, seed=1)
-            fit = lambda y=y, model=model, auxiliary=auxiliary: simest.IndirectInference(
-                y, model, auxiliary, seed=1
-            ).fit()  # noqa: E731
+            fit = functools.partial(default_fit, y, model, auxiliary)
             seconds = np.median([timed(fit)[0] for _ in range(5)])
             tracemalloc.start()
             fit()
@@ -210,7 +212,8 @@ def start_up(reps):
         return timed(lambda: subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | environment))[0]
 
     pairs = np.array([[run("import simest"), run("import numpy, scipy.optimize, pandas")] for _ in range(7)])
-    fit = "import simest, numpy; simest.IndirectInference(numpy.random.default_rng(0).normal(size=500), simest.models.ARMA(0, 1)).fit()"
+    fit = "import simest, numpy; y = numpy.random.default_rng(0).normal(size=500); "
+    fit += "simest.IndirectInference(y, simest.models.ARMA(0, 1)).fit()"
     with tempfile.TemporaryDirectory() as folder:
         compiling, cached = (run(fit, NUMBA_CACHE_DIR=folder) - np.median(pairs[:, 0]) for _ in range(2))
     return [

@@ -93,7 +93,7 @@ def as_floats(data: Any, name: str) -> Array:
             return np.array(data.to_numpy(dtype=float, na_value=np.nan))
         return _objects_as_floats(np.asarray(data, dtype=object), name)
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(float).filled(np.nan)
+        return np.where(np.ma.getmaskarray(data), np.nan, data.data.astype(float))
     try:
         values = np.asarray(data)
     except ValueError:

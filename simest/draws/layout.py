@@ -105,11 +105,10 @@ class Layout:
         return sum(self.shocks[name]._width for name in self.levels[per])
 
     def _group_dimension(self) -> int:
-        """The dimension of a point that serves a whole group, or 0 where rows get points of their own."""
-        if self.sample.groups is None:
+        """The dimension of a point that serves all periods of a panel's unit, or 0 where each row gets its own."""
+        if self.sample.groups is None or not self.sample.dynamic:
             return 0
-        dimension = self._width("group") + self._width("row") * (int(self._places.max()) + 1)
-        return dimension if self.sample.dynamic or dimension <= min(16, self.sample.n_groups // 4) else 0
+        return self._width("group") + self._width("row") * (int(self._places.max()) + 1)
 
     def check(self, scheme: Scheme, n_sim: int) -> None:
         """Refuse a scheme that does not suit the shocks, and draws that would not fit in memory."""

@@ -78,8 +78,8 @@ class Control:
                 rows = self.auxiliary._aligned(self.auxiliary.score(sample, self.estimate))
                 yield column_means(rows), rows
             else:
-                rows = self.noise.contributions(sample.endog) if with_rows else None
-                yield self.auxiliary._one(sample) - self.estimate, rows
+                influence = self.noise.contributions(sample.endog) if with_rows else None
+                yield self.auxiliary._one(sample) - self.estimate, influence
 
     def mean(self, batch: Batch) -> Array:
         return np.mean([control for control, _ in self._controls(batch)], axis=0)
@@ -87,12 +87,13 @@ class Control:
     def _from_contributions(self) -> tuple[Array | None, Array]:
         """Return the joint covariance of the simulated statistics and the controls, and the controls' mean."""
         evaluator, n_sim = self.evaluator, self.problem.n_sim
-        batches, weights = [evaluator.fixed], np.ones(n_sim)
+        batches = [evaluator.fixed]
+        weights: Array = np.ones(n_sim)
         if self.noise.plan.conditional:
             # A contrast of data sets removes the contributions' means given the regressors.
             batches += [Batch((Stream.CONDITIONAL,), 1)] * (n_sim == 1)
             weights = np.arange(max(n_sim, 2)) % 2 - (max(n_sim, 2) // 2) / max(n_sim, 2)
-        weights = weights / np.sqrt(n_sim * weights @ weights)
+        weights /= np.sqrt(n_sim * weights @ weights)
         sets = (
             pair
             for b in batches
@@ -108,7 +109,9 @@ class Control:
             total = joint if len(weights) == 1 else total + weight * joint
             controls.append(control)
         # The controls nearly repeat the contributions, which a prewhitening VAR would fit badly.
-        return self.noise.of_mean(total.T, replace(self.noise.hac, prewhiten=False)).cov, sum(controls[:n_sim]) / n_sim
+        return self.noise.of_mean(total.T, replace(self.noise.hac, prewhiten=False)).cov, np.sum(
+            controls[:n_sim], axis=0
+        ) / n_sim
 
     def _from_replicates(self) -> Array:
         evaluator, scheme = self.evaluator, self.problem.scheme._randomised()

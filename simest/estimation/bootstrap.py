@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -211,7 +211,7 @@ def bootstrap_test(
     name, side = ("Bootstrap Wald test", "greater") if alternative == "two-sided" else ("Bootstrap t test", alternative)
     observed = statistic(base.theta, base.fit.final.cov)
     test = _test(name, describe(null), observed, draws, len(outcome.failures), world, seed, side)
-    return HypothesisTest(**(vars(test) | {"alternative": alternative}))
+    return replace(test, alternative=alternative)
 
 
 def describe(null: Mapping[str, float]) -> str:

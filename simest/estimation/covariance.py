@@ -17,7 +17,7 @@ from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator
 from simest.estimation.evaluator import Evaluator, usable
 from simest.estimation.hac import HAC, Measured, centred, cluster_covariance
-from simest.estimation.linalg import identified_directions, svd, whiten
+from simest.estimation.linalg import svd, whiten
 from simest.estimation.probe import hides_estimates
 from simest.estimation.problem import Batch, DataProblem, PublishedProblem, ShortPathProblem
 from simest.exceptions import MomentWarning
@@ -174,13 +174,10 @@ class Noise:
         rows = self.rows if self._residuals is None else self._residuals
         if rows is None or self.plan.kind not in _SANDWICHES:
             return None
-        basis = whitener @ jacobian @ identified_directions(whitener @ jacobian)[0]
-        if basis.shape[1] == len(whitener):
-            return None
         columns, n = centred(rows), len(rows)
         units = self._clusters(n) if self.plan.kind == "cluster" else None
         units = np.arange(n) // self.measured.span if self.plan.kind == "hac" else units
-        spare = svd(basis.T)[2][basis.shape[1] :] @ whitener @ columns
+        spare = svd((whitener @ jacobian).T)[2][jacobian.shape[1] :] @ whitener @ columns
         spare = spare if units is None else np.array([np.bincount(units, row) for row in spare])
         spare = whiten(spare @ spare.T).matrix @ spare
         inflation = 1 / (1 - np.minimum(np.einsum("ij,ij->j", spare, spare), 0.5))

@@ -177,7 +177,7 @@ class Estimates:
         return pd.DataFrame(slopes, index=record.names, columns=record.moment_names)
 
     def precision_loss(self) -> pd.DataFrame:
-        """Return the relative rise of each standard error if a moment is dropped; infinite if it is then unidentified."""
+        """Return each standard error's relative rise if a moment is dropped, infinite if identification is lost."""
         return diagnostics.precision_loss(self._record, self._bse)
 
     def identification(self) -> diagnostics.Identification:

@@ -106,7 +106,9 @@ class SimulatedEstimator:
         elif isinstance(auxiliary, type):
             raise TypeError(f"Pass an instance of the plug-in, such as {auxiliary.__name__}(...), and not its class.")
         plug_in = auxiliary if isinstance(auxiliary, Auxiliary) else Moments(auxiliary)
-        score = (match or plug_in.match) == "score"
+        if kind is ShortPathProblem and match == "score":
+            raise ValueError('match="score" does not apply to the short paths of QMCMD, which match parameters.')
+        score = (match or plug_in.match) == "score" and kind is not ShortPathProblem
         self._unseeded = seed is None
         with np.errstate(all="ignore"):
             self._problem = problem = kind(sample, model, plug_in, score, n_sim, scheme, resolve_seed(seed))

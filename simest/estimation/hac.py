@@ -30,8 +30,9 @@ class Measured(NamedTuple):
 
 def centred(rows: Array) -> Array:
     """Return the deviations from the means, with one contiguous row per moment."""
-    columns = np.array(rows.T, order="C")
-    columns -= column_means(rows)[:, None]
+    # Subtracting the first row makes a constant moment exactly zero.
+    columns = np.subtract(rows.T, rows[:1].T, order="C")
+    columns -= column_means(columns.T)[:, None]
     return columns
 
 
@@ -114,7 +115,8 @@ def _autoregression_order(columns: Array, forced: bool) -> tuple[int, Array]:
     factor, failed = lapack.dpotrf(matrix / scale / scale[:, None] + 1e-11 * np.eye(len(matrix)))
     if failed or not factor[-1, -1] > 0:
         return 0, matrix
-    fits = 2 * n * np.log(factor.diagonal()).reshape(-1, m).sum(axis=1) + (2.5 * m * m + 3) * np.arange(most + 1)
+    rank = np.count_nonzero(factor.diagonal()[:m] > 2e-5)
+    fits = 2 * n * np.log(factor.diagonal()).reshape(-1, m).sum(axis=1) + (2.5 * rank * rank + 3) * np.arange(most + 1)
     return max(int(fits.argmin()), int(forced)), matrix
 
 

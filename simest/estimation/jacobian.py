@@ -29,6 +29,10 @@ class Surface:
         self.evaluator, self.space, self.criterion, self.rough = evaluator, space, criterion, rough
         self.stencil: Array | None = None
         self.deficient = False
+        # The best point that the search for wide steps came across, which can lead off a plateau.
+        self.sighted: list[tuple[Array, Array]] = []
+        # The points of the latest wide differences, and each data set's statistics there.
+        self._measured: tuple[Array, Array | None] = (np.empty(0), None)
         units = evaluator.problem.n_groups or evaluator.problem.nobs or 1000
         # Larger samples are nearer to linear over a standard error, and can afford wider steps.
         self.width = min(2 * max(units / 1000, 1) ** 0.3, 5)
@@ -53,7 +57,7 @@ class Surface:
         if not abs(values.sum()) < np.inf:
             failed = ~np.isfinite(values).all(axis=1)
             self.evaluator.n_failed += int(failed.sum())
-            values = np.where(failed[:, None], np.nan, values)
+            values = np.where(np.reshape(failed, (-1, 1)), np.nan, values)
         return values
 
     def magnitude(self, x: Array) -> Array:
@@ -64,13 +68,10 @@ class Surface:
         return self.criterion.whitening.sd + 0.01 * np.abs(moments)
 
     def jacobian(self, x: Array, moments: Array, previous: Array | None) -> Array:
-        if not self.rough:
-            jacobian = self.local(x, moments, previous)
-            if not self.rough:
-                return jacobian
-        return self._wide(x, moments, previous)
+        """Differentiate. If tiny steps reveal that the surface is rough, the result is of no use."""
+        return self._wide(x, moments, previous) if self.rough else self._local(x, moments, previous)
 
-    def local(self, x: Array, moments: Array, previous: Array | None) -> Array:
+    def _local(self, x: Array, moments: Array, previous: Array | None) -> Array:
         size, magnitude = self._size(moments), self.magnitude(x)
         steps = 1e-6 * np.where(magnitude > 0, magnitude, 1.0)
         if previous is not None:
@@ -81,7 +82,7 @@ class Surface:
         changes, steps = self(points) - moments, points.diagonal() - x
         effects = np.abs(changes / size).max(axis=1)
         jacobian = changes.T / steps
-        for j in np.flatnonzero(~((effects > _TOO_SMALL) & (effects < _TOO_LARGE))):
+        for j in np.flatnonzero(~((effects > _TOO_SMALL) & (effects < _TOO_LARGE))).tolist():
             jacobian[:, j] = self._column(x, moments, j, steps[j], effects[j])
             if self.rough:
                 return jacobian
@@ -142,14 +143,17 @@ class Surface:
                     up, down = self(np.array([x + move, x - move]))
                     correction = np.nan_to_num((up - down) / 2 - jacobian @ move)
                     jacobian = jacobian + np.outer(correction, vector * norms / length)
-        return self._truncate(jacobian, size, 1e-7)
+        return self._truncate(jacobian, size, 1e-7, len(x))
 
-    def _truncate(self, jacobian: Array, size: Array, threshold: float) -> Array:
-        """Make directions that are null up to noise exactly null."""
+    def _truncate(self, jacobian: Array, size: Array, threshold: float, most: int) -> Array:
+        """Make up to `most` directions that are null but for noise exactly null."""
         scaled = jacobian / size[:, None]
         norms = column_norms(scaled)
         _, values, right = svd(scaled / norms)
-        null = right[values < threshold]
+        null = right[values < threshold][-most:]
+        if self.rough:
+            # Noise gives every parameter a small part in a null direction.
+            null = np.linalg.qr((null * (np.abs(null) > 0.04)).T)[0].T
         self.deficient = len(null) > 0
         return (jacobian - (jacobian / norms) @ null.T @ null * norms) * jacobian.any(axis=0)
 
@@ -162,7 +166,12 @@ class Surface:
         # Unequal entries keep the parameters' effects from cancelling.
         move = np.cos(2.4 * np.arange(len(x))) * 0.4 + np.where(np.arange(len(x)) % 2, -1.0, 1.0)
         move *= effects.any(axis=0) / column_norms(effects)
-        move *= min(self.space.reach(x, move, 0.5), self.space.reach(x, -move, 0.5))
+        room = np.minimum(x - self.space.lower, self.space.upper - x) / 2
+        move = np.where(room > 0.05 * np.abs(move), move.clip(-room, room), 0)
+        reach = min(self.space.reach(x, move, 0.6), self.space.reach(x, -move, 0.6))
+        if not move.any() or reach < 0.05:
+            return True
+        move *= reach
         errors = []
         for shrink in (1.0, 0.2):
             step = shrink * move
@@ -190,7 +199,12 @@ class Surface:
         steps, moved = 0.1 * np.where(magnitude > 0, magnitude, 1.0), np.zeros(len(x), dtype=bool)
         open_ = np.arange(len(x))
         for _ in range(9):
-            values = self(self._sides(x, np.diag(steps)[:, open_])) - moments
+            points = self._sides(x, np.diag(steps)[:, open_])
+            values = self(points)
+            self.sighted = [
+                min([*self.sighted, *zip(points, values, strict=True)], key=lambda p: self.criterion.value(p[1]))
+            ]
+            values = values - moments
             effects = np.fmax(*np.linalg.norm(values @ self.criterion.metric.T, axis=1).reshape(2, -1))
             moved[open_] |= effects > _TOO_SMALL
             factors = np.where(np.isnan(effects), 0.1, np.clip(target / effects, 0.01, 8))
@@ -212,8 +226,8 @@ class Surface:
         elif previous is not None:
             self.stencil = self._balanced(self.stencil, metric @ previous @ self.stencil, target)[0]
         live = self.stencil.any(axis=1)
-        jacobian, settled = np.zeros((len(moments), len(x))), not live.any()
-        for _ in range(0 if settled else 6):
+        jacobian, effects = np.zeros((len(moments), len(x))), np.zeros(0)
+        for _ in range(6 if live.any() else 0):
             points = self._sides(x, self.stencil)
             each = self.each(points)
             values = self._mean(each)
@@ -223,19 +237,23 @@ class Surface:
                 self.stencil = self.stencil * np.where(lost, 0.1, 1.0)
                 continue
             points[failed], values[failed] = x, moments
+            bend = np.linalg.norm((np.add(*np.split(values, 2)) / 2 - moments) @ metric.T, axis=1).max()
+            if len(effects) and effects[0] < 2.5 * target and bend > 2 * target:
+                # Stretching a weak direction has run into curvature, so the last round stands.
+                self.stencil = np.subtract(*np.split(self._measured[0], 2)).T / 2
+                break
             self._measured = points, each if not failed.any() else None
             moves, changes = (np.subtract(*np.split(a, 2)).T / 2 for a in (points, values))
             jacobian[:, live] = changes @ pseudo_inverse(moves[live].T).T
             limited = np.abs(moves).sum(axis=0) < 0.9 * np.abs(self.stencil).sum(axis=0)
             self.stencil, effects = self._balanced(moves, metric @ changes, target)
-            settled = bool(effects[0] < 2.5 * target and effects[-1] > target / (10 if limited.any() else 2.5))
-            if settled:
+            if effects[0] < 2.5 * target and effects[-1] > target / (10 if limited.any() else 2.5):
                 break
-        if settled or len(x) == 1:
-            self.deficient = not live.all()
+        self.deficient = not live.all()
+        if len(effects) < 2 or effects[-1] > target / 10:
             return jacobian
-        # A direction that grew at every round and still moves nothing is not identified.
-        return self._truncate(jacobian, self._size(moments), 1e-3)
+        # A direction that was stretched as far as it could be, and still moves nothing, is not identified.
+        return self._truncate(jacobian, self._size(moments), 0.05, np.sum(effects <= target / 10) + np.sum(~live))
 
     @staticmethod
     def _balanced(stencil: Array, effects: Array, target: float) -> tuple[Array, Array]:
@@ -264,5 +282,3 @@ class Surface:
 
     def _fresh(self, number: int) -> Batch:
         return Batch((Stream.JACOBIAN, number), 4, self.evaluator.problem.scheme)
-
-    _measured: tuple[Array, Array | None]

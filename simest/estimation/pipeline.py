@@ -45,18 +45,24 @@ class Options:
 class Linearised:
     """Estimates and their covariance, from the statistics' derivative and noise."""
 
-    def __init__(self, space: Space, point: Point, criterion: Criterion, parts: Parts, corrected: Parts) -> None:
-        assert point.jacobian is not None
+    def __init__(self, space: Space, point: Point, criterion: Criterion, parts: Parts) -> None:
         self.space, self.x, self.moments, self.jacobian = space, point.x, point.moments, point.jacobian
         self.criterion, (self.data, self.simulation) = criterion, parts
         self.theta, self.tangent = space.expand(point.x), space.tangent(point.x)
-        basis, self.null, self.norms = identified_directions(criterion.metric @ self.jacobian)
-        self.rank = basis.shape[1]
-        weighted = criterion.root @ self.jacobian @ basis
+        self.basis, self.null, self.norms = identified_directions(criterion.metric @ self.jacobian)
+        self.rank = self.basis.shape[1]
+        weighted = criterion.root @ self.jacobian @ self.basis
         inverse = weighted.T if criterion.root is criterion.metric else pseudo_inverse(weighted)
-        self.sensitivity = self.tangent @ basis @ inverse @ criterion.root
-        self.cov = self.sensitivity @ (corrected[0] + corrected[1]) @ self.sensitivity.T
-        self.cov_noise = self.sensitivity @ corrected[1] @ self.sensitivity.T
+        self.sensitivity = self.tangent @ self.basis @ inverse @ criterion.root
+        self.corrected = parts
+
+    @property
+    def cov(self) -> Array:
+        return self.sensitivity @ (self.corrected[0] + self.corrected[1]) @ self.sensitivity.T
+
+    @property
+    def cov_noise(self) -> Array:
+        return self.sensitivity @ self.corrected[1] @ self.sensitivity.T
 
     def remaining(self, root: Array) -> tuple[float, list[str]]:
         """Return the least criterion under `root` that a linear step reaches, and the bounds that stop the step."""
@@ -168,28 +174,29 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
 
     best = minima[0]
     efficient = criterion(parts) if noise.needs_estimate else search.criterion
-    corrected, whitener = parts, efficient.whitening.matrix
-    if len(whitener) > n_free > 0 and search.criterion.root is search.criterion.whitening.matrix:
-        data = noise.out_of_sample(whitener, best.point.jacobian)
-        corrected = parts if data is None else (data, data / problem.n_sim if noise.plain_draws else parts[1])
-    plain = last = Linearised(best.space, best.point, efficient._replace(root=search.criterion.root), parts, corrected)
+    plain = last = Linearised(best.space, best.point, efficient._replace(root=search.criterion.root), parts)
+    if search.criterion.root is search.criterion.whitening.matrix and len(efficient.metric) > plain.rank > 0:
+        data = noise.out_of_sample(efficient.metric, plain.jacobian @ plain.basis)
+        if data is not None:
+            plain.corrected = data, data / problem.n_sim if noise.plain_draws else parts[1]
     if adjusted:
         moments, remaining = adjust(
-            noise, best.anchor, best.point.moments, parts[1], options.control_variate, options.refine
+            noise, best.anchor, plain.moments, parts[1], options.control_variate, options.refine
         )
         efficient = criterion((parts[0], remaining))
         point = replace(best.point, moments=moments)
         step = best.solver(evaluator, efficient).linear(point).step(share=0.99)
         point = replace(point, x=point.x + step, moments=moments + plain.jacobian @ step)
-        noise_left = (
-            remaining if options.control_variate else corrected[1] * problem.n_sim / (problem.n_sim + options.refine)
-        )
-        last = Linearised(best.space, point, efficient, (parts[0], remaining), (corrected[0], noise_left))
+        last = Linearised(best.space, point, efficient, (parts[0], remaining))
+        share = problem.n_sim / (problem.n_sim + options.refine)
+        last.corrected = plain.corrected[0], remaining if options.control_variate else share * plain.corrected[1]
+    # On a plateau there is no slope to follow, which is no minimum.
+    converged = best.point.converged and settled and (plain.rank > 0 or not n_free)
     pieces = warm.fit.pieces if warm is not None and "data" in noise.plan.held else noise.measured.pieces
     conditional = ", conditional on exog" if noise.plan.conditional else ""
     return Fit(
         last, plain, minima, search.criterion, efficient, noise.plan, noise.measured.name + conditional, pieces,
-        best.point.converged and settled, evaluator.n_simulations, evaluator.n_failed,
+        converged, evaluator.n_simulations, evaluator.n_failed,
     )  # fmt: skip
 
 

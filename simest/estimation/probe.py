@@ -15,6 +15,7 @@ from simest.draws.layout import each
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream
 from simest.estimation.evaluator import Evaluator
+from simest.estimation.hac import centred
 from simest.estimation.problem import Batch, DataProblem, PathShocks
 from simest.exceptions import DataWarning
 
@@ -64,8 +65,8 @@ def check_start(evaluator: Evaluator, theta: Array) -> Array:
 
 
 def _correlations(a: Array, b: Array) -> Array:
-    a, b = (v.reshape(len(v), -1) - v.reshape(len(v), -1).mean(axis=0) for v in (a, b))
-    return np.nan_to_num((a * b).sum(axis=0) / np.sqrt((a * a).sum(axis=0) * (b * b).sum(axis=0)))
+    columns = zip(*(centred(v.reshape(len(v), -1)) for v in (a, b)), strict=True)
+    return np.nan_to_num([x @ y / np.sqrt((x @ x) * (y @ y)) for x, y in columns])
 
 
 def probe(evaluator: Evaluator, theta: Array) -> bool:
@@ -94,7 +95,7 @@ def probe(evaluator: Evaluator, theta: Array) -> bool:
         for name, values in other.items() if isinstance(other, dict) else [(None, other)]:
             values[0, model.burn :][~redrawn] = (own if name is None else own[name])[0, model.burn :][~redrawn]
     changed = simulate(other)
-    if np.array_equal(changed, base):
+    if np.array_equal(changed, base) and np.ptp(base) > 0:
         raise ValueError(
             "The simulated data do not change with the shocks, so the simulation noise cannot be known. Take the "
             'randomness from the second argument of the simulator, with shocks="rng" if it draws for itself.'

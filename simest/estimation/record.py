@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from simest._typing import Array
 from simest._validation import listing, warn
+from simest.estimation.linalg import norm
 from simest.estimation.pipeline import Fit, Options
 from simest.estimation.problem import Problem
 from simest.exceptions import (
@@ -82,9 +84,8 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     whitener = fit.efficient.whitening.matrix
     plain, j_df = fit.plain, len(whitener) - final.rank
     j_statistic, at_bound = fit.j_statistic() if j_df else 0.0, final.remaining(final.criterion.root)[1]
-    misfit = plain.criterion.metric @ (problem.observed - plain.moments)
-    no_root = len(misfit) == len(final.x) and misfit @ misfit > (0.5 * len(misfit) if best.rough else 0.01)
-    faults = _faults(problem, fit, at_bound, float(misfit @ misfit) ** 0.5 if no_root else 0.0)
+    no_root = _missed_root(problem, fit, at_bound)
+    faults = list(_faults(problem, fit, at_bound, no_root))
     for category, message in faults:
         warn(message, category)
     value = fit.criterion.value
@@ -133,42 +134,91 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     )
 
 
+def _missed_root(problem: Problem, fit: Fit, at_bound: list[str]) -> float:
+    """Return how far a just-identified model stays from the observed moments, or 0 if it meets them."""
+    plain = fit.plain
+    misfit = plain.criterion.metric @ (problem.observed - plain.moments)
+    # A user's own inequality is meant to be able to hold the estimate away from the root.
+    if len(misfit) != len(plain.x) or any(limit.label in at_bound for limit in plain.space.inequalities):
+        return 0.0
+    allowed = (0.5 * len(misfit) if fit.minima[0].rough else 0.01) + 10 * (len(misfit) - plain.rank)
+    return norm(misfit) if misfit @ misfit > allowed else 0.0
+
+
 def _chosen(names: list[str], mask: Array) -> str:
     return listing(name for name, flag in zip(names, mask, strict=True) if flag)
 
 
-def _faults(problem: Problem, fit: Fit, at_bound: list[str], no_root: float) -> list[tuple[type[SimestWarning], str]]:
+def _faults(
+    problem: Problem, fit: Fit, at_bound: list[str], no_root: float
+) -> Iterator[tuple[type[SimestWarning], str]]:
     final, whitening, names = fit.final, fit.efficient.whitening, fit.final.space.names
-    faults: list[tuple[type[SimestWarning], str]] = []
     if whitening.constant.any():
-        faults.append((MomentWarning, f"The moments {_chosen(problem.moment_names, whitening.constant)} have no "
-                       "variance in the data. They carry no information, and J does not count them."))  # fmt: skip
+        yield (
+            MomentWarning,
+            (
+                f"The moments {_chosen(problem.moment_names, whitening.constant)} have no variance in the data. "
+                "They carry no information, and J does not count them."
+            ),
+        )
     if whitening.redundant.any():
-        faults.append((MomentWarning, f"The moments {_chosen(problem.moment_names, whitening.redundant)} are "
-                       "collinear: one repeats another, or they sum to a constant. J counts only the independent "
-                       "ones. Drop one, or centre the data if these are powers of it."))  # fmt: skip
+        yield (
+            MomentWarning,
+            (
+                f"The moments {_chosen(problem.moment_names, whitening.redundant)} are collinear: one duplicates "
+                "another, or they sum to a constant. J counts only the independent ones. Drop one, or centre the "
+                "data if these are powers of it."
+            ),
+        )
     if final.rank < len(final.x):
-        faults.append((IdentificationWarning, f"The parameters {_chosen(names, final.unidentified(np.eye(len(names))))} "
-                       "are not identified: they can move, alone or together, without moving the moments. Their "
-                       "standard errors are NaN. Hold one with fixed=, or add moments."))  # fmt: skip
+        yield (
+            IdentificationWarning,
+            (
+                f"The parameters {_chosen(names, final.unidentified(np.eye(len(names))))} are not identified: they "
+                "can move, alone or together, without moving the moments. Their standard errors are NaN. Hold one with "
+                "fixed=, or add moments."
+            ),
+        )
     if at_bound:
-        faults.append((BoundaryWarning, f"The estimate is on the bound of {listing(at_bound)}. Normal intervals and "
-                       "tests do not hold there; use pmc_test or pmc_conf_set."))  # fmt: skip
+        yield (
+            BoundaryWarning,
+            (
+                f"The estimate is on the bound of {listing(at_bound)}. Normal intervals and tests do not hold there; "
+                "use pmc_test or pmc_conf_set."
+            ),
+        )
     if no_root:
-        faults.append((ConvergenceWarning, "The just-identified model has no root, or none was found: the simulated "
-                       f"moments stay {no_root:.3g} standard errors from the observed ones. The standard errors do "
-                       "not hold. Try n_starts=, or another model."))  # fmt: skip
+        yield (
+            ConvergenceWarning,
+            (
+                "The just-identified model has no root, or none was found: the simulated moments stay "
+                f"{no_root:.3g} standard errors from the observed ones. The standard errors do not hold. Try "
+                "n_starts=, or another model."
+            ),
+        )
     elif not fit.converged:
-        faults.append((ConvergenceWarning, "The search did not converge, so the estimates and standard errors do not "
-                       "hold. Try other start values, n_starts=, or a larger n_sim."))  # fmt: skip
-    metric = fit.criterion.metric
+        yield (
+            ConvergenceWarning,
+            (
+                "The search did not converge, so the estimates and standard errors do not hold. Try other start values, "
+                "n_starts=, or a larger n_sim."
+            ),
+        )
     rivals = [m for m in fit.minima if m.point.converged][:2]
     if len(rivals) == 2 and rivals[0] is fit.minima[0]:
-        lowest, second = (np.sum((metric @ (problem.observed - m.point.moments)) ** 2) for m in rivals)
+        lowest, second = (norm(fit.criterion.metric @ (problem.observed - m.point.moments)) ** 2 for m in rivals)
         if second - lowest < 3.84:
-            faults.append((IdentificationWarning, "Another minimum fits about as well, and the standard errors do not "
-                           "allow for it. See results.minima."))  # fmt: skip
+            yield (
+                IdentificationWarning,
+                (
+                    "Another minimum fits about as well, and the standard errors do not allow for it. See results.minima."
+                ),
+            )
     if problem.n_groups is not None and problem.n_groups < _FEW_GROUPS and fit.plan.kind in ("cluster", "bootstrap"):
-        faults.append((DataWarning, f"There are only {problem.n_groups} groups, so the standard errors tend to be too "
-                       'small. Use cov_type="simulated" or pmc_test.'))  # fmt: skip
-    return faults
+        yield (
+            DataWarning,
+            (
+                f"There are only {problem.n_groups} groups, so the standard errors tend to be too small. "
+                'Use cov_type="simulated" or pmc_test.'
+            ),
+        )

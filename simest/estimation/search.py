@@ -92,12 +92,10 @@ class Search:
 
     def _external(self, solver: Solver, point: Point) -> Point:
         """Leave the estimate to the optimiser, but judge its convergence by the step that remains."""
-        point = solver.measure(point)
-        assert point.jacobian is not None
+        point = solver.measure_surely(point)
         solver.visit(point)
-        point = solver.measure(solver.at(external(solver.surface, point.x, point.jacobian, self.optimizer)))
+        point = solver.measure_surely(solver.at(external(solver.surface, point.x, point.jacobian, self.optimizer)))
         surface = solver.surface
-        assert point.jacobian is not None
         surface.rough = surface.rough or not (
             solver.checked or surface.is_smooth(point.x, point.moments, point.jacobian)
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Point:
 
     x: Array
     moments: Array
-    jacobian: Array | None = None
+    jacobian: Any = None
     measured_at: Array | None = None
     source: Point | None = None
     converged: bool = False
@@ -53,7 +54,7 @@ class Solver:
         observed, root = self.surface.criterion[:2]
         return LinearModel(self.surface.space, point.x, root @ point.jacobian, root @ (observed - point.moments), scale)
 
-    def length(self, jacobian: Array | None, step: Array) -> float:
+    def length(self, jacobian: Array, step: Array) -> float:
         """Return a step's size in standard errors per parameter."""
         return norm(self.surface.criterion.metric @ (jacobian @ step)) / math.sqrt(len(step) or 1)
 
@@ -61,6 +62,11 @@ class Solver:
         jacobian = self.surface.jacobian(point.x, point.moments, point.jacobian)
         self._measured = Point(point.x, point.moments, jacobian, point.x)
         return self._measured
+
+    def measure_surely(self, point: Point) -> Point:
+        """Measure, and once more with wide steps if the surface proves to be rough."""
+        rough, measured = self.surface.rough, self.measure(Point(point.x, point.moments))
+        return measured if self.surface.rough == rough else self.measure(Point(point.x, point.moments))
 
     def visit(self, point: Point) -> None:
         self.path.append((self.surface.space.expand(point.x), point.moments))
@@ -80,19 +86,21 @@ class Solver:
         point = point.source or point
         self.visit(point)
         best = self._local(self._approach(point), tolerance)
-        if not persist or self.surface.evaluator.problem.model._smooth or not self._doubtful(best):
+        reweighted = (self._reweighted,) * (self.surface.criterion.root is not self.surface.criterion.metric)
+        if not persist or self.surface.evaluator.problem.model._smooth or not self._doubtful(best, bool(reweighted)):
             return best
-        for rescue in (self._widely, self._simplex):
+        for rescue in (*reweighted, self._widely, self._simplex):
             origin = best if rescue == self._simplex or not best.converged else point
             origin = origin.source or origin
             state = self.surface.rough, self.surface.deficient, self.checked
             moved = rescue(Point(origin.x, origin.moments))
-            if self.value(moved) < 0.99 * self.value(best):
+            if self.value(moved) < 0.99 * self.value(best) or self.misfit(moved) < 0.5 * self.misfit(best):
                 self.checked = self.surface.evaluator.problem.model._smooth is not None
-                best = min(best, self._local(Point(moved.x, moved.moments), tolerance), key=self.value)
-            else:
-                self.surface.rough, self.surface.deficient, self.checked = state
-            if not self._doubtful(best):
+                moved = self._local(Point(moved.x, moved.moments), tolerance)
+                if self.value(moved) < self.value(best):
+                    best, state = moved, (self.surface.rough, self.surface.deficient, self.checked)
+            self.surface.rough, self.surface.deficient, self.checked = state
+            if not self._doubtful(best, False):
                 break
         return best
 
@@ -105,7 +113,7 @@ class Solver:
         used = np.zeros(len(sd))
         for _ in range(30):
             if point.measured_at is None or surface.rough:
-                point = self.measure(Point(point.x, point.moments))
+                point = self.measure_surely(point)
             # Simulated data of the wrong size would let the highest power outweigh all other moments.
             scale = sd + 0.003 * np.abs(point.jacobian) @ np.abs(point.x)
             if np.all(scale > used / 3) and used.any():
@@ -115,14 +123,22 @@ class Solver:
             surface.criterion, point = criterion, point.source or point
         return Point(point.x, point.moments) if surface.rough else point
 
-    def _doubtful(self, point: Point) -> bool:
+    def _doubtful(self, point: Point, by_weights: bool) -> bool:
         """A poor fit at a flat or cornered point is more often a failed search than a minimum."""
         rank = len(self.surface.criterion.metric)
         if self.misfit(point) ** 2 < (rank + 10 * math.sqrt(rank) if point.converged else 0.01):
             return False
         model = self.linear(point)
         model.step()
-        return not point.converged or self.surface.deficient or bool(model.active)
+        return not point.converged or self.surface.deficient or bool(model.active) or by_weights
+
+    def _reweighted(self, point: Point) -> Point:
+        """Descend with optimal weights. Lopsided ones can all but ignore the moment that picks the minimum."""
+        criterion = self.surface.criterion
+        self.surface.criterion = criterion._replace(root=criterion.metric)
+        point = self._descend(self._approach(point), 1.0)
+        self.surface.criterion = criterion
+        return point.source or point
 
     def _widely(self, point: Point) -> Point:
         rough, self.surface.rough, self.surface.stencil = self.surface.rough, True, None
@@ -135,29 +151,32 @@ class Solver:
         self.visit(moved)
         return moved
 
+    def _smoothly(self, point: Point, tolerance: float) -> Point:
+        """Descend with tiny differences, and see at the end whether they could be trusted."""
+        surface, point = self.surface, self._descend(point, tolerance)
+        if surface.rough or self.checked:
+            return point
+        seen = self._measured or self.measure(point.source or point)
+        surface.rough = not surface.is_smooth(seen.x, seen.moments, seen.jacobian)
+        self.checked = point.converged
+        return Point(seen.x, seen.moments) if surface.rough else point
+
     def _local(self, point: Point, tolerance: float) -> Point:
         surface = self.surface
         if not surface.rough:
-            point = self._descend(point, tolerance)
-            if not surface.rough and not self.checked:
-                seen = self._measured or self.measure(point.source or point)
-                assert seen.jacobian is not None
-                surface.rough = not surface.is_smooth(seen.x, seen.moments, seen.jacobian)
-                self.checked = point.converged
-                if surface.rough:
-                    point = Point(seen.x, seen.moments)
+            point = self._smoothly(point, tolerance)
             if not surface.rough:
                 return point
         point = self._descend(point, 1.0)
         if not self.checked:
             # Far from the data a smooth model can look like steps, so the verdict is checked at the minimum.
-            surface.rough, deficient, self.checked = False, surface.deficient, True
-            near = surface.local(point.x, point.moments, point.jacobian)
-            if not surface.rough and surface.is_smooth(point.x, point.moments, near):
-                smooth = self._descend(Point(point.x, point.moments, near, point.x), tolerance)
+            surface.rough, deficient = False, surface.deficient
+            near = self.measure(point)
+            if not surface.rough and surface.is_smooth(near.x, near.moments, near.jacobian):
+                smooth = self._smoothly(near, tolerance)
                 if smooth.converged and not surface.rough:
                     return smooth
-            surface.rough, surface.deficient = True, deficient
+            surface.rough, surface.deficient, self.checked = True, deficient, True
         return self._settle(point, tolerance <= TOLERANCE)
 
     def _descend(self, point: Point, tolerance: float) -> Point:
@@ -165,11 +184,17 @@ class Solver:
         rough, radius, stride, share = surface.rough, math.inf, 3.0, 0.9
         scale, before, failures, idle = None, math.inf, 0, 0
         values: list[float] = []
+        doubt = not (rough or self.checked)
         for _ in range(60 + 5 * k if rough else 300 + 20 * k):
             if point.jacobian is None or before < 0:
                 point, before = self.measure(point), math.inf
                 if surface.rough and not rough:
                     return Point(point.x, point.moments)
+                flat = surface.deficient or not point.jacobian.any(axis=0).all()
+                sighted = Point(*surface.sighted.pop()) if surface.sighted else point
+                if self.value(sighted) < 0.9 * self.value(point) and self.misfit(point) > 2 * surface.width and flat:
+                    point, surface.stencil = sighted, None
+                    continue
                 values.append(self.value(point))
                 # Crawling along a valley: another method will do better. Huge criteria fall slowly at first.
                 if len(values) > 8 and values[-1] > 0.97 * values[-9] and stride == 3:
@@ -195,14 +220,18 @@ class Solver:
                 continue
             magnitude = surface.magnitude(x)
             limit = np.where(magnitude > 0, stride * np.maximum(magnitude, 3 / model.scale * (not rough)), np.inf)
-            damping = 0.0 if radius == math.inf else model.damping_for(radius)
-            step = model.step(damping, share, limit)
+            step, damping = model.trusted(radius, share, limit)
             trial, gain, promised = self._try(point, model, step, damping, exact and not rough)
             size = norm(model.scale * step)
             if not gain > 0:
                 if not exact and gain > -math.inf:
                     before = -1
                     continue
+                # A short step that fails hints at jumps. Pressing on would end on one, and take it for a slope.
+                if doubt and -math.inf < gain and self.length(jacobian, step) < 2:
+                    surface.rough, doubt = not surface.is_smooth(x, point.moments, jacobian), False
+                    if surface.rough:
+                        return Point(x, point.moments)
                 radius, failures = size / 4, failures + 1
                 if failures > 14 or self.length(jacobian, step) < (0.3 if rough else 1e-4) * min(length, 1):
                     break
@@ -211,7 +240,8 @@ class Solver:
             radius = max(radius, 3 * size) if good else size / 2 if gain < 0.2 * promised else radius
             stride = min(stride * 4, 100) if good and held else 3.0
             share = min(1 - (1 - share) / 30, 0.9999) if good and bounded and length < 3 else 0.9
-            idle = idle + exact if gain < (1e-3 if rough else 1e-5) * self.value(point) and not held else 0
+            negligible = self.value(point) * (1e-3 if rough else 1e-4 / min(max(self.misfit(point) ** 2, 10), 1e4))
+            idle = idle + exact if gain < negligible and not held else 0
             point, failures = self._update(point, trial, model.scale), 0
             before = length if gain > 0.2 * promised and not surface.deficient else -1
             self.visit(point)
@@ -247,7 +277,6 @@ class Solver:
 
     def _update(self, point: Point, trial: Point, scale: Array) -> Point:
         """Carry the Jacobian to the new point by Broyden's update. Short steps on a rough surface show only noise."""
-        assert point.jacobian is not None
         step, jacobian = trial.x - point.x, point.jacobian
         if not self.surface.deficient and not (self.surface.rough and self.length(jacobian, step) < self.surface.width):
             weighted = step * scale**2
@@ -258,7 +287,6 @@ class Solver:
 
     def _finish(self, point: Point, step: Array, length: float) -> Point | None:
         """Take the last small step, unless the moments fail to follow it. What then remains needs no simulation."""
-        assert point.jacobian is not None
         if length > 1e-4 or (np.abs(step) > 1e-3 * self.surface.magnitude(point.x)).any():
             trial = self.at(point.x + step)
             error = norm(self.surface.criterion.metric @ (trial.moments - point.moments - point.jacobian @ step))
@@ -266,7 +294,6 @@ class Solver:
                 return None
             point = Point(trial.x, trial.moments, point.jacobian, point.measured_at)
             step = self.linear(point).step()
-        assert point.jacobian is not None
         last = Point(
             point.x + step, point.moments + point.jacobian @ step, point.jacobian, point.measured_at, point, True
         )
@@ -275,7 +302,6 @@ class Solver:
 
     def chord(self, point: Point, steps: int) -> Point:
         """Take `steps` Newton steps with the Jacobian that `point` holds, at one evaluation each."""
-        assert point.jacobian is not None
         for remaining in reversed(range(steps)):
             step = self.linear(point).step(share=0.99)
             x, moments = point.x + step, point.moments + point.jacobian @ step
@@ -294,7 +320,6 @@ class Solver:
     def _settle(self, point: Point, precise: bool) -> Point:
         """Solve the first-order conditions on a rough surface, whose criterion is too noisy to compare nearby."""
         for _ in range(3):
-            assert point.jacobian is not None
             centre = point.x
             jacobian = self.surface.precise(centre, point.moments, point.jacobian) if precise else point.jacobian
             point = best = Point(centre, point.moments, jacobian, centre)

@@ -26,7 +26,21 @@ class LinearModel:
         self._gradient = self._values * (residual @ self._left)
         self.active: list[str] = []
 
-    def damping_for(self, radius: float) -> float:
+    def trusted(self, radius: float, share: float, limit: Array) -> tuple[Array, float]:
+        """Return a step whose scaled length is at most about `radius`, and its damping."""
+        damping = 0.0 if radius == np.inf else self._damping_for(radius)
+        step = self.step(damping, share, limit)
+        # A bound may block the direction that called for so much damping.
+        for _ in range(12):
+            if not (damping and self.active and norm(self.scale * step) < 0.6 * radius):
+                break
+            longer = self.step(damping / 3, share, limit)
+            if norm(self.scale * longer) > 1.5 * radius:
+                break
+            step, damping = longer, damping / 3
+        return step, damping
+
+    def _damping_for(self, radius: float) -> float:
         """Return the damping at which the scaled step has about the length `radius`."""
         damping, squares = 0.0, self._values**2 + 1e-300
         for _ in range(30):

@@ -27,7 +27,8 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\n": " ",
 }
 # pdflatex knows accented letters, but Greek ones only as mathematics.
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau upsilon phi chi psi omega"
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi "
+_GREEK += "rho varsigma sigma tau upsilon phi chi psi omega"
 _LATEX |= {chr(0x3B1 + i): "o" if name == "o" else f"$\\{name}$" for i, name in enumerate(_GREEK.split())}
 _LATEX |= {
     chr(0x391 + i): f"$\\{name.title()}$" for i, name in enumerate(_GREEK.split()) if chr(0x391 + i) in "ΓΔΘΛΞΠΣΦΨΩ"

@@ -197,7 +197,7 @@ class Model:
 
     def _auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
         raise ValueError(
-            "This model has no default auxiliary model. Pass one, such as simest.auxiliary.AR(2), or a moments function."
+            "This model has no default auxiliary model. Pass a plug-in from simest.auxiliary, or a moments function."
         )
 
     def _check_region(self, theta: Array, what: str) -> None:

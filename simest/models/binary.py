@@ -21,6 +21,10 @@ class Binary(BuiltIn):
     _smooth = False
     _uses_exog = True
     _random_effect = False
+    _errors: Any = Normal()
+
+    def __init__(self) -> None:
+        super().__init__({}, self._errors)
 
     @classmethod
     def from_formula(cls, formula: str, data: pd.DataFrame, **options: Any) -> Any:
@@ -71,9 +75,6 @@ class Probit(Binary):
     The default auxiliary model is the score of a logit.
     """
 
-    def __init__(self) -> None:
-        super().__init__({}, Normal())
-
     def _start(self, sample: Sample) -> Array:
         return Logit().prepare(sample).statistics(sample) / 1.7
 
@@ -93,9 +94,7 @@ class RandomEffectsLogit(Binary):
     """
 
     _random_effect = True
-
-    def __init__(self) -> None:
-        super().__init__({}, {"effect": Normal(per="group"), "choice": Uniform()})
+    _errors = {"effect": Normal(per="group"), "choice": Uniform()}  # noqa: RUF012
 
     def _start(self, sample: Sample) -> Array:
         """Scale up a pooled logit by the variance that its residuals' correlation within groups implies."""

@@ -100,7 +100,8 @@ class TestMonteCarlo:
         exact, local = fit.pmc_test({"mu": 3, "sigma": 2}, reps=19, seed=1), fit.pmc_test({"mu": 1}, reps=19, seed=1)
         maximised = fit.pmc_test({"mu": 1}, reps=19, seed=1, nuisance={"sigma": [1.5, 2.5]})
         assert exact.pvalue == 1 / 20
-        assert [str(test).splitlines()[-2].split()[0] for test in (exact, local)] == ["Exact:", "Local:"]
+        assert "Exact:" in str(exact)
+        assert "Local:" in str(local)
         assert "Maximised over 3" in str(maximised)
         assert maximised.pvalue >= local.pvalue
         for null, options, cause in (

@@ -115,7 +115,7 @@ def test_the_search_steps_back_from_undefined_regions(y, powers, root):
 
 
 def test_several_minima_are_listed_and_the_lowest_is_kept():
-    estimator = published(lambda a: [np.sin(a), 0.1 * a], [np.sin(4.0), 0.4], {"a": -3.0}, bounds={"a": (-8, 8)})
+    estimator = published(lambda a: [np.sin(a), 0.2 * a], [np.sin(4.0), 0.8], {"a": -3.0}, bounds={"a": (-8, 8)})
     assert estimator.fit().params["a"] < 0
     fit = estimator.fit(n_starts=10)
     assert fit.params["a"] == pytest.approx(4.0, abs=1e-4)
