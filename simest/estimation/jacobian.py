@@ -40,7 +40,7 @@ class Surface:
     def each(self, xs: Array, batch: Batch | None = None) -> Array:
         """Return every data set's statistics at each point, NaN where the model is not defined."""
         space, evaluator = self.space, self.evaluator
-        thetas = xs if len(space.free) == len(space.theta) else np.array([space.expand(x) for x in xs])
+        thetas = xs if space.whole else np.array([space.expand(x) for x in xs])
         if not (space.hard or space.equalities):
             return evaluator.each(thetas, batch)
         defined = np.array([space.defined(theta) for theta in thetas])
@@ -253,7 +253,7 @@ class Surface:
         if len(effects) < 2 or effects[-1] > target / 10:
             return jacobian
         # A direction that was stretched as far as it could be, and still moves nothing, is not identified.
-        return self._truncate(jacobian, self._size(moments), 0.05, np.sum(effects <= target / 10) + np.sum(~live))
+        return self._truncate(jacobian, self._size(moments), 0.05, len(x) - int(np.sum(effects > target / 10)))
 
     @staticmethod
     def _balanced(stencil: Array, effects: Array, target: float) -> tuple[Array, Array]:

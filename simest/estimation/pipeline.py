@@ -68,7 +68,9 @@ class Linearised:
         """Return the least criterion under `root` that a linear step reaches, and the bounds that stop the step."""
         model = LinearModel(self.space, self.x, root @ self.jacobian, root @ (self.criterion.observed - self.moments))
         step = model.step()
-        return norm(model.residual - model.jacobian @ step) ** 2, model.active
+        # Along a flat direction a step can run into a bound that is far from the estimate.
+        near = np.max(np.abs(step) * self.norms, initial=0) < 1
+        return norm(model.residual - model.jacobian @ step) ** 2, model.active if near else []
 
     def unidentified(self, gradients: Array) -> Array:
         """Tell which functions of the parameters, given by their gradients, the moments leave open."""

@@ -84,7 +84,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     whitener = fit.efficient.whitening.matrix
     plain, j_df = fit.plain, len(whitener) - final.rank
     j_statistic, at_bound = fit.j_statistic() if j_df else 0.0, final.remaining(final.criterion.root)[1]
-    no_root = _missed_root(problem, fit, at_bound)
+    no_root = _missed_root(problem, fit, at_bound, options.optimizer is None)
     faults = list(_faults(problem, fit, at_bound, no_root))
     for category, message in faults:
         warn(message, category)
@@ -134,14 +134,16 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     )
 
 
-def _missed_root(problem: Problem, fit: Fit, at_bound: list[str]) -> float:
+def _missed_root(problem: Problem, fit: Fit, at_bound: list[str], exact: bool) -> float:
     """Return how far a just-identified model stays from the observed moments, or 0 if it meets them."""
     plain = fit.plain
     misfit = plain.criterion.metric @ (problem.observed - plain.moments)
     # A user's own inequality is meant to be able to hold the estimate away from the root.
     if len(misfit) != len(plain.x) or any(limit.label in at_bound for limit in plain.space.inequalities):
         return 0.0
-    allowed = (0.5 * len(misfit) if fit.minima[0].rough else 0.01) + 10 * (len(misfit) - plain.rank)
+    allowed = (0.5 * len(misfit) if fit.minima[0].rough else 1e-4 if exact else 0.01 * len(misfit)) + 10 * (
+        len(misfit) - plain.rank
+    )
     return norm(misfit) if misfit @ misfit > allowed else 0.0
 
 
@@ -200,8 +202,8 @@ def _faults(
         yield (
             ConvergenceWarning,
             (
-                "The search did not converge, so the estimates and standard errors do not hold. Try other start values, "
-                "n_starts=, or a larger n_sim."
+                "The search did not converge, so the estimates and standard errors do not hold. Try other start "
+                "values, n_starts=, or a larger n_sim."
             ),
         )
     rivals = [m for m in fit.minima if m.point.converged][:2]
@@ -211,7 +213,8 @@ def _faults(
             yield (
                 IdentificationWarning,
                 (
-                    "Another minimum fits about as well, and the standard errors do not allow for it. See results.minima."
+                    "Another minimum fits about as well, and the standard errors do not allow for it. "
+                    "See results.minima."
                 ),
             )
     if problem.n_groups is not None and problem.n_groups < _FEW_GROUPS and fit.plan.kind in ("cluster", "bootstrap"):

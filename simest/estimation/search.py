@@ -12,6 +12,7 @@ from simest._runner import parallel_map
 from simest._typing import Array
 from simest.draws.schemes import Sobol
 from simest.draws.seeding import Stream, generator
+from simest.estimation.chart import Chart
 from simest.estimation.evaluator import Evaluator
 from simest.estimation.jacobian import Surface
 from simest.estimation.optimizers import external
@@ -63,6 +64,13 @@ class Search:
 
     def run(self, evaluator: Evaluator, origin: Minimum) -> Minimum:
         """Go on from `origin`."""
+        if self.optimizer is not None or not Chart.applies(origin.space):
+            return self._run(evaluator, origin)
+        chart = Chart(origin.space)
+        found = self._run(evaluator, replace(origin, space=chart, point=chart.enter(origin.point)))
+        return replace(found, space=origin.space, point=chart.leave(found.point))
+
+    def _run(self, evaluator: Evaluator, origin: Minimum) -> Minimum:
         for _ in range(3):
             solver = origin.solver(evaluator, self.criterion)
             if self.steps:

@@ -32,7 +32,7 @@ class Space:
             self._eliminate()
         self.lower, self.upper, self.start = self._lower[self.free], self._upper[self.free], self.theta[self.free]
         self.constrained = bool(self.inequalities or self.hard)
-        self._whole = len(self.free) == len(theta)
+        self.whole = len(self.free) == len(theta)
 
     def at(self, theta: Array, without: int | None = None) -> Space:
         """Return the coordinates around another point, with one more parameter held if asked."""
@@ -103,7 +103,7 @@ class Space:
 
     def expand(self, x: Array) -> Array:
         """Return all parameters, with NaN where the equalities have no solution."""
-        if self._whole:
+        if self.whole:
             return x
         theta, solved = self._placed(self.theta, self.free, x), self.solved
         for _ in range(50 if len(solved) else 0):

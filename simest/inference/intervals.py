@@ -41,6 +41,12 @@ def studentized(estimate: float, errors: Array, levels: Array, bse: float, draws
         lacking = "no replication has a" if 0 < bse < np.inf else "the fit has no"
         return np.full(2, np.nan), [f'{lacking} standard error, so the interval is NaN. Use method="percentile"']
     ends, problems = basic(estimate, bse * errors[usable] / draws_bse[usable], levels)
+    low, high = np.quantile(draws_bse[usable], [0.05, 0.95])
+    if high > 10 * low:
+        problems.append(
+            f"the replications' standard errors differ {high / low:.0f}-fold, so the t ratio is far from a pivot. "
+            'Use method="percentile"'
+        )
     if not usable.all():
         problems.append(f"{np.sum(~usable)} of {len(usable)} replications have no standard error and are left out")
     return ends, problems

@@ -104,6 +104,8 @@ class Model:
     # Functions of the parameters that the model needs positive, beyond its bounds.
     _region: Callable[[Array], Array] | None = None
     _region_name = ""
+    # Set by a model with search coordinates of its own: their lower limits, where tighter than the bounds.
+    _search_floor: Any = None
 
     def __init__(
         self,
@@ -199,6 +201,14 @@ class Model:
         raise ValueError(
             "This model has no default auxiliary model. Pass a plug-in from simest.auxiliary, or a moments function."
         )
+
+    def _to_search(self, theta: Array) -> Array:
+        """Return the search coordinates. They have the parameters' bounds."""
+        raise NotImplementedError
+
+    def _from_search(self, x: Array) -> tuple[Array, Array]:
+        """Return the parameters, and their derivative with respect to the search coordinates."""
+        raise NotImplementedError
 
     def _check_region(self, theta: Array, what: str) -> None:
         if self._region is not None and not np.all(self._region(theta) >= 0):

@@ -21,6 +21,7 @@ class Diffusion(BuiltIn, ShortPaths):
 
     _gamma: float | None
     _first: float | None = None
+    _level = 1.0
 
     def __init__(self, dt: float = 1.0, substeps: int = 20) -> None:
         self.dt, self.substeps = check_number(dt, "dt", above=0), check_count(substeps, "substeps")
@@ -33,7 +34,28 @@ class Diffusion(BuiltIn, ShortPaths):
         check_variation(sample, 8)
         if self._gamma != 0:
             check_positive(sample, self)
-        return self._for_design(sample)._with(_first=float(sample.series(repr(self))[0]))
+        y = sample.series(repr(self))
+        # Reversion that takes a hundred sample lengths is as good as none, and keeps mu finite.
+        floor = np.where(np.array(list(self.bounds)) == "kappa", 0.01 / (len(y) * self.dt), -np.inf)
+        return self._for_design(sample)._with(_first=float(y[0]), _level=float(y.mean()), _search_floor=floor)
+
+    def _to_search(self, theta: Array) -> Array:
+        """Use the drift's intercept, which stays finite as kappa falls, and the variance at the mean level."""
+        x = theta.copy()
+        x[0] = theta[0] * theta[1]
+        if self._gamma is None:
+            x[3] = theta[3] * self._level ** (2 * theta[2])
+        return x
+
+    def _from_search(self, x: Array) -> tuple[Array, Array]:
+        theta, slopes = x.copy(), np.eye(len(x))
+        theta[0] = x[0] / x[1]
+        slopes[0, :2] = 1 / x[1], -theta[0] / x[1]
+        if self._gamma is None:
+            slopes[3, 3] = self._level ** (-2 * x[2])
+            theta[3] = x[3] * slopes[3, 3]
+            slopes[3, 2] = -2 * np.log(self._level) * theta[3]
+        return theta, slopes
 
     def _auxiliary(self, sample: Sample, short_paths: bool) -> Euler:
         return Euler(self._gamma)

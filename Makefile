@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks
+
+demo: $(VENV)/.core
+	$(BIN)/python examples/short_rate.py
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy simest
+
+# Runs the examples of the README and the manual, then builds the site.
+docs: $(VENV)/.docs
+	$(BIN)/python docs/run_examples.py
+	$(BIN)/python -m sphinx -q -W --keep-going -b html docs docs/_build/html
+
+# Runs every notebook. With WRITE=--write, the new output is stored.
+notebooks: $(VENV)/.docs
+	$(BIN)/python notebooks/run.py $(WRITE)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
