@@ -76,8 +76,8 @@ def autoregress(path: Array, coefficients: Array) -> None:
 
 
 @kernel
-def weighted_line(x: Array, y: Array, weights: Array) -> tuple[float, float, Array]:
-    """Return the intercept, the slope and the squared residuals."""
+def _weighted_line(x: Array, y: Array, weights: Array, squares: Array) -> tuple[float, float]:
+    """Return the intercept and the slope, and fill `squares` with the squared residuals."""
     total = mean_x = mean_y = 0.0
     for t in range(len(x)):
         total += weights[t]
@@ -86,13 +86,48 @@ def weighted_line(x: Array, y: Array, weights: Array) -> tuple[float, float, Arr
     mean_x, mean_y = mean_x / total, mean_y / total
     xx = xy = 0.0
     for t in range(len(x)):
-        a, b = x[t] - mean_x, y[t] - mean_y
-        xx += weights[t] * a * a
-        xy += weights[t] * a * b
-    slope, squares = xy / xx, np.empty(len(x))
+        xx += weights[t] * (x[t] - mean_x) ** 2
+        xy += weights[t] * (x[t] - mean_x) * (y[t] - mean_y)
+    slope = xy / xx
     for t in range(len(x)):
         squares[t] = (y[t] - mean_y - slope * (x[t] - mean_x)) ** 2
-    return mean_y - slope * mean_x, slope, squares
+    return mean_y - slope * mean_x, slope
+
+
+@kernel
+def euler_regressions(levels: Array, changes: Array, guess: float, free: bool, shape: Array, floor: float) -> Array:
+    """Fit each row's const, slope, gamma and variance. `shape` is as in `euler_path`; `floor` limits the weights."""
+    count, n = levels.shape
+    out = np.full((count, 4), np.nan)
+    scaled, logs, weights, capped, squares = np.empty(n), np.zeros(n), np.ones(n), np.ones(n), np.empty(n)
+    for s in range(count):
+        gamma, centre = guess, 0.0
+        for t in range(n):
+            scaled[t] = min(max(levels[s, t], shape[0]), shape[1]) / shape[2]
+        if free or (gamma != 0 and gamma != 0.5):
+            for t in range(n):
+                logs[t] = np.log(scaled[t])
+                centre += logs[t] / n
+        for _ in range(100):
+            if free or gamma != 0:
+                cap = (floor / shape[2]) ** (-2 * gamma)
+                for t in range(n):
+                    weights[t] = 1 / scaled[t] if gamma == 0.5 else np.exp(-2 * gamma * logs[t])
+                    capped[t] = cap if scaled[t] * shape[2] < floor else weights[t]
+            const, slope = _weighted_line(levels[s], changes[s], capped, squares)
+            total = tilt = spread = 0.0
+            for t in range(n):
+                term = weights[t] * squares[t]
+                total += term
+                tilt += term * (logs[t] - centre)
+                spread += term * (logs[t] - centre) ** 2
+            # Newton's step on the concentrated likelihood, which is concave in gamma.
+            step = tilt / (2 * (spread - tilt * tilt / total)) if free else 0.0
+            if not abs(step) > 1e-12:
+                out[s, 0], out[s, 1], out[s, 2], out[s, 3] = const, slope, gamma + step, total / n
+                break
+            gamma += min(max(step, -0.5), 0.5)
+    return out
 
 
 @kernel

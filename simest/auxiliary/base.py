@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
@@ -216,4 +217,7 @@ class Score(Auxiliary):
 
 def column_means(rows: Array) -> Array:
     """Average the rows of a tall matrix; BLAS does it several times as fast as ``mean(axis=0)``."""
-    return np.ones(len(rows)) @ rows / len(rows)
+    return _ones(len(rows)) @ rows / len(rows)
+
+
+_ones = functools.lru_cache(maxsize=2)(np.ones)

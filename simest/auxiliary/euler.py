@@ -49,7 +49,7 @@ class Euler(Auxiliary):
 
     lags = 1
     _shape = np.array([-np.inf, np.inf, 1.0])
-    _guess, _drift_floor = 0.5, -np.inf
+    _guess, _drift_floor = 0.5, 0.0
 
     def __init__(self, gamma: float | None = 0.0) -> None:
         self.gamma = None if gamma is None else check_number(gamma, "gamma")
@@ -73,52 +73,38 @@ class Euler(Auxiliary):
             return np.ones(len(x))
         return np.minimum(np.maximum(x, self._shape[0]), self._shape[1]) / self._shape[2]
 
-    def _drift_level(self, level: Array) -> Array:
-        return np.maximum(level, self._drift_floor / self._shape[2])
+    def _fit(self, before: Array, after: Array) -> Array:
+        from simest.auxiliary._kernels import euler_regressions
 
-    def _fit(self, x: Array, change: Array) -> Array:
-        from simest.auxiliary._kernels import weighted_line
+        free, gamma = self.gamma is None, self._guess if self.gamma is None else self.gamma
+        fits = euler_regressions(before.copy(), after - before, gamma, free, self._shape, self._drift_floor)
+        return fits if free else fits[:, [0, 1, 3]]
 
-        level = self._level(x)
-        if self.gamma is not None:
-            const, slope, squares = weighted_line(x, change, self._drift_level(level) ** (-2 * self.gamma))
-            return np.array([const, slope, squares @ level ** (-2 * self.gamma) / len(x)])
-        logs, drift_logs = np.log(level), np.log(self._drift_level(level))
-        centred, gamma = logs - logs.mean(), self._guess
-        for _ in range(100):
-            const, slope, squares = weighted_line(x, change, np.exp(-2 * gamma * drift_logs))
-            squares *= np.exp(-2 * gamma * logs)
-            variance = squares.sum() / len(x)
-            # Newton's step on the concentrated likelihood, which is concave in gamma.
-            tilt, spread = (squares @ v / (variance * len(x)) for v in (centred, centred**2))
-            step = tilt / (2 * (spread - tilt**2))
-            if not abs(step) > 1e-12:
-                return np.array([const, slope, gamma + step, variance])
-            gamma += min(max(step, -0.5), 0.5)
-        return np.full(4, np.nan)
-
-    def _pairs(self, sample: Sample) -> tuple[Array, Array]:
-        y = sample.series("Euler")
-        return y[:-1].copy(), y[1:] - y[:-1]
+    def _many(self, endogs: Array, sample: Sample) -> Array:
+        series = endogs.reshape(len(endogs), -1)
+        return self._fit(series[:, :-1], series[:, 1:])
 
     def statistics(self, sample: Sample) -> Array:
         """Return the weighted least-squares estimates."""
-        return self._fit(*self._pairs(sample))
+        return self._many(sample.series("Euler")[None], sample)[0]
 
     def path_statistics(self, paths: Array, sample: Sample) -> Array:
         """Fit the regression to one step of each path."""
-        paths = paths.reshape(-1, 2)
-        return self._fit(paths[:, 0].copy(), paths[:, 1] - paths[:, 0])
+        return self._fit(*paths.reshape(-1, 2).T[:, None].copy())[0]
 
     def _blocks(self, sample: Sample, estimate: Array) -> list[tuple[Array, Array]]:
         """Return the regressors and errors of the weighted equation of the mean, and of that of the variance."""
-        x, change = self._pairs(sample)
+        y = sample.series("Euler")
+        x, change = y[:-1], y[1:] - y[:-1]
         gamma, level = estimate[2] if self.gamma is None else self.gamma, self._level(x)
-        root, residuals = self._drift_level(level) ** -gamma, change - estimate[0] - estimate[1] * x
+        root, residuals = (
+            1 / np.maximum(level, self._drift_floor / self._shape[2]) ** gamma,
+            change - estimate[0] - estimate[1] * x,
+        )
         slopes = [2 * estimate[-1] * np.log(level)] if self.gamma is None else []
         return [
             (np.array([root, root * x]), root * residuals),
-            (np.array([*slopes, np.ones(len(x))]), residuals**2 * level ** (-2 * gamma) - estimate[-1]),
+            (np.array([*slopes, np.ones(len(x))]), residuals**2 / level ** (2 * gamma) - estimate[-1]),
         ]
 
     def score(self, sample: Sample, estimate: Array) -> Array:

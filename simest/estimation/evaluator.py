@@ -13,14 +13,16 @@ from simest._typing import Array
 from simest.draws.schemes import Scheme
 from simest.draws.seeding import Stream
 from simest.estimation.log import Log
-from simest.estimation.problem import Batch, DataProblem, Problem
+from simest.estimation.problem import Batch, DataProblem, Problem, leading
 
 # Fresh data sets are drawn in batches of at most this many, and of at most about this many shocks.
 _BATCH_SETS, _BATCH_SHOCKS = 10, 2**20
 
 
 def _evaluate(problem: Problem, task: tuple[Batch, Array]) -> Array:
-    return problem.statistics(task[1][None], problem.draw(task[0]))[0][0]
+    batch, theta = task
+    shocks = problem.draw(batch._replace(size=batch.drawn or batch.size))
+    return problem.statistics(theta[None], leading(shocks, batch.size))[0][0]
 
 
 class Evaluator:
@@ -35,8 +37,14 @@ class Evaluator:
         self._drawn: dict[bool, tuple[Batch, Any]] = {}
         self._last: tuple[Array, Array] | None = None
 
+    def part(self, size: int) -> Batch:
+        """Return the first of the fit's own data sets."""
+        return self.fixed._replace(size=size, drawn=self.fixed.size)
+
     def shocks(self, batch: Batch) -> Any:
         """Draw a batch. The fit's own draws and the latest other ones are kept."""
+        if batch.drawn:
+            return leading(self.shocks(self.fixed), batch.size)
         slot = batch is self.fixed
         if slot not in self._drawn or self._drawn[slot][0] != batch:
             self._drawn.pop(slot, None)

@@ -29,6 +29,7 @@ class Surface:
         self.evaluator, self.space, self.criterion, self.rough = evaluator, space, criterion, rough
         self.stencil: Array | None = None
         self.deficient = False
+        self._part: Batch | None = None
         # The best point that the search for wide steps came across, which can lead off a plateau.
         self.sighted: list[tuple[Array, Array]] = []
         # The points of the latest wide differences, and each data set's statistics there.
@@ -50,7 +51,7 @@ class Surface:
         return values
 
     def __call__(self, xs: Array) -> Array:
-        return self._mean(self.each(xs))
+        return self._mean(self.each(xs, self._part))
 
     def _mean(self, each: Array) -> Array:
         values = each[:, 0] if each.shape[1] == 1 else each.sum(axis=1) / each.shape[1]
@@ -70,6 +71,13 @@ class Surface:
     def jacobian(self, x: Array, moments: Array, previous: Array | None) -> Array:
         """Differentiate. If tiny steps reveal that the surface is rough, the result is of no use."""
         return self._wide(x, moments, previous) if self.rough else self._local(x, moments, previous)
+
+    def sketch(self, x: Array, previous: Array | None, n_sets: int) -> Array:
+        """Differentiate with only some of the data sets, which is enough to steer by."""
+        self._part = self.evaluator.part(n_sets)
+        jacobian = self._local(x, self(x[None])[0], previous)
+        self._part = None
+        return jacobian
 
     def _local(self, x: Array, moments: Array, previous: Array | None) -> Array:
         size, magnitude = self._size(moments), self.magnitude(x)

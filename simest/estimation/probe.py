@@ -11,12 +11,11 @@ from simest._typing import Array
 from simest._validation import listing, warn
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
-from simest.draws.layout import each
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream
 from simest.estimation.evaluator import Evaluator
 from simest.estimation.hac import centred
-from simest.estimation.problem import Batch, DataProblem, PathShocks
+from simest.estimation.problem import Batch, DataProblem
 from simest.exceptions import DataWarning
 
 _UNSEEDED = (
@@ -24,12 +23,6 @@ _UNSEEDED = (
     "shocks, so all randomness must come from the simulator's second argument, never from np.random or an unseeded "
     'generator. To draw for itself, a simulator takes the generator that Model(..., shocks="rng") passes.'
 )
-
-
-def _first_set(shocks: Any) -> Any:
-    if isinstance(shocks, PathShocks):
-        return PathShocks(shocks.first[:1], shocks.periods[:1])
-    return each(lambda values: values[:1], shocks)
 
 
 def check_start(evaluator: Evaluator, theta: Array) -> Array:
@@ -51,7 +44,7 @@ def check_start(evaluator: Evaluator, theta: Array) -> Array:
 
     def repeat() -> Array:
         evaluator.count(1)
-        return problem.statistics(theta[None], _first_set(evaluator.shocks(evaluator.fixed)), strict=True)[0][0, 0]
+        return problem.statistics(theta[None], evaluator.shocks(evaluator.part(1)), strict=True)[0][0, 0]
 
     again = repeat()
     if not problem.close(again, values[0]):
@@ -86,7 +79,7 @@ def probe(evaluator: Evaluator, theta: Array) -> bool:
         evaluator.count(1)
         return model._simulate(theta[None], shocks, sample)[0, 0]
 
-    own = _first_set(evaluator.shocks(evaluator.fixed))
+    own = evaluator.shocks(evaluator.part(1))
     base, other = next(evaluator.datasets(theta, evaluator.fixed)), problem.draw(Batch((Stream.PROBE,), 1))
     redrawn = np.ones(sample.nobs, dtype=bool)
     exact = not problem.layout.own_generator and sample.groups is None and not sample.dynamic

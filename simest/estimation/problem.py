@@ -28,11 +28,15 @@ _PSEUDO = PseudoRandom()
 
 
 class Batch(NamedTuple):
-    """`size` data sets from the stream `key`. Without a scheme they are independent likes of the observed one."""
+    """The first `size` of the `drawn` data sets of the stream `key`; by default all of them.
+
+    Without a scheme they are independent likes of the observed data set.
+    """
 
     key: tuple[int, ...]
     size: int
     scheme: Scheme | None = None
+    drawn: int | None = None
 
 
 class Problem:
@@ -157,6 +161,13 @@ class PathShocks(NamedTuple):
 
     first: list[Any]
     periods: list[Any]
+
+
+def leading(shocks: Any, size: int) -> Any:
+    """Return the shocks of the first `size` data sets."""
+    if isinstance(shocks, PathShocks):
+        return PathShocks(shocks.first[:size], shocks.periods[:size])
+    return each(lambda values: values[:size], shocks)
 
 
 class ShortPathProblem(DataProblem):

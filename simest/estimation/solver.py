@@ -22,7 +22,10 @@ _ROUGH_TOLERANCE = 0.25
 
 @dataclass
 class Point:
-    """A state of the search. The Jacobian is from `measured_at`; moments that are extrapolated have a `source`."""
+    """A state of the search. The Jacobian is from `measured_at`; moments that are extrapolated have a `source`.
+
+    A `sketched` Jacobian comes from only some of the simulated data sets.
+    """
 
     x: Array
     moments: Array
@@ -30,6 +33,7 @@ class Point:
     measured_at: Array | None = None
     source: Point | None = None
     converged: bool = False
+    sketched: bool = False
 
 
 class Solver:
@@ -58,7 +62,11 @@ class Solver:
         """Return a step's size in standard errors per parameter."""
         return norm(self.surface.criterion.metric @ (jacobian @ step)) / math.sqrt(len(step) or 1)
 
-    def measure(self, point: Point) -> Point:
+    def measure(self, point: Point, sketch: bool = False) -> Point:
+        n_sim = self.surface.evaluator.problem.n_sim
+        if sketch and n_sim >= 4 and not self.surface.rough:
+            jacobian = self.surface.sketch(point.x, point.jacobian, -(-n_sim // 5))
+            return Point(point.x, point.moments, jacobian, point.x, sketched=True)
         jacobian = self.surface.jacobian(point.x, point.moments, point.jacobian)
         self._measured = Point(point.x, point.moments, jacobian, point.x)
         return self._measured
@@ -154,7 +162,7 @@ class Solver:
     def _smoothly(self, point: Point, tolerance: float) -> Point:
         """Descend with tiny differences, and see at the end whether they could be trusted."""
         surface, point = self.surface, self._descend(point, tolerance)
-        if surface.rough or self.checked:
+        if surface.rough or self.checked or point.sketched:
             return point
         seen = self._measured or self.measure(point.source or point)
         surface.rough = not surface.is_smooth(seen.x, seen.moments, seen.jacobian)
@@ -184,10 +192,11 @@ class Solver:
         rough, radius, stride, share = surface.rough, math.inf, 3.0, 0.9
         scale, before, failures, idle = None, math.inf, 0, 0
         values: list[float] = []
+        loose, sketch = tolerance > TOLERANCE, True
         doubt = not (rough or self.checked)
         for _ in range(60 + 5 * k if rough else 300 + 20 * k):
             if point.jacobian is None or before < 0:
-                point, before = self.measure(point), math.inf
+                point, before, sketch = self.measure(point, sketch), math.inf, False
                 if surface.rough and not rough:
                     return Point(point.x, point.moments)
                 flat = surface.deficient or not point.jacobian.any(axis=0).all()
@@ -202,30 +211,31 @@ class Solver:
                 norms = column_norms(surface.criterion.root @ point.jacobian)
                 scale = norms if scale is None else np.maximum(norms, 0.3 * scale)
             x, jacobian, measured_at = point.x, point.jacobian, point.measured_at
-            exact = measured_at is x
+            exact, near = measured_at is x and not point.sketched, measured_at is x
             model = self.linear(point, scale)
             step = model.step()
             length, bounded = self.length(jacobian, step), bool(model.active)
             if length < tolerance:
-                if exact or (measured_at is not None and self.length(jacobian, x - measured_at) < tolerance):
+                near = near or (measured_at is not None and self.length(jacobian, x - measured_at) < tolerance)
+                if near and (loose or not point.sketched):
                     last = replace(point, converged=True) if rough else self._finish(point, step, length)
                     if last is not None:
                         return last
                 else:
-                    before = -1
+                    before, sketch = -1, loose and not near
                     continue
             # Updated derivatives serve for as long as the steps shrink quickly.
             if not exact and length > before * (0.5 if k < 5 else 0.8):
-                before = -1
+                before, sketch = -1, loose or length > 1
                 continue
             magnitude = surface.magnitude(x)
             limit = np.where(magnitude > 0, stride * np.maximum(magnitude, 3 / model.scale * (not rough)), np.inf)
             step, damping = model.trusted(radius, share, limit)
-            trial, gain, promised = self._try(point, model, step, damping, exact and not rough)
+            trial, gain, promised = self._try(point, model, step, damping, near and not rough)
             size = norm(model.scale * step)
             if not gain > 0:
                 if not exact and gain > -math.inf:
-                    before = -1
+                    before, sketch = -1, not near and length > 1
                     continue
                 # A short step that fails hints at jumps. Pressing on would end on one, and take it for a slope.
                 if doubt and -math.inf < gain and self.length(jacobian, step) < 2:
@@ -244,10 +254,11 @@ class Solver:
             idle = idle + exact if gain < negligible and not held else 0
             point, failures = self._update(point, trial, model.scale), 0
             before = length if gain > 0.2 * promised and not surface.deficient else -1
+            sketch = good and length > 1
             self.visit(point)
             if idle >= 3:
                 break
-        if point.measured_at is not point.x:
+        if point.measured_at is not point.x or point.sketched:
             point = self.measure(point)
             if surface.rough and not rough:
                 return Point(point.x, point.moments)
@@ -283,7 +294,7 @@ class Solver:
             jacobian = jacobian + (trial.moments - point.moments - jacobian @ step)[:, None] * (
                 weighted / (weighted @ step)
             )
-        return Point(trial.x, trial.moments, jacobian, point.measured_at)
+        return replace(point, x=trial.x, moments=trial.moments, jacobian=jacobian)
 
     def _finish(self, point: Point, step: Array, length: float) -> Point | None:
         """Take the last small step, unless the moments fail to follow it. What then remains needs no simulation."""
@@ -292,10 +303,10 @@ class Solver:
             error = norm(self.surface.criterion.metric @ (trial.moments - point.moments - point.jacobian @ step))
             if not error < 0.3 * length + 1e-3:
                 return None
-            point = Point(trial.x, trial.moments, point.jacobian, point.measured_at)
+            point = replace(point, x=trial.x, moments=trial.moments)
             step = self.linear(point).step()
-        last = Point(
-            point.x + step, point.moments + point.jacobian @ step, point.jacobian, point.measured_at, point, True
+        last = replace(
+            point, x=point.x + step, moments=point.moments + point.jacobian @ step, source=point, converged=True
         )
         self.visit(last)
         return last
