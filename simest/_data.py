@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simest._dates import time_order
 from simest._typing import Array
-from simest._validation import as_floats, check_choice, check_finite, listing, warn
-from simest.exceptions import DataWarning
+from simest._validation import as_floats, check_choice, check_finite, listing
 
 
 @dataclass(frozen=True)
@@ -22,22 +22,28 @@ class Form:
     index: pd.Index | None = None
     columns: pd.Index | None = None
     name: Any = None
+    # The positions and kinds ("b" or "i") of the columns that were not floats.
+    kinds: tuple[tuple[int, str], ...] = ()
 
     @classmethod
     def of(cls, data: Any) -> Form:
+        dtypes = data.dtypes if isinstance(data, pd.DataFrame) else [getattr(data, "dtype", np.dtype(float))]
+        kinds = tuple((j, dtype.kind.replace("u", "i")) for j, dtype in enumerate(dtypes) if dtype.kind in "biu")
         if isinstance(data, pd.DataFrame):
-            return cls(data.index, data.columns)
-        return cls(data.index, name=data.name) if isinstance(data, pd.Series) else cls()
+            return cls(data.index, data.columns, kinds=kinds)
+        return cls(data.index, name=data.name, kinds=kinds) if isinstance(data, pd.Series) else cls(kinds=kinds)
 
-    def wrap(self, values: Array) -> Any:
-        """Return a labelled copy, so that a function that writes into it does no harm."""
+    def wrap(self, values: Array, typed: bool = False) -> Any:
+        """Return a labelled copy, so that a function that writes into it does no harm. Floats, unless `typed`."""
         values = values.copy()
-        if self.index is None:
-            return values
-        index = self.index if len(self.index) == len(values) else None
-        if self.columns is None:
-            return pd.Series(values, index=index, name=self.name, copy=False)
-        return pd.DataFrame(values, index=index, columns=self.columns, copy=False)
+        index = self.index if self.index is not None and len(self.index) == len(values) else None
+        if self.columns is not None:
+            frame = pd.DataFrame(values, index=index, columns=self.columns, copy=False)
+            for j, kind in self.kinds if typed else ():
+                frame.isetitem(j, _as_kind(values[:, j], kind))
+            return frame
+        values = _as_kind(values, self.kinds[0][1]) if typed and self.kinds else values
+        return values if self.index is None else pd.Series(values, index=index, name=self.name, copy=False)
 
     def take(self, rows: Array) -> Form:
         return self if self.index is None else replace(self, index=self.index[rows])
@@ -105,11 +111,11 @@ class Sample:
             raise ValueError(f"{user} needs one column of endog, but endog has shape {self.endog.shape}.")
         return self.endog.reshape(-1)
 
-    def arguments(self, endog: Array) -> tuple[Any, ...]:
+    def arguments(self, endog: Array, typed: bool = False) -> tuple[Any, ...]:
         """Return `endog`, and `exog` if there is one, in the forms that the user gave."""
         if self.exog is None:
-            return (self.endog_form.wrap(endog),)
-        return self.endog_form.wrap(endog), self.exog_form.wrap(self.exog)
+            return (self.endog_form.wrap(endog, typed),)
+        return self.endog_form.wrap(endog, typed), self.exog_form.wrap(self.exog, typed)
 
     def with_endog(self, endog: Array) -> Sample:
         """Return the same design with other outcomes."""
@@ -124,6 +130,30 @@ class Sample:
         forms = [form.take(labels) if len(rows) <= self.nobs else form for form in (self.endog_form, self.exog_form)]
         exog = None if self.exog is None else self.exog[rows]
         return Sample(self.endog[rows], exog, groups, self.dynamic, *forms)
+
+
+def _as_kind(values: Array, kind: str) -> Array:
+    cast = values.astype(bool if kind == "b" else np.int64)
+    return cast if np.array_equal(cast, values) else values
+
+
+def needs_types(call: Callable[[bool], Array], sample: Sample) -> bool:
+    """Tell whether a user's function needs integers and booleans as they were given, for indices or masks.
+
+    Otherwise it gets floats, whose powers cannot overflow as those of integers silently do.
+    """
+    kinds = {kind for form in (sample.endog_form, sample.exog_form) for _, kind in form.kinds}
+    results: list[Array | None] = []
+    for typed in (False, True) if kinds else ():
+        try:
+            results.append(call(typed))
+        except Exception:
+            results.append(None)
+        if results[0] is not None and "b" not in kinds:
+            return False
+    if not results or results[1] is None:
+        return False
+    return results[0] is None or results[0].shape != results[1].shape or not np.allclose(results[0], results[1], atol=0)
 
 
 def prepare(
@@ -149,7 +179,7 @@ def prepare(
 
     rows = np.arange(lengths["endog"])
     if dynamic and index is not None:
-        rows = _time_order(index, codes)
+        rows = time_order(index, codes)
     if missing == "drop":
         rows = _complete_rows(rows, list(values.values()), codes, dynamic, index)
     if len(rows) < lengths["endog"] or (dynamic and np.any(rows[1:] < rows[:-1])):
@@ -209,63 +239,6 @@ def _common_index(lengths: dict[str, int], indexes: dict[str, pd.Index | None]) 
                 "Align them, or pass arrays."
             )
     return labelled[0][1] if labelled else None
-
-
-def _dates(index: pd.Index) -> pd.DatetimeIndex | None:
-    """Read an index as dates if it is one: date types, dates as text, or calendar years."""
-    if isinstance(index, pd.DatetimeIndex):
-        return index
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if index.dtype.kind in "iuf":
-        years = index.to_numpy(dtype=float, na_value=np.nan)
-        if not np.all((years >= 1700) & (years <= 2200)):
-            return None
-        return pd.to_datetime((years - 1970) * 365.25, unit="D")
-    if isinstance(index, pd.MultiIndex):
-        return None
-    readings = []
-    for dayfirst in (False, True):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                readings.append(pd.to_datetime(index, dayfirst=dayfirst))
-            except (ValueError, TypeError, OverflowError):
-                continue
-    # 01/02/2024 can be read two ways; the reading that is in order is the meant one.
-    ordered = [d for d in readings if d.is_monotonic_increasing] or [d for d in readings if d.is_monotonic_decreasing]
-    return next(iter(ordered or readings), None)
-
-
-def _time_order(index: pd.Index, codes: Array | None) -> Array:
-    rows = np.arange(len(index))
-    dates = _dates(index)
-    if dates is None or len(dates) < 2:
-        return rows
-    if dates.hasnans:
-        raise ValueError(f"The date index is missing in row {int(np.argmax(dates.isna()))}, so the order is unknown.")
-    days = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy()
-    if codes is not None:
-        if (pd.Series(days).groupby(codes).diff() <= 0).any():
-            raise ValueError("Within each group the dates must rise and not repeat. Sort by group and date.")
-        return rows
-    if dates.has_duplicates:
-        raise ValueError(
-            f"The date index repeats {index[dates.duplicated()][0]}. A time series needs one row per date."
-        )
-    if not dates.is_monotonic_increasing:
-        warn("The date index was not in order, so the rows were sorted from oldest to newest.", DataWarning)
-        rows = np.argsort(days)
-    steps = np.diff(days[rows])
-    # Two weeks cover weekends and holidays.
-    if steps.max() > max(1.6 * np.median(steps), 14):
-        at = int(np.argmax(steps))
-        warn(
-            f"The date index has a gap from {index[rows[at]]} to {index[rows[at + 1]]}, "
-            "which the model treats as one period.",
-            DataWarning,
-        )
-    return rows
 
 
 def _complete_rows(rows: Array, arrays: list[Array], codes: Array | None, dynamic: bool, index: Any) -> Array:

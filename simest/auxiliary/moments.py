@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from simest._data import Sample
+from simest._data import Sample, needs_types
 from simest._typing import Array
 from simest._validation import check_finite
 from simest.auxiliary.base import Auxiliary, column_means, labelled
@@ -26,7 +26,7 @@ class Moments(Auxiliary):
         or dict are kept and matched by name.
     """
 
-    _per_row = False
+    _per_row = _typed = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
         if not callable(function):
@@ -35,16 +35,22 @@ class Moments(Auxiliary):
 
     def prepare(self, sample: Sample) -> Self:
         """Find out whether the function returns contributions or statistics."""
-        result = self.function(*sample.arguments(sample.endog))
+        typed = self._typed or needs_types(
+            lambda t: labelled(self.function(*sample.arguments(sample.endog, t)), "")[0], sample
+        )
+        result = self.function(*sample.arguments(sample.endog, typed))
         values, labels = labelled(result, "The moments")
         if values.ndim > 2 or (values.ndim == 2 and values.shape[1] == sample.nobs != len(values)):
             raise ValueError(
                 f"moments returned shape {values.shape} for {sample.nobs} observations. It must return "
                 "(nobs, m) contributions or (m,) statistics: use numpy.column_stack."
             )
-        one_column = values.ndim == 1 and not isinstance(result, dict) and len(values) > 0.75 * sample.nobs
+        size, lagged = values.size, sample.dynamic and max(sample.nobs - 5, 5) <= values.size < sample.nobs
+        # One long column holds contributions: one for each row or group, or fewer for lags or a subsample.
+        long = size == sample.nobs or lagged or (size > 20 and (size == sample.n_groups or size > 0.75 * sample.nobs))
+        one_column = values.ndim == 1 and not isinstance(result, dict) and long
         per_row = one_column or (values.ndim == 2 and len(values) > 1)
-        if values.ndim == 2 and per_row and len(values) < min(0.1 * sample.nobs, sample.n_groups, 10):
+        if values.ndim == 2 and per_row and len(values) < min(0.5 * sample.nobs, sample.n_groups, 10):
             raise ValueError(
                 f"moments returned shape {values.shape} for {sample.nobs} observations, too few rows for "
                 "contributions. If these are statistics, flatten them with ravel()."
@@ -55,10 +61,12 @@ class Moments(Auxiliary):
             labels = None if getattr(result, "name", None) is None else [str(result.name)]
         count = 1 if one_column else values.shape[-1] if values.ndim else 1
         names = labels or [f"m{i + 1}" for i in range(count)]
-        return self._with(_per_row=per_row, _names=names, lags=sample.nobs - len(values) if per_row else None)
+        return self._with(
+            _typed=typed, _per_row=per_row, _names=names, lags=sample.nobs - len(values) if per_row else None
+        )
 
     def _evaluate(self, sample: Sample) -> Array:
-        result = self.function(*sample.arguments(sample.endog))
+        result = self.function(*sample.arguments(sample.endog, self._typed))
         if self._per_row and isinstance(result, pd.Series | np.ndarray | list) and np.ndim(result) == 1:
             result = np.asarray(result, dtype=float)[:, None]
         return self._aligned(result)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,6 +20,10 @@ def least_squares(y: Array, x: Array) -> tuple[Array, Array]:
     scale = norms[:, None] * norms
     inverse = np.linalg.inv(gram / scale) / scale
     return inverse @ (x.T @ y), inverse * len(x)
+
+
+def is_binary(values: Array) -> bool:
+    return bool(np.all((values == 0) | (values == 1)))
 
 
 class Regression(Auxiliary):
@@ -67,15 +71,20 @@ class Regression(Auxiliary):
 class OLS(Regression):
     """The regression of `endog` on `exog`: its coefficients and residual variance ``sigma2``.
 
-    As in statsmodels, no constant is added. Without `exog` the only regressor is a constant.
+    As in statsmodels, no constant is added. Without `exog` the only regressor is a constant. For a binary
+    outcome the coefficients determine the variance, so it is left out.
     """
 
     def _design(self, sample: Sample) -> tuple[Array, Array]:
         x = np.ones((sample.nobs, 1)) if sample.exog is None else sample.regressors
         return sample.series(repr(self))[:, None], x
 
-    def prepare(self, sample: Sample) -> Self:
+    def prepare(self, sample: Sample) -> Any:
         """Refuse collinear regressors."""
+        if sample.exog is not None and is_binary(sample.endog):
+            from simest.auxiliary.binary import LinearProbability
+
+            return LinearProbability().prepare(sample)
         names = sample.exog_names or ["const"]
         check_variation(sample, len(names) + 2)
         check_full_rank(self._design(sample)[1], names)

@@ -14,7 +14,7 @@ import numpy as np
 from simest._data import Sample, check_full_rank
 from simest._typing import Array
 from simest.auxiliary.base import Auxiliary, labelled
-from simest.auxiliary.regression import OLS
+from simest.auxiliary.regression import OLS, is_binary
 
 
 class Statsmodels(Auxiliary):
@@ -40,6 +40,8 @@ class Statsmodels(Auxiliary):
     """
 
     _scored = False
+    # The statistics of a linear regression that count: a binary outcome's variance follows from the others.
+    _kept = slice(None)
 
     def __init__(self, factory: Callable[..., Any]) -> None:
         if not callable(factory):
@@ -79,10 +81,11 @@ class Statsmodels(Auxiliary):
             names = [f"m{i + 1}" for i in range(values.size)]
         scored = self._linear(results.model) is not None
         names = [str(name) for name in names] + ["sigma2"] * scored
+        kept = slice(-1 if scored and is_binary(sample.endog) else None)
         if not scored and values.ndim == 1:
             with contextlib.suppress(AttributeError, NotImplementedError, TypeError):
                 scored = np.shape(results.model.score_obs(values))[1:] == values.shape
-        return self._with(_names=names, _scored=scored)
+        return self._with(_names=names[kept], _scored=scored, _kept=kept)
 
     def _offers(self, method: str) -> bool:
         return self._scored if method == "score" else super()._offers(method)
@@ -91,14 +94,20 @@ class Statsmodels(Auxiliary):
         """Return the fitted parameters."""
         results = self._results(sample)
         values = np.asarray(results.params, dtype=float).ravel()
-        return values if self._linear(results.model) is None else np.append(values, results.ssr / results.nobs)
+        return (
+            values if self._linear(results.model) is None else np.append(values, results.ssr / results.nobs)[self._kept]
+        )
 
     def score(self, sample: Sample, estimate: Array) -> Array:
         """Return each observation's score."""
         model = self._build(sample)
         model = model.model if hasattr(model, "params") and hasattr(model, "model") else model
         linear = self._linear(model)
-        return np.asarray(model.score_obs(estimate)) if linear is None else OLS().score(linear, estimate)
+        return (
+            np.asarray(model.score_obs(estimate))
+            if linear is None
+            else OLS().score(linear, np.append(estimate, 0)[: linear.regressors.shape[1] + 1])[:, self._kept]
+        )
 
     def contributions(self, sample: Sample) -> Array | None:
         """Return the influence functions, if the model has scores."""
@@ -107,7 +116,7 @@ class Statsmodels(Auxiliary):
         results = self._results(sample)
         linear, estimate = self._linear(results.model), np.asarray(results.params, dtype=float)
         if linear is not None:
-            return OLS().contributions(linear)
+            return OLS().contributions(linear)[:, self._kept]
         return self._influence(results.model.score_obs, estimate)
 
     def __repr__(self) -> str:

@@ -78,7 +78,7 @@ class Control:
                 rows = self.auxiliary._aligned(self.auxiliary.score(sample, self.estimate))
                 yield column_means(rows), rows
             else:
-                influence = self.noise.contributions(sample.endog) if with_rows else None
+                influence = self.noise.contributions.of(sample.endog) if with_rows else None
                 yield self.auxiliary._one(sample) - self.estimate, influence
 
     def mean(self, batch: Batch) -> Array:
@@ -102,14 +102,14 @@ class Control:
         total: Any = 0.0
         controls = []
         for weight, (endog, (control, control_rows)) in zip(weights, sets, strict=True):
-            rows = self.noise.contributions(endog)
+            rows = self.noise.contributions.of(endog)
             if rows is None or control_rows is None or len(rows) != len(control_rows):
                 return None, control
             joint = np.concatenate([rows.T, control_rows.T])
             total = joint if len(weights) == 1 else total + weight * joint
             controls.append(control)
         # The controls nearly repeat the contributions, which a prewhitening VAR would fit badly.
-        return self.noise.of_mean(total.T, replace(self.noise.hac, prewhiten=False)).cov, np.sum(
+        return self.noise.sandwich(total.T, replace(self.noise.hac, prewhiten=False)).cov, np.sum(
             controls[:n_sim], axis=0
         ) / n_sim
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,30 +13,57 @@ import pandas as pd
 
 from simest._runner import replicate
 from simest._typing import Array
-from simest._validation import check_choice, check_count
-from simest.auxiliary.base import column_means
+from simest._validation import check_choice, check_count, warn
+from simest.auxiliary.moments import Moments
 from simest.draws.seeding import Stream, generator, new_seed
-from simest.estimation.covariance import Noise, natural_scheme
+from simest.estimation.covariance import Noise
 from simest.estimation.evaluator import Evaluator
 from simest.estimation.pipeline import Fit, Warm
-from simest.estimation.problem import Batch, DataProblem
+from simest.estimation.problem import DataProblem
 from simest.estimation.replication import Refitter, numerics
+from simest.estimation.resampler import TIED, DataResampler, Resampler, errors, natural_scheme
 from simest.estimation.space import Space
+from simest.exceptions import ConvergenceWarning
 from simest.inference.bootstrap import BootstrapResults, jackknife_acceleration
 from simest.inference.pvalues import monte_carlo_pvalue
 from simest.inference.resampling import IID, Cluster, Scheme, resolve_scheme
 from simest.inference.result import HypothesisTest
 
 
-def _rows(base: Refitter) -> Array | None:
-    """Return the contributions, less their means given the regressors, where they are influence functions."""
-    plan, problem = base.fit.plan, base.data("The bootstrap")
-    if plan.reason:
-        return None
+def _resampler(base: Refitter, scheme: Scheme) -> Resampler | None:
+    plan = replace(base.fit.plan, held={})
     with numerics():
-        noise = Noise(Evaluator(problem), base.options.cov_type, None, True, plan, True)
-        noise.rows = noise.contributions(problem.sample.endog)
-        return noise.residual_rows(base.theta) if noise.rows is not None and plan.conditional else noise.rows
+        noise = Noise(Evaluator(base.problem), base.options.cov_type, None, True, plan, True)
+        return noise.resampling(scheme, base.theta if plan.conditional else None, True)
+
+
+def _scheme(base: Refitter, scheme: Any) -> Scheme | None:
+    """Return the resampling scheme, or None for the parametric bootstrap."""
+    problem = base.data("The bootstrap")
+    if isinstance(scheme, str):
+        check_choice(scheme, "scheme", ("parametric", "iid", "cluster", "moving", "circular", "stationary"))
+    # Blocks cannot refit the estimate at which a score is taken, and without that large errors have no root.
+    if scheme == "parametric" or (scheme is None and problem.score and problem.sample.dynamic):
+        return None
+    chosen = natural_scheme(problem, base.fit.plan.kind == "hac") if scheme is None else resolve_scheme(scheme)
+    if isinstance(chosen, Cluster) and problem.sample.groups is None:
+        raise ValueError('scheme="cluster" needs a fit with groups=.')
+    if problem.sample.groups is not None and not isinstance(chosen, Cluster):
+        raise ValueError(f'The fit has groups, which {chosen} would split. Use scheme="cluster" or "parametric".')
+    return chosen
+
+
+def _refits_data(base: Refitter, scheme: Scheme) -> bool:
+    """Tell whether a plug-in can be refitted to resampled rows, with the simulator following the new design.
+
+    Users' functions may hold regressors, labels or a sample size of their own. There, and for time series,
+    only the statistics are resampled.
+    """
+    problem = base.data("The bootstrap")
+    sample = problem.sample
+    if isinstance(problem.auxiliary, Moments) or not isinstance(scheme, IID | Cluster) or sample.dynamic:
+        return False
+    return problem.model._trusted or not (base.fit.plan.conditional or sample.groups is not None)
 
 
 @dataclass(frozen=True)
@@ -45,93 +73,74 @@ class World:
     base: Refitter
     space: Space
     scheme: Scheme | None
-    rows: Array | None
+    resampler: Resampler | None
     warm: Warm
 
     @classmethod
     def of(cls, base: Refitter, theta: Array, scheme: Any, reps: int, seed: int, steps: int | None) -> World:
-        sample, rows = base.data("The bootstrap").sample, None
         steps = None if steps is None else check_count(steps, "steps")
-        hidden = base.fit.plan.held.get("hidden", False)
-        if isinstance(scheme, str):
-            check_choice(scheme, "scheme", ("parametric", "iid", "cluster", "moving", "circular", "stationary"))
-        chosen = (
-            natural_scheme(sample) if scheme is None else None if scheme == "parametric" else resolve_scheme(scheme)
-        )
-        if isinstance(chosen, Cluster) and sample.groups is None:
-            raise ValueError('scheme="cluster" needs a fit with groups=.')
-        if sample.groups is not None and not isinstance(chosen, Cluster | None):
-            raise ValueError(f'The fit has groups, which {chosen} would split. Use scheme="cluster" or "parametric".')
-        if chosen is not None and (
-            hidden or not isinstance(chosen, IID | Cluster) or (sample.dynamic and sample.groups is None)
-        ):
-            # Resampled contributions keep lags and hidden regressors intact, which resampled data do not.
-            rows = _rows(base)
-            if rows is not None and sample.groups is not None:
-                rows = None
-            if rows is None and (scheme is None or hidden):
-                if scheme is not None:
-                    raise ValueError('The simulator holds regressors of its own. Pass exog=, or scheme="parametric".')
-                chosen = None
-        if chosen is not None:
-            chosen = chosen.tuned(sample.endog.reshape(sample.nobs, -1) if rows is None else rows)
+        chosen, resampler = _scheme(base, scheme), None
+        if chosen is not None and not _refits_data(base, chosen):
+            resampler = _resampler(base, chosen)
+            joins = isinstance(resampler, DataResampler) and not isinstance(chosen, IID | Cluster)
+            if scheme is None and (resampler is None or joins):
+                resampler = None
+            elif resampler is None:
+                raise ValueError(f'{TIED} Pass what it needs as exog=, or use scheme="parametric".')
+            elif joins:
+                errors(resampler, base.problem.moment_names, generator(seed, Stream.PROBE), 40)
+            chosen = None if resampler is None else resampler.scheme
         # The error of this mean shifts every replication, so it is kept well below their own spread.
         expected = base.expected(theta, seed, 10 if chosen is None else min(max(reps, 100), 400))
-        centred = None if rows is None else rows - column_means(rows)
-        return cls(base, base.space(theta), chosen, centred, Warm(base.fit, expected, steps))
+        return cls(base, base.space(theta), chosen, resampler, Warm(base.fit, expected, steps))
 
     def __str__(self) -> str:
         return "parametric" if self.scheme is None else str(self.scheme)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Bootstrap results keep their world for replays, and users' lambdas are beyond plain pickle.
+        import cloudpickle
+
+        return _revive, (cloudpickle.dumps(vars(self)),)
+
     def problem(self, rng: np.random.Generator) -> DataProblem:
         """Draw a sample. Resampled statistics are recentred, so that the model fits their population exactly."""
-        problem, expected = self.base.data("The bootstrap"), self.warm.expected
-        sample = problem.sample
+        problem = self.base.data("The bootstrap")
+        sample, shift = problem.sample, self.warm.expected - problem.observed
         if self.scheme is None:
             return problem.like(problem.fresh_sample(self.space.theta, rng), new_seed(rng))
-        if self.rows is not None:
-            rows = self.rows[self.scheme.draw(rng, len(self.rows), None)[0]]
-            return problem.changed(
-                seed=new_seed(rng), rows=rows, shift=expected - problem.observed + column_means(rows)
-            )
-        drawn = problem.like(sample.take(*self.scheme.draw(rng, sample.nobs, sample.groups)), new_seed(rng))
-        return drawn.changed(shift=expected - problem.observed)
+        if self.resampler is None:
+            drawn = problem.like(sample.take(*self.scheme.draw(rng, sample.nobs, sample.groups)), new_seed(rng))
+            return drawn.changed(shift=shift)
+        error, rows = self.resampler.draw(rng)
+        if not np.isfinite(error).all():
+            raise ValueError("The resampled moments are NaN or infinite.")
+        return problem.changed(seed=new_seed(rng), rows=rows, shift=shift + error)
 
     def fit(self, rng: np.random.Generator) -> Fit:
         with numerics():
             return self.base.repeat(self.problem(rng), self.space, self.warm)
 
-    def figures(self, rng: np.random.Generator) -> tuple[Array, Array, float]:
-        """Return one replication's estimates, their covariance, and J."""
+    def figures(self, rng: np.random.Generator) -> tuple[Array, Array, float, bool]:
+        """Return one replication's estimates, their covariance, J, and whether its search converged."""
         fit = self.fit(rng)
         overidentified = len(fit.efficient.metric) > fit.final.rank
-        return fit.final.theta, fit.final.cov, fit.j_statistic() if overidentified else np.nan
+        return fit.final.theta, fit.final.cov, fit.j_statistic() if overidentified else np.nan, fit.converged
 
     def replay(self, seed: int, index: int) -> pd.Series:
         return pd.Series(self.fit(generator(seed, Stream.BOOTSTRAP, index)).final.theta, index=self.space.names)
 
-
-def _acceleration(base: Refitter) -> Array:
-    """Jackknife the estimator's linear approximation, which needs no search."""
-    problem, rows = base.data("The bootstrap"), _rows(base)
-    sample, scheme = problem.sample, natural_scheme(problem.sample)
-    if rows is not None:
-        groups = sample.groups if len(rows) == sample.nobs else None
-        parts = (IID() if sample.groups is not None and groups is None else scheme.tuned(rows)).jackknife(
-            len(rows), groups
-        )
-        centre = column_means(rows)
-        changes = [-(rows[part] - centre).sum(axis=0) / (len(rows) - len(part)) for part in parts]
-    else:
+    def acceleration(self) -> Array:
+        """Jackknife the estimator's linear approximation, which needs no search."""
+        resampler = self.resampler or _resampler(self.base, natural_scheme(self.base.data("The bootstrap")))
+        if resampler is None:
+            raise ValueError(f'{TIED} A BCa interval needs that; use method="percentile".')
         with numerics():
-            companion = next(Evaluator(problem).datasets(base.theta, Batch((Stream.CONDITIONAL,), 1)))
-            changes = []
-            for part in scheme.tuned(sample.endog.reshape(sample.nobs, -1)).jackknife(sample.nobs, sample.groups):
-                keep = np.setdiff1d(np.arange(sample.nobs), part)
-                rest = sample.take(keep)
-                simulated = problem.auxiliary._one(rest.with_endog(companion[keep])) if sample.exog is not None else 0
-                changes.append(problem.auxiliary._one(rest) - simulated)
-    return jackknife_acceleration(np.array(changes) @ base.fit.final.sensitivity.T)
+            return jackknife_acceleration(resampler.jackknife() @ self.base.fit.final.sensitivity.T)
+
+
+def _revive(state: bytes) -> World:
+    return World(**pickle.loads(state))
 
 
 def _test(
@@ -159,7 +168,13 @@ def bootstrap(
     reps = check_count(reps, "reps", 2)
     world = World.of(base, base.theta, scheme, reps, seed, steps)
     outcome = replicate(world.figures, reps, seed=seed, key=(Stream.BOOTSTRAP,), label="bootstrap replications", **run)
-    thetas, covs, js = (np.array(column) for column in zip(*outcome.values, strict=True))
+    thetas, covs, js, converged = (np.array(column) for column in zip(*outcome.values, strict=True))
+    if converged.mean() < 0.95:
+        warn(
+            f"The search did not converge in {np.sum(~converged)} of {reps} bootstrap replications. They are kept, "
+            "but the intervals may not hold. Use pmc_conf_set.",
+            ConvergenceWarning,
+        )
     if np.isfinite(j_test.pvalue):
         j_test = _test("Bootstrap J test", j_test.null, j_test.statistic, js, len(outcome.failures), world, seed)
     return BootstrapResults(
@@ -169,7 +184,7 @@ def bootstrap(
         seed=seed,
         bse=bse,
         draws_bse=np.sqrt(np.abs(covs.diagonal(axis1=1, axis2=2))),
-        acceleration=functools.partial(_acceleration, base),
+        acceleration=world.acceleration,
         failures=outcome.failures,
         j_test=j_test,
         replay=functools.partial(world.replay, seed),
@@ -207,7 +222,7 @@ def bootstrap_test(
     world = World.of(base, base.restricted(null).theta, "parametric" if scheme is None else scheme, reps, seed, steps)
     outcome = replicate(world.figures, reps, seed=seed, key=(Stream.TEST,), label="bootstrap replications", **run)
     with numerics():
-        draws = np.array([statistic(theta, cov) for theta, cov, _ in outcome.values])
+        draws = np.array([statistic(theta, cov) for theta, cov, *_ in outcome.values])
     name, side = ("Bootstrap Wald test", "greater") if alternative == "two-sided" else ("Bootstrap t test", alternative)
     observed = statistic(base.theta, base.fit.final.cov)
     test = _test(name, describe(null), observed, draws, len(outcome.failures), world, seed, side)

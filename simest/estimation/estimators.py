@@ -224,7 +224,7 @@ class SimulatedEstimator:
             problem = problem.changed(seed=header["seed"])
 
         with numerics(), progress_bar(progress, None, "simulations") as bar:
-            theta = problem.start() if len(given | held) < len(names) else np.zeros(len(names))
+            theta = problem.start(given | held) if len(given | held) < len(names) else np.zeros(len(names))
             for name, value in (given | held).items():
                 theta[names.index(name)] = value
             if len(given | held) == len(names):

@@ -32,8 +32,6 @@ class Evaluator:
         self.problem, self.n_jobs, self.log, self.bar = problem, n_jobs, log, bar
         self.fixed = Batch((Stream.FIT,), problem.n_sim, problem.scheme)
         self.n_simulations = self.n_failed = 0
-        # Whether the data sets at the start values were all the same.
-        self.suspect = False
         self._drawn: dict[bool, tuple[Batch, Any]] = {}
         self._last: tuple[Array, Array] | None = None
 

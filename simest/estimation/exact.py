@@ -119,15 +119,14 @@ def _nuisance_points(restricted: Refitter, nuisance: Any) -> list[Array]:
 
 def pmc_test(base: Refitter, null: dict[str, float], nuisance: Any, reps: int, seed: int, **run: Any) -> HypothesisTest:
     """Compare the data's distance from the restricted model with that of data simulated from it."""
-    reps, space = check_count(reps, "reps"), base.fit.final.space
+    reps = check_count(reps, "reps")
     base.data("pmc_test")
-    if len(null) == len(space.movable):
+    held = base.holding(null)
+    if not len(held.free):
         if nuisance is not None:
             raise ValueError("nuisance does not apply, because the null fixes every parameter.")
-        theta = np.array([null.get(name, value) for name, value in zip(space.names, base.theta, strict=True)])
-        space.model._check_region(theta, "null")
         with numerics():
-            statistic, task = _simple(base, theta, seed)
+            statistic, task = _simple(base, held.theta, seed)
         tasks, note = [task], EXACT
     else:
         restricted = base.restricted(null)

@@ -138,7 +138,6 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
     plan = None
     if warm is not None:
         plan = replace(warm.fit.plan, held=dict(warm.fit.plan.held) if warm.inherit else {})
-        plan.conditional &= getattr(problem, "rows", None) is None
     adjusted = bool(options.control_variate or options.refine)
     noise = Noise(evaluator, options.cov_type, options.cov_reps, adjusted, plan, warm is not None and warm.inherit)
 
@@ -155,7 +154,7 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
         evaluator, scattered_starts(evaluator, origin, search.criterion, 1 if warm else options.n_starts)
     )
     if warm is None and probe(evaluator, minima[0].anchor):
-        noise.condition_on_hidden_regressors()
+        noise.plan.conditional = True
 
     settled = True
     if noise.needs_estimate:
@@ -164,6 +163,10 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
         for round_ in range(0 if steps else 30 if iterated else 3):
             before = minima[0]
             parts = noise.at(before.anchor)
+            alone = round_ == 0 and warm is None and options.n_starts == 1 and options.optimizer is None
+            if alone and noise.plan.conditional and _may_be_false(before, search.criterion, criterion(parts)):
+                minima = search.run_all(evaluator, scattered_starts(evaluator, before, search.criterion, 6))[:1]
+                before, parts = minima[0], noise.at(minima[0].anchor)
             search = replace(search, criterion=criterion(parts), tolerance=final, persist=round_ == 0)
             _check_count(search.criterion, problem.moment_names, n_free)
             minima = search.run_all(evaluator, minima[:5]) + minima[5:]
@@ -172,7 +175,6 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
             if settled and moved < 2 * np.sqrt(n_free or 1):
                 break
         parts = noise.at(minima[0].anchor, again=not steps)
-    noise.hold_resampled()
 
     best = minima[0]
     efficient = criterion(parts) if noise.needs_estimate else search.criterion
@@ -195,11 +197,22 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
     # On a plateau there is no slope to follow, which is no minimum.
     converged = best.point.converged and settled and (plain.rank > 0 or not n_free)
     pieces = warm.fit.pieces if warm is not None and "data" in noise.plan.held else noise.measured.pieces
-    conditional = ", conditional on exog" if noise.plan.conditional else ""
+    conditional = ", conditional on regressors" if noise.plan.conditional else ""
     return Fit(
         last, plain, minima, search.criterion, efficient, noise.plan, noise.measured.name + conditional, pieces,
         converged, evaluator.n_simulations, evaluator.n_failed,
     )  # fmt: skip
+
+
+def _may_be_false(minimum: Minimum, first: Criterion, conditional: Criterion) -> bool:
+    """Tell whether a fit is poor by the data's whole variation, yet would not be rejected outright.
+
+    At a false minimum the simulated means miss the data. That inflates the conditional covariance, and J then
+    does not show the misfit.
+    """
+    df, gap = len(first.metric) - len(minimum.point.x), first.observed - minimum.point.moments
+    critical = df + 2 * np.sqrt(2 * df)
+    return df > 0 and norm(first.metric @ gap) ** 2 > critical and norm(conditional.metric @ gap) ** 2 < 5 * critical
 
 
 def _check_count(criterion: Criterion, names: list[str], n_free: int) -> None:

@@ -9,13 +9,12 @@ import numpy as np
 from simest._data import Sample
 from simest._typing import Array
 from simest._validation import listing, warn
-from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
-from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream
+from simest.estimation.contributions import Contributions
 from simest.estimation.evaluator import Evaluator
 from simest.estimation.hac import centred
-from simest.estimation.problem import Batch, DataProblem
+from simest.estimation.problem import Batch, DataProblem, ShortPathProblem
 from simest.exceptions import DataWarning
 
 _UNSEEDED = (
@@ -51,9 +50,6 @@ def check_start(evaluator: Evaluator, theta: Array) -> Array:
         if evaluator.log is not None and logged and problem.close(again, repeat()):
             raise ValueError(f"The log {evaluator.log.path} is of another simulator or moments. Choose another path.")
         raise ValueError(_UNSEEDED)
-    if isinstance(problem, DataProblem) and isinstance(problem.scheme, PseudoRandom) and len(values) > 1:
-        # Start values can switch the noise off, so this is only a suspicion, which `probe` settles.
-        evaluator.suspect = bool((values == values[0]).all())
     return values.mean(axis=0)
 
 
@@ -66,13 +62,13 @@ def probe(evaluator: Evaluator, theta: Array) -> bool:
     """Redraw half of the rows' shocks at the estimate, and see what changes.
 
     If other rows change, the rows are dependent. If the redrawn rows keep a part of their values, the simulator
-    holds regressors of its own, and True is returned: the covariance must then be conditional on them.
+    holds regressors or a trend of its own, and True is returned: the covariance must then be conditional on them.
     """
     problem = evaluator.problem
-    if not isinstance(problem, DataProblem) or (problem.sample.dynamic and not evaluator.suspect):
+    if not isinstance(problem, DataProblem) or isinstance(problem, ShortPathProblem):
         return False
     sample, model = problem.sample, problem.model
-    if model._trusted and (sample.exog is not None or not isinstance(problem.auxiliary, Moments)):
+    if model._trusted and (sample.exog is not None or sample.dynamic or not isinstance(problem.auxiliary, Moments)):
         return False
 
     def simulate(shocks: Any) -> Array:
@@ -93,30 +89,47 @@ def probe(evaluator: Evaluator, theta: Array) -> bool:
             "The simulated data do not change with the shocks, so the simulation noise cannot be known. Take the "
             'randomness from the second argument of the simulator, with shocks="rng" if it draws for itself.'
         )
-    if sample.dynamic or not np.isfinite(changed).all():
+    if not np.isfinite(changed).all():
         return False
-    if (
-        np.abs(changed - base)[~redrawn].max(initial=0) > 1e-6 * base.std()
-        if exact
-        else _serial(changed - base, sample)
-    ):
+    if exact:
+        dependent = np.abs(changed - base)[~redrawn].max() > 1e-6 * base.std()
+    else:
+        dependent = not sample.dynamic and _serial(changed - base, sample)
+    if dependent:
         if not problem.close(simulate(own), base):
             raise ValueError(_UNSEEDED)
         _report_dependence(problem)
+    return not dependent and sample.exog is None and _share_a_mean(problem, base, changed, redrawn)
+
+
+def _share_a_mean(problem: DataProblem, base: Array, changed: Array, redrawn: Array) -> bool:
+    """Tell whether two independent simulations are correlated row by row."""
+    sample, contributions = problem.sample, Contributions(problem)
+    a, b = contributions.of(base), contributions.of(changed)
+    if a is not None and (
+        b is None or len(a) != len(b) or not (sample.dynamic or len(a) in (sample.nobs, sample.n_groups))
+    ):
         return False
-    if sample.exog is not None:
-        return False
-    pair = [problem.auxiliary.contributions(sample.with_endog(data)) for data in (base, changed)]
-    a, b = pair if all(rows is not None and len(rows) == sample.nobs for rows in pair) else (base, changed)
-    units = redrawn.mean() * sample.n_groups
-    return bool(_correlations(a[redrawn], b[redrawn]).max() > 4 / np.sqrt(units))  # type: ignore[index]
+    if a is None or b is None:
+        a, b = (
+            np.column_stack([v, np.abs(v - v.mean(axis=0))])
+            for v in (d.reshape(sample.nobs, -1) for d in (base, changed))
+        )
+    if not redrawn.all():
+        a, b = a[redrawn], b[redrawn]
+    variance = np.full(a.shape[1], 1 / min(len(a), sample.n_groups))
+    if sample.dynamic and sample.groups is None:
+        # Persistent series are correlated by chance. Their difference shows the persistence without any trend.
+        persistence = np.minimum(_correlations((a - b)[1:], (a - b)[:-1]) ** 2, 0.999)
+        variance *= (1 + persistence) / (1 - persistence)
+    return bool(np.any(_correlations(a, b) > 4 * np.sqrt(variance)))
 
 
 def _serial(differences: Array, sample: Sample) -> bool:
     apart = np.arange(sample.nobs - 1) if sample.groups is None else np.flatnonzero(np.diff(sample.groups))
-    return len(apart) > 2 and np.abs(_correlations(differences[apart], differences[apart + 1])).max() > 4 / np.sqrt(
-        len(apart)
-    )
+    if len(apart) < 3:
+        return False
+    return bool(np.abs(_correlations(differences[apart], differences[apart + 1])).max() > 4 / np.sqrt(len(apart)))
 
 
 def _report_dependence(problem: DataProblem) -> None:
@@ -130,34 +143,3 @@ def _report_dependence(problem: DataProblem) -> None:
         'series pass Model(..., dynamic=True), for clusters groups=, and otherwise cov_type="simulated".',
         DataWarning,
     )
-
-
-def hides_estimates(auxiliary: Auxiliary, sample: Sample, rows: Array, sd: Array) -> bool:
-    """Tell whether contributions hold an estimate whose error matters, such as the mean in a third central moment.
-
-    Two halves of the data give that estimate opposite errors, so their contrast shows its first-order effect.
-    """
-    lost = sample.nobs - len(rows)
-    if lost < 0 or sample.n_groups < 16 or (lost and not (sample.dynamic and sample.groups is None)):
-        return False
-    ordered = sample.dynamic and sample.groups is None
-    units = np.arange(sample.n_groups) if ordered else np.random.default_rng(0).permutation(sample.n_groups)
-    blocks = (units if sample.groups is None else units[sample.groups]) * 16 // sample.n_groups
-
-    def gap(half: Array) -> Array:
-        part = auxiliary.contributions(sample.take(half))
-        assert part is not None
-        whole = half[lost:] - half[: len(half) - lost] == lost
-        return (part - rows[half[lost:] - lost])[whole].mean(axis=0) / sd
-
-    contrasts = []
-    try:
-        for bit in (8, 4, 2, 1):
-            first = gap(np.flatnonzero(blocks & bit))
-            if not np.abs(first).max() > 1e-9:
-                return False
-            contrasts.append((first - gap(np.flatnonzero(~blocks & bit))) / 2)
-    except Exception:
-        # A function that is tied to the sample's size cannot be checked in this way.
-        return False
-    return bool(np.sqrt(np.mean(np.square(contrasts), axis=0)).max() > 0.1)

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from simest._data import Sample, check_variation
+from simest._data import Sample, check_variation, needs_types
 from simest._typing import Array
-from simest._validation import as_floats, check_memory, listing, warn
+from simest._validation import check_memory, listing, warn
 from simest.auxiliary.base import Auxiliary, Score, labelled, stack
 from simest.auxiliary.moments import Moments
 from simest.draws.layout import Layout, count, each, warn_of_dimension
 from simest.draws.schemes import PseudoRandom, Scheme
-from simest.draws.seeding import generator
+from simest.draws.seeding import Stream, generator
 from simest.estimation.weights import square_matrix
 from simest.exceptions import SimulationWarning
 from simest.models.base import Model
@@ -55,7 +55,7 @@ class Problem:
     # What a bootstrap adds to the observed statistics, to recentre them.
     shift: Array | float = 0.0
 
-    def start(self) -> Array:
+    def start(self, known: Mapping[str, float]) -> Array:
         raise NotImplementedError
 
     def draw(self, batch: Batch) -> Any:
@@ -113,6 +113,12 @@ class DataProblem(Problem):
     def check(self) -> None:
         """Refuse draws that do not suit the model."""
         self.layout.check(self.scheme, self.n_sim)
+        if not self.model._trusted and self.sample.exog_form.kinds:
+            shocks, theta = self.draw(Batch((Stream.PROBE,), 1)), self.start({})[None]
+            typed = needs_types(
+                lambda t: self.model._with(_typed=t)._simulate(theta, shocks, self.sample, True), self.sample
+            )
+            self.model = self.model._with(_typed=typed)
 
     @property
     def plug_in(self) -> tuple[Auxiliary, Array]:
@@ -120,8 +126,8 @@ class DataProblem(Problem):
         auxiliary = self.auxiliary
         return (auxiliary.inner, auxiliary.estimate) if isinstance(auxiliary, Score) else (auxiliary, self.observed)
 
-    def start(self) -> Array:
-        return self.model._start(self.sample)
+    def start(self, known: Mapping[str, float]) -> Array:
+        return self.model._start(self.sample, known)
 
     def draw(self, batch: Batch) -> Any:
         return self.layout.draw(batch.scheme or _PSEUDO, generator(self.seed, *batch.key), batch.size)
@@ -263,7 +269,7 @@ class PublishedProblem(Problem):
         self._labels = Moments(simulate)._with(_names=self.moment_names)
         self._labelled = labels is not None
 
-    def start(self) -> Array:
+    def start(self, known: Mapping[str, float]) -> Array:
         return np.array(list(self.model.start.values()))
 
     def draw(self, batch: Batch) -> Any:
@@ -274,8 +280,8 @@ class PublishedProblem(Problem):
             result = self.simulate(
                 dict(zip(self.model.start, task[0].tolist(), strict=True)), np.random.default_rng(task[1])
             )
-            if not self._labelled and isinstance(result, pd.Series):
-                result = as_floats(result, "The simulated moments")
+            if not self._labelled and result is not None:
+                result = labelled(result, "The simulated moments")[0]
             values = self._labels._aligned(result)
             if values.ndim > 1:
                 raise ValueError(f"simulate_moments returned shape {values.shape}, not {self.observed.shape}.")

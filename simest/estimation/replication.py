@@ -52,16 +52,25 @@ class Refitter:
         with numerics():
             return estimate(Evaluator(problem), self.options, space, warm)
 
+    def holding(self, values: Mapping[str, float]) -> Space:
+        """Return the space with more parameters held. Values that the constraints exclude are refused."""
+        space, known = self.fit.final.space, {**self.options.fixed, **values}
+        theta = self.problem.start(known) if self.problem.model._trusted else self.theta.copy()
+        held = [space.names.index(name) for name in known]
+        theta[held] = list(known.values())
+        with numerics():
+            return Space(space.model, theta, np.setdiff1d(space.movable, held), space.restrictions)
+
     def restricted(self, values: Mapping[str, float]) -> Refitter:
         """Fit the observed data again with more parameters held."""
-        space, theta = self.fit.final.space, self.theta.copy()
-        held = [space.names.index(name) for name in values]
-        theta[held] = list(values.values())
-        options = replace(self.options, fixed={**self.options.fixed, **values})
+        options, warm = (
+            replace(self.options, fixed={**self.options.fixed, **values}),
+            Warm(self.fit, inherit=False, exact=True),
+        )
         with numerics():
-            space = Space(space.model, theta, np.setdiff1d(space.movable, held), space.restrictions)
-            fit = estimate(Evaluator(self.problem), options, space, Warm(self.fit, inherit=False, exact=True))
-        return Refitter(self.problem, options, fit)
+            return Refitter(
+                self.problem, options, estimate(Evaluator(self.problem), options, self.holding(values), warm)
+            )
 
     def expected(self, theta: Array, seed: int, count: int) -> Array:
         """Return the statistics' mean at `theta`, from fresh simulations."""
@@ -77,10 +86,12 @@ def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -
     problem, names = base.data("study"), base.fit.final.space.names
     check_within(true, problem.model.bounds, "design")
     theta = np.array([true.get(name, value) for name, value in zip(names, base.theta, strict=True)])
+    if true and not np.allclose(base.space(theta).theta, theta):
+        raise ValueError(f"The design's values {true} lie outside the parameter space or the fit's constraints.")
     with numerics():
         drawn = problem.like(problem.fresh_sample(theta, rng), new_seed(rng))
         # Starting at the truth would flatter the search, so a built-in model takes its start from the data.
-        start = drawn.start() if drawn.model._trusted else base.theta.copy()
+        start = drawn.start(base.options.fixed) if drawn.model._trusted else base.theta.copy()
         for name, value in base.options.fixed.items():
             start[names.index(name)] = value
         fit = base.repeat(drawn, base.space(start), Warm(base.fit, inherit=False, exact=True))

@@ -133,7 +133,7 @@ class Results(Estimates):
         scheme : str or simest.inference.Scheme, optional
             ``"parametric"``, ``"iid"``, ``"cluster"``, ``"moving"``, ``"circular"`` or ``"stationary"``. The
             default follows the fit: rows, groups, or for a time series circular blocks of the contributions
-            (parametric if there are none).
+            (parametric if there are none, or if a score is matched).
         seed : int or Generator, optional
         n_jobs : int
             Worker processes. The result does not depend on them.

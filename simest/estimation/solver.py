@@ -218,7 +218,7 @@ class Solver:
             if length < tolerance:
                 near = near or (measured_at is not None and self.length(jacobian, x - measured_at) < tolerance)
                 if near and (loose or not point.sketched):
-                    last = replace(point, converged=True) if rough else self._finish(point, step, length)
+                    last = replace(point, converged=True) if rough else self._finish(point, step, length, loose)
                     if last is not None:
                         return last
                 else:
@@ -296,12 +296,13 @@ class Solver:
             )
         return replace(point, x=trial.x, moments=trial.moments, jacobian=jacobian)
 
-    def _finish(self, point: Point, step: Array, length: float) -> Point | None:
+    def _finish(self, point: Point, step: Array, length: float, loose: bool) -> Point | None:
         """Take the last small step, unless the moments fail to follow it. What then remains needs no simulation."""
-        if length > 1e-4 or (np.abs(step) > 1e-3 * self.surface.magnitude(point.x)).any():
+        blind, slack = (0.05, 0.2) if loose else (1e-4, 1e-3)
+        if length > blind or (np.abs(step) > max(blind, 1e-3) * self.surface.magnitude(point.x)).any():
             trial = self.at(point.x + step)
             error = norm(self.surface.criterion.metric @ (trial.moments - point.moments - point.jacobian @ step))
-            if not error < 0.3 * length + 1e-3:
+            if not error < 0.3 * length + slack:
                 return None
             point = replace(point, x=trial.x, moments=trial.moments)
             step = self.linear(point).step()

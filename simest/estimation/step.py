@@ -63,7 +63,7 @@ class LinearModel:
         low, high = share * (space.lower - x), share * (space.upper - x)
         if limit is not None:
             low, high = np.maximum(low, -limit), np.minimum(high, limit)
-        if ((step >= low) & (step <= high)).all() and not space.constrained:
+        if ((step >= low) & (step <= high)).all() and not (space.constrained and len(x)):
             return step
         identity, names = np.eye(len(x)), [space.names[j] for j in space.free]
         rows, least, labels = np.vstack([identity, -identity]), np.concatenate([low, -high]), names * 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -79,7 +80,7 @@ class ARMA(StationaryBuiltIn):
     def _auxiliary(self, sample: Sample, short_paths: bool) -> AR:
         return AR(self.p + self.q + 1 + int(sample.nobs**0.25) if self.q else self.p, self.constant)
 
-    def _start(self, sample: Sample) -> Array:
+    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Read the coefficients off a long autoregression, whose polynomial is about ar(L) / ma(L)."""
         p, q = self.p, self.q
         fitted = self._auxiliary(sample, False).statistics(sample)

@@ -101,6 +101,8 @@ class Model:
     _smooth: bool | None = None
     # Built-in models need no check that they use their shocks as they declare.
     _trusted = False
+    # Whether the simulator needs the integer and boolean columns of exog as they were given.
+    _typed = False
     # Functions of the parameters that the model needs positive, beyond its bounds.
     _region: Callable[[Array], Array] | None = None
     _region_name = ""
@@ -163,7 +165,7 @@ class Model:
         size = nobs if nobs is not None or rows is None else len(rows)
         shape = tuple(check_count(n, "nobs") for n in (size if isinstance(size, tuple) else (size,)))
         sample = prepare(np.zeros(shape), exog, groups)
-        model = self._for_design(sample)
+        model = self._for_design(sample)._with(_typed=True)
         values = named_values(params, "params")
         check_within(values, model.bounds, "params")
         if len(values) < len(model.bounds):
@@ -194,7 +196,8 @@ class Model:
         """Check the observed data, and return the model tied to them."""
         return self._for_design(sample)
 
-    def _start(self, sample: Sample) -> Array:
+    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
+        """Return start values that suit the `known` ones, which the caller then puts in."""
         return np.array(list(self.start.values()))
 
     def _auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
@@ -232,7 +235,7 @@ class Model:
         if sample.exog is None:
             return self._function(params, drawn)
         exog = np.concatenate([sample.exog[:1].repeat(self.burn, axis=0), sample.exog]) if self.burn else sample.exog
-        return self._function(params, drawn, sample.exog_form.wrap(exog))
+        return self._function(params, drawn, sample.exog_form.wrap(exog, self._typed))
 
     def _simulate(self, thetas: Array, shocks: Any, sample: Sample, strict: bool = False) -> Array:
         """Return ``(n_thetas, n_sim, *endog.shape)`` outcomes, NaN where the model has none unless `strict`."""

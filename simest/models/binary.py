@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -75,7 +76,7 @@ class Probit(Binary):
     The default auxiliary model is the score of a logit.
     """
 
-    def _start(self, sample: Sample) -> Array:
+    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
         return Logit().prepare(sample).statistics(sample) / 1.7
 
     def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
@@ -96,7 +97,7 @@ class RandomEffectsLogit(Binary):
     _random_effect = True
     _errors = {"effect": Normal(per="group"), "choice": Uniform()}  # noqa: RUF012
 
-    def _start(self, sample: Sample) -> Array:
+    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Scale up a pooled logit by the variance that its residuals' correlation within groups implies."""
         assert sample.groups is not None
         pooled = Logit().prepare(sample).statistics(sample)

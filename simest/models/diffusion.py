@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -60,18 +61,19 @@ class Diffusion(BuiltIn, ShortPaths):
     def _auxiliary(self, sample: Sample, short_paths: bool) -> Euler:
         return Euler(self._gamma)
 
-    def _start(self, sample: Sample) -> Array:
+    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Undo the Euler regression's discretisation bias, as for a Gaussian process."""
         euler = Euler(self._gamma).prepare(sample)
         fitted = euler.statistics(sample)
         persistence = min(max(1 + fitted[1], 0.05), 1 - 2 / sample.nobs)
         kappa = min(self.substeps * (1 - persistence ** (1 / self.substeps)), 0.95 * self.substeps) / self.dt
+        kappa = known.get("kappa", kappa)
         decay = 1 - kappa * self.dt / self.substeps
         weights = decay ** (2 * np.arange(self.substeps))
         spread = weights.sum() * self.dt / self.substeps
         # The level reverts within a period, so its volatility seems to depend less on where it began.
         memory = weights[::-1] @ np.sqrt(weights) / weights.sum()
-        gamma = max(fitted[2] / max(memory, 0.5), 0.05) if self._gamma is None else self._gamma
+        gamma = known.get("gamma", max(fitted[2] / max(memory, 0.5), 0.05)) if self._gamma is None else self._gamma
         sigma2 = fitted[-1] / spread / euler._shape[2] ** (2 * gamma)
         return np.array([sample.endog.mean(), kappa] + [gamma] * (self._gamma is None) + [sigma2])
 

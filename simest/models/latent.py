@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -79,7 +80,7 @@ class DynamicTobit(Latent):
     def _auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
         return AR(1)
 
-    def _start(self, sample: Sample) -> Array:
+    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Fit a normal distribution to the uncensored part, and undo the attenuation of the autocorrelation."""
         y = sample.series("DynamicTobit")
         below, above = np.mean(y <= self.lower), np.mean(y >= self.upper)
@@ -94,7 +95,9 @@ class DynamicTobit(Latent):
         seen = centred[1:] @ centred[:-1] / (centred @ centred)
         linear = min(share**2 * variance / y.var(), 1.0)
         phi = 2 * seen / (linear + np.sqrt(max(linear**2 + 4 * (1 - linear) * seen, 0)))
-        return self._from_moments(inside.mean() - shift * np.sqrt(variance), variance, min(max(phi, -0.95), 0.98))
+        return self._from_moments(
+            inside.mean() - shift * np.sqrt(variance), variance, known.get("phi", min(max(phi, -0.95), 0.98))
+        )
 
     def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         latent = self._latent(thetas, shocks)
@@ -135,7 +138,7 @@ class StochasticVolatility(Latent):
     def _auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
         return DistributedLag() if short_paths else VolatilityFilter()
 
-    def _start(self, sample: Sample) -> Array:
+    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Take the variance of h from the absolute returns, and phi from the decay of their autocovariances."""
         size = np.abs(sample.series("StochasticVolatility"))
         variance = min(max(4 * np.log(2 / np.pi * np.mean(size**2) / size.mean() ** 2), 0.1), 4.0)
@@ -143,7 +146,7 @@ class StochasticVolatility(Latent):
         covariances = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, 13)])
         near, far = covariances[:6].sum(), covariances[6:].sum()
         phi = min(max((far / near) ** (1 / 6), 0.7), 0.96) if near > 0 and far > 0 else 0.7
-        return self._from_moments(np.log(np.mean(size**2)) - variance / 2, variance, phi)
+        return self._from_moments(np.log(np.mean(size**2)) - variance / 2, variance, known.get("phi", phi))
 
     def _paths(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
         paths = self._latent(thetas, shocks[..., 1])

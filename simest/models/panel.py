@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -63,7 +64,7 @@ class DynamicPanel(BuiltIn):
     def _auxiliary(self, sample: Sample, short_paths: bool) -> Within:
         return Within()
 
-    def _start(self, sample: Sample) -> Array:
+    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Add back the leading term of the within estimator's bias (Nickell 1981)."""
         slope, variance = Within().prepare(sample).statistics(sample)
         periods = max(sample.endog.size / (self._units.max() + 1) - 1, 2)

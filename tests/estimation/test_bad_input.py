@@ -247,3 +247,46 @@ class TestData:
             models.Probit.from_formula("y ~ x + kind", data)
         fit = models.Probit.from_formula("y ~ np.tanh(x) + kind", data, missing="drop", seed=1).fit()
         assert (fit.nobs, list(fit.params.index)) == (499, ["Intercept", "kind[T.b]", "np.tanh(x)"])
+
+
+def test_masks_and_indices_keep_their_types_and_other_integers_cannot_overflow(y, normal):
+    data = pd.DataFrame({"wage": y, "works": y[::-1] > 1})
+    model = simest.Model(
+        lambda p, e, kind: np.c_[np.array([p["a"], 1.0])[kind] + e[:, 0], e[:, 1] > 0],
+        {"a": 0.0},
+        shocks=simest.Normal(2),
+    )
+    fit = simest.SMM(data, model, lambda d, kind: d.wage[d.works].mean(), exog=np.arange(500) % 2, seed=1).fit()
+    assert fit.moment_fit()["observed"].iloc[0] == pytest.approx(data.wage[data.works].mean())
+    wages = (1e5 * y).astype(int)
+    fit = simest.SMM(wages, normal, lambda y: np.column_stack([y, y**4]), seed=1).fit({"sigma": 1e5})
+    assert fit.moment_fit()["observed"].iloc[1] == pytest.approx(np.mean(wages.astype(float) ** 4))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.MultiIndex.from_product([range(1900, 2025), range(1, 5)]),
+        pd.period_range("1970-01", periods=500, freq="M").strftime("%Y%m").astype(int),
+        pd.period_range("1970-01", periods=500, freq="M").strftime("%YM%m"),
+        pd.Index(np.arange(500) / 4 + 1880),
+    ],
+    ids=["year and quarter", "197001", "1970M01", "1970.25"],
+)
+def test_other_date_labels_are_sorted_too(y, index):
+    with pytest.warns(DataWarning, match="sorted"):
+        estimator = simest.IndirectInference(pd.Series(y, index).sample(frac=1, random_state=0), models.ARMA(1, 0))
+    np.testing.assert_array_equal(estimator._problem.sample.endog, y)
+
+
+def test_a_panels_dates_are_sorted_and_its_gaps_are_named():
+    wide = models.DynamicPanel().generate({"phi": 0.5, "sigma2": 1.0}, (50, 5), seed=0)
+    long = pd.DataFrame(wide, columns=range(2001, 2006)).stack()
+    shuffled, holed = long.sample(frac=1, random_state=0), long.drop((7, 2003))
+    with pytest.warns(DataWarning, match="sorted"):
+        estimator = simest.IndirectInference(shuffled, models.DynamicPanel(), groups=shuffled.index.codes[0])
+    np.testing.assert_allclose(
+        estimator._problem.observed, simest.IndirectInference(wide, models.DynamicPanel())._problem.observed
+    )
+    with pytest.warns(DataWarning, match="gap.*2002.*2004"):
+        simest.IndirectInference(holed, models.DynamicPanel(), groups=holed.index.codes[0])

@@ -104,10 +104,6 @@ def test_every_covariance_is_conditional_on_the_regressors(regression, cov_type,
             None,
         )
     estimator = simest.SMM(y, model, moments, exog=exog, seed=1)
-    if hidden and cov_type == "bootstrap":
-        with pytest.warns(MomentWarning, match="exog"):
-            estimator.fit(cov_type=cov_type)
-        return
     fit = estimator.fit(cov_type=cov_type)
     np.testing.assert_allclose(fit.bse[:2], sm.OLS(y, x).fit().bse * np.sqrt(1.1), rtol=0.2)
     assert cov_type in str(fit.summary())
@@ -236,3 +232,70 @@ def test_published_moments_include_measured_simulation_noise():
     exact = simest.SMM.from_moments([2.0], lambda p, rng: [p["a"] ** 2], {"a": 1.0}, cov=[[0.04]], seed=1).fit()
     np.testing.assert_allclose([exact.params["a"], exact.bse["a"]], [np.sqrt(2), 0.1 / np.sqrt(2)], rtol=2e-3)
     assert exact.n_simulations < 20
+
+
+class TestWhatFunctionsHoldForThemselves:
+    def test_a_trend_inside_a_dynamic_simulator(self, assert_calibrated):
+        time = np.linspace(0, 1, 1000)
+        model = simest.Model(lambda p, e: p["b"] * time + lfilter([1], [1, -0.5], e), {"b": 0.0}, dynamic=True)
+
+        def fit(rng):
+            return simest.SMM(
+                model.generate({"b": 20.0}, 1000, seed=rng), model, lambda y: y * time, n_sim=2, seed=rng
+            ).fit()
+
+        assert_calibrated(fit, [20], 150)
+
+    def test_group_labels_inside_the_moments(self):
+        groups = np.tile(np.arange(200), 4)
+        model = simest.Model(
+            lambda p, e: p["s"] * e, {"s": 2.0}, bounds={"s": (0, None)}, shocks=simest.Normal(per="group")
+        )
+        y = model.generate({"s": 1.0}, groups=groups, seed=0)
+        fit = simest.SMM(y, model, lambda y: (np.bincount(groups, y) / 4).std(), groups=groups, seed=1).fit()
+        assert fit.cov_type == "simulated"
+        for bse in (fit.bse, fit.bootstrap(200, seed=2).bse):
+            assert bse["s"] == pytest.approx(fit.params["s"] * np.sqrt(1.1 / 400), rel=3.5 / np.sqrt(400))
+
+    def test_a_sample_size_inside_a_simulator_with_unbalanced_groups(self, y):
+        groups = np.random.default_rng(1).integers(100, size=500)
+        model = simest.Model(lambda p, rng: rng.normal(p["mu"], 2, 500), {"mu": 0.0}, shocks="rng")
+        fit = simest.SMM(y, model, lambda y: y, groups=groups, seed=1).fit()
+        assert fit.bootstrap(300, seed=2).bse["mu"] == pytest.approx(fit.bse["mu"], rel=3.5 / np.sqrt(600))
+
+
+def test_a_conditional_bootstrap_shows_the_datas_own_dependence():
+    rng, groups = np.random.default_rng(0), np.arange(1000) // 10
+    x = rng.standard_normal(1000)
+    y = 3 * x + rng.standard_normal(100)[groups] + rng.standard_normal(1000)
+    model = simest.Model(lambda p, e, x: p["a"] + 3 * x + np.sqrt(2) * e, {"a": 1.0})
+    fit = simest.SMM(y, model, lambda y, x: y.mean(), exog=x, groups=groups, seed=1).fit()
+    ols = sm.OLS(y - 3 * x, np.ones(1000)).fit(cov_type="cluster", cov_kwds={"groups": groups})
+    assert fit.cov_type == "bootstrap"
+    assert fit.bse["a"] == pytest.approx(ols.bse[0] * np.sqrt(1.1), rel=3.5 / np.sqrt(800))
+
+
+def test_least_squares_on_a_binary_outcome_has_no_variance_to_match(regression):
+    x = regression[1]
+    y = models.Probit().generate({"const": 0.3, "x1": 0.8}, exog=x, seed=0)
+    for plug_in in (auxiliary.OLS(), auxiliary.Statsmodels(sm.OLS)):
+        fit = simest.IndirectInference(y, models.Probit(), plug_in, exog=x, n_sim=2, seed=1).fit()
+        np.testing.assert_allclose(fit.bse, sm.Probit(y, x).fit(disp=0).bse * np.sqrt(1.5), rtol=0.3)
+
+
+def test_a_false_minimum_does_not_hide_behind_its_own_covariance():
+    def simulate(params, shocks, x):
+        return lfilter([1], [1, -params["r"]], params["b"] * x + params["s"] * shocks)
+
+    def moments(y, x):
+        return np.column_stack([y[1:] * x[1:], y[1:] ** 2, y[1:] * y[:-1], y[1:] * x[:-1]])
+
+    model = simest.Model(simulate, {"r": 0.2, "b": 0.5, "s": 1.0}, bounds={"r": (-1, 1), "s": (0, None)}, dynamic=True)
+    # One local search ends at a false minimum for each of these samples.
+    for seed in (98, 218, 393):
+        rng = np.random.default_rng(seed)
+        x = lfilter([1], [1, -0.8], rng.normal(size=300))
+        fit = simest.SMM(
+            simulate({"r": 0.6, "b": 1, "s": 1}, rng.normal(size=300), x), model, moments, exog=x, seed=seed
+        ).fit()
+        assert np.abs(fit.params - [0.6, 1, 1]).max() < 0.25 or "local minimum" in str(fit.summary())

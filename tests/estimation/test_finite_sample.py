@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -142,3 +144,26 @@ class TestMonteCarlo:
         found = fit.pmc_conf_set("ma.L1", reps=39, seed=2, grid=[0.0, fit.params["ma.L1"], -0.5])
         assert fit.params["ma.L1"] in found
         assert 0.0 not in found
+
+
+def test_the_default_bootstrap_follows_a_hac_fit_and_pickles():
+    y = lfilter([1], [1, -0.6], np.random.default_rng(0).standard_normal(2000))
+    fit = simest.SMM(y, simest.Model(lambda p, e: p["mu"] + e, {"mu": 0.0}), lambda y: y, seed=1).fit(cov_type="hac")
+    boot = pickle.loads(pickle.dumps(fit.bootstrap(200, seed=2)))
+    assert boot.bse["mu"] == pytest.approx(fit.bse["mu"], rel=0.25)
+    np.testing.assert_array_equal(boot.replay(3), boot.draws.loc[3])
+
+
+def test_blocks_that_break_the_statistics_are_warned_of(y):
+    model = simest.Model(lambda p, e: np.cumsum(1 + p["s"] * e), {"s": 1.0}, dynamic=True)
+    fit = simest.SMM(np.cumsum(y), model, lambda y: np.diff(y).std(), seed=1).fit()
+    with pytest.warns(simest.SimestWarning, match="joins"):
+        fit.bootstrap(5, scheme="stationary", seed=2)
+
+
+def test_a_constraint_can_complete_a_null_or_exclude_it(smm):
+    fit = smm.fit(constraints="sigma = 2 * mu")
+    assert "Exact:" in str(fit.pmc_test({"mu": 1}, reps=19, seed=1))
+    with pytest.raises(ValueError, match="No parameter values"):
+        fit.pmc_test({"mu": 1, "sigma": 1})
+    assert smm.fit(constraints="sigma = 2 * mu", fixed={"mu": 1}).params["sigma"] == pytest.approx(2)

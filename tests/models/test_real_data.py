@@ -84,3 +84,11 @@ def test_returns_that_are_exactly_zero(plug_in):
     fit = simest.IndirectInference(y, models.StochasticVolatility(), plug_in, n_sim=3, seed=1).fit()
     assert np.mean(y == 0) > 0.03
     assert (np.abs(fit.params - list(truth.values())) < 3.5 * fit.bse).all()
+
+
+def test_start_values_suit_a_fixed_elasticity():
+    fits = [
+        simest.IndirectInference(MACRO["tbilrate"] * unit, models.CKLS(0.25), seed=1).fit(fixed={"gamma": 1.5})
+        for unit in (1, 0.01)
+    ]
+    assert fits[0].params["kappa"] == pytest.approx(fits[1].params["kappa"], rel=1e-3)
