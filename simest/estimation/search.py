@@ -79,6 +79,10 @@ class Search:
                 point = solver.solve(origin.point, self.tolerance, self.persist)
             else:
                 point = self._external(solver, origin.point)
+                # SciPy's methods stop at a count of iterations. A restart rescales the problem, and often finishes.
+                for _ in range(2):
+                    if isinstance(self.optimizer, str) and not point.converged:
+                        point = self._external(solver, point)
             surface = solver.surface
             found = Minimum(
                 origin.space, point, surface.rough, solver.checked, surface.stencil, solver.path, origin.count
