@@ -9,6 +9,7 @@ import numpy as np
 
 from simest._typing import Array
 from simest.estimation.adjustment import adjust
+from simest.estimation.chart import Chart
 from simest.estimation.constraints import Restriction
 from simest.estimation.covariance import Noise, Plan
 from simest.estimation.evaluator import Evaluator
@@ -188,9 +189,9 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
             noise, best.anchor, plain.moments, parts[1], options.control_variate, options.refine
         )
         efficient = criterion((parts[0], remaining))
-        point = replace(best.point, moments=moments)
-        step = best.solver(evaluator, efficient).linear(point).step(share=0.99)
-        point = replace(point, x=point.x + step, moments=moments + plain.jacobian @ step)
+        # The paper's unit control steps in the parameters themselves.
+        charted = options.control_variate != "unit" and Chart.applies(best.space)
+        point = _step(evaluator, best, moments, efficient, charted)
         last = Linearised(best.space, point, efficient, (parts[0], remaining))
         share = problem.n_sim / (problem.n_sim + options.refine)
         last.corrected = plain.corrected[0], remaining if options.control_variate else share * plain.corrected[1]
@@ -202,6 +203,15 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
         last, plain, minima, search.criterion, efficient, noise.plan, noise.measured.name + conditional, pieces,
         converged, evaluator.n_simulations, evaluator.n_failed,
     )  # fmt: skip
+
+
+def _step(evaluator: Evaluator, minimum: Minimum, moments: Array, criterion: Criterion, charted: bool) -> Point:
+    """Take one linear step from a minimum whose simulated statistics are now known to be `moments`."""
+    point, chart = Point(minimum.point.x, moments, minimum.point.jacobian), Chart(minimum.space) if charted else None
+    point = point if chart is None else chart.enter(point)
+    step = Minimum(chart or minimum.space, point).solver(evaluator, criterion).linear(point).step(share=0.99)
+    point = Point(point.x + step, moments + point.jacobian @ step, point.jacobian)
+    return point if chart is None else chart.leave(point)
 
 
 def _may_be_false(minimum: Minimum, first: Criterion, conditional: Criterion) -> bool:

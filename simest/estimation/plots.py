@@ -60,7 +60,8 @@ def sensitivity(table: pd.DataFrame, ax: Any) -> Any:
 def search(path: Array, names: list[str], free: list[str], ax: Any) -> Any:
     figure, panels = axes(ax, len(free) + 1, size=(3.6, 2.6))
     panels[0].plot(path[:, -1], marker=".")
-    panels[0].set_yscale("symlog", linthresh=1)
+    if path[:, -1].max(initial=0) > 100:
+        panels[0].set_yscale("symlog", linthresh=1)
     panels[0].set(ylabel="criterion", ylim=(0, None))
     for panel, name in zip(panels[1:], free, strict=True):
         panel.plot(path[:, names.index(name)], marker=".")

@@ -199,8 +199,9 @@ def compare(fits: Mapping[str, Estimates] | Sequence[Estimates], *, stars: bool 
         rows += [[name, *(cell[0] for cell in cells)], ["", *(cell[1] for cell in cells)]]
     tests = [fit.j_test() for fit in named.values()]
     rows.append(["Observations", *(str(fit.nobs or "") for fit in named.values())])
-    rows.append(["J (df)", *(f"{j.statistic:.2f} ({j.df})" if np.isfinite(j.pvalue) else "" for j in tests)])
-    rows.append(["J p-value", *(f"{j.pvalue:.3f}" if np.isfinite(j.pvalue) else "" for j in tests)])
+    if any(np.isfinite(j.pvalue) for j in tests):
+        rows.append(["J (df)", *(f"{j.statistic:.2f} ({j.df})" if np.isfinite(j.pvalue) else "" for j in tests)])
+        rows.append(["J p-value", *(f"{j.pvalue:.3f}" if np.isfinite(j.pvalue) else "" for j in tests)])
     rows.append(["Covariance", *(fit.cov_type for fit in named.values())])
     rows.append(["Converged", *("yes" if fit.converged else "NO" for fit in named.values())])
     notes = ["Standard errors, in parentheses, include simulation noise."] + ["* p<0.1, ** p<0.05, *** p<0.01"] * stars
