@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from simest._typing import Array
-from simest.estimation.solver import Point
+from simest.estimation.descent import Point
 from simest.estimation.space import Space
 
 

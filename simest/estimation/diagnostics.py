@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import special
 
 from simest._typing import Array
+from simest.estimation.descent import TOLERANCE, Point
 from simest.estimation.evaluator import Evaluator
 from simest.estimation.linalg import column_norms, identified_directions, pseudo_inverse, svd, unidentified, whiten
 from simest.estimation.record import Record
 from simest.estimation.replication import Refitter, numerics
 from simest.estimation.search import Minimum, Search
-from simest.estimation.solver import TOLERANCE, Point
 from simest.inference.result import HypothesisTest, Printout
 
 # A direction is weak if it moves the moments this many times less than the strongest (Belsley's rule of thumb).

@@ -12,11 +12,11 @@ from simest.estimation.adjustment import adjust
 from simest.estimation.chart import Chart
 from simest.estimation.constraints import Restriction
 from simest.estimation.covariance import Noise, Plan
+from simest.estimation.descent import TOLERANCE, Point
 from simest.estimation.evaluator import Evaluator
 from simest.estimation.linalg import identified_directions, norm, pseudo_inverse, unidentified
 from simest.estimation.probe import check_start, probe
 from simest.estimation.search import Minimum, Search, scattered_starts
-from simest.estimation.solver import TOLERANCE, Point
 from simest.estimation.space import Space
 from simest.estimation.step import LinearModel
 from simest.estimation.weights import Criterion

@@ -13,11 +13,12 @@ from simest._typing import Array
 from simest.draws.schemes import Sobol
 from simest.draws.seeding import Stream, generator
 from simest.estimation.chart import Chart
+from simest.estimation.descent import Point
 from simest.estimation.evaluator import Evaluator
 from simest.estimation.jacobian import Surface
 from simest.estimation.optimizers import external
 from simest.estimation.problem import Batch
-from simest.estimation.solver import Point, Solver
+from simest.estimation.solver import Solver
 from simest.estimation.space import Space
 from simest.estimation.weights import Criterion
 

@@ -104,7 +104,7 @@ class Summary:
     def as_latex(self) -> str:
         """Return the tables as LaTeX, with users' names escaped. It needs no package."""
         # statsmodels' own writer leaves most special characters as they are.
-        lines = [r"\begin{center}", rf"\textbf{{{_latex(self.title)}}}\par\smallskip"]
+        lines = [r"\begin{center}", rf"\textbf{{{_latex(self.title)}}}\par\nopagebreak\smallskip"]
         for header, rows in self._blocks:
             columns = "ll" if header is None else "l" + "r" * (len(header) - 1)
             lines += [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
