@@ -94,12 +94,16 @@ def users_probit(rng, **draws):
     return simest.SMM(y, model, moments, exog=x[:, 1], seed=rng, **draws), truth
 
 
-def quantiles(rng, **draws):
+def quantiles(rng, step=2, **draws):
     truth = {"mu": 1.0, "sigma": 0.5}
     model = simest.Model(lambda p, e: np.exp(location(p, e)), {"mu": 0.0, "sigma": 1.0}, bounds=POSITIVE)
     y = np.exp(location(truth, rng.standard_normal(1000)))
-    moments = lambda y: np.sort(y)[np.arange(1, 10, 2) * len(y) // 10]  # noqa: E731
+    moments = lambda y: np.sort(y)[np.arange(1, 10, step) * len(y) // 10]  # noqa: E731
     return simest.SMM(y, model, moments, seed=rng, **draws), truth
+
+
+def deciles(rng, **draws):
+    return quantiles(rng, step=1, **draws)
 
 
 def cells(*rows):
@@ -127,7 +131,7 @@ PARTS = {
         (probit, ["sobol"], [1]),
         (probit, ["antithetic"], [2]),
     ),
-    "rough": cells((users_probit, ["pseudo"], [1, 10]), (quantiles, ["pseudo"], [1, 10])),
+    "rough": cells(*((data, ["pseudo"], [1, 10]) for data in (users_probit, quantiles, deciles))),
 }
 
 

@@ -57,6 +57,8 @@ class Auxiliary(ABC):
     _names: list[str] | None = None
     # Set where the estimate only anchors a score, and so need not be exact.
     _anchor_only = False
+    # The reach of a dependence in the contributions that is too weak for the automatic HAC bandwidth to detect.
+    _memory = 0
 
     @abstractmethod
     def statistics(self, sample: Sample) -> Any:

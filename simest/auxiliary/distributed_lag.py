@@ -41,6 +41,8 @@ class DistributedLag(Auxiliary):
     def __init__(self, lags: int = 10, variance: str = "exponential") -> None:
         check_choice(variance, "variance", ("residual", "exponential"))
         self.lags, self.variance = check_count(lags, "lags"), variance
+        # The volatility outlasts the lags, and what they miss stays in the residuals.
+        self._memory = 10 * self.lags
 
     def prepare(self, sample: Sample) -> Self:
         """Find the floor that zero returns need."""

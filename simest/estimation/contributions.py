@@ -50,7 +50,7 @@ class Contributions:
     def sandwich(self, rows: Array, kind: str, hac: HAC) -> Measured:
         """Return the covariance of the mean of `rows`."""
         if kind == "hac":
-            return hac._estimate(rows)
+            return hac._estimate(rows, self.problem.auxiliary._memory)
         return Measured(cluster_covariance(rows, self.clusters(len(rows)) if kind == "cluster" else None), kind)
 
     def residuals(self, evaluator: Evaluator, theta: Array, top_up: bool) -> Array:

@@ -18,6 +18,7 @@ from simest.estimation.evaluator import Evaluator, usable
 from simest.estimation.hac import HAC, Measured
 from simest.estimation.linalg import whiten
 from simest.estimation.problem import DataProblem, PublishedProblem, ShortPathProblem
+from simest.estimation.thinning import thinned_covariance
 from simest.exceptions import MomentWarning
 
 COV_TYPES = ("auto", "robust", "hac", "cluster", "bootstrap", "simulated")
@@ -137,8 +138,11 @@ class Noise:
         source = self.resampling(resampler.natural_scheme(problem), theta, problem.sample.dynamic)
         if source is None:
             raise ValueError(f'{resampler.TIED} Pass what it needs as exog=, or use cov_type="simulated".')
-        values = resampler.errors(source, problem.moment_names, generator(problem.seed, Stream.COVARIANCE), reps, final)
-        return Measured(sample_covariance(values), f"bootstrap ({source.scheme}, {reps} replications)", pieces=reps)
+        rng = generator(problem.seed, Stream.COVARIANCE)
+        values = resampler.errors(source, problem.moment_names, rng, reps, final)
+        thinned = thinned_covariance(source, values, rng) if final else None
+        cov, share = (sample_covariance(values), "") if thinned is None else (thinned[0], f", {thinned[1]} at a time")
+        return Measured(cov, f"bootstrap ({source.scheme}{share}, {reps} replications)", pieces=reps)
 
     @property
     def _count(self) -> int:

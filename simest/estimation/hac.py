@@ -76,8 +76,8 @@ class HAC:
         if self.lags is not None:
             check_count(self.lags, "lags", 0)
 
-    def _estimate(self, rows: Array) -> Measured:
-        """Return the covariance of the mean of `rows`."""
+    def _estimate(self, rows: Array, memory: int = 0) -> Measured:
+        """Return the covariance of the mean of `rows`, which are known to depend on each other over `memory` lags."""
         n, columns = len(rows), centred(rows)
         if self.lags is not None and self.lags >= n:
             raise ValueError(f"lags must be below the number of observations, {n}, not {self.lags}.")
@@ -86,7 +86,10 @@ class HAC:
             order, stacked = _autoregression_order(columns, bool(self.prewhiten))
         if order:
             columns, recolour = _prewhiten(columns, order, stacked)
-        width = round(_bandwidth(columns) * _WIDTHS[self.kernel]) if self.lags is None else int(self.lags) + 1
+        if self.lags is None:
+            width = round(max(_bandwidth(columns), min(memory, n // (50 * len(columns)))) * _WIDTHS[self.kernel])
+        else:
+            width = int(self.lags) + 1
         cov = _smooth(columns, self.kernel, width)
         if order:
             # The ends of the series add a term of order 1/n, which is all that two lags of one moment differ by.

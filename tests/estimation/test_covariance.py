@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy.signal import lfilter
+from scipy.stats import norm
 from statsmodels.stats import sandwich_covariance as sandwiches
 
 import simest
@@ -299,3 +300,27 @@ def test_a_false_minimum_does_not_hide_behind_its_own_covariance():
             simulate({"r": 0.6, "b": 1, "s": 1}, rng.normal(size=300), x), model, moments, exog=x, seed=seed
         ).fit()
         assert np.abs(fit.params - [0.6, 1, 1]).max() < 0.25 or "local minimum" in str(fit.summary())
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_optimal_weights_on_deciles_do_not_understate_the_errors(normal, clustered):
+    p, n, reps = np.arange(1, 10) / 10, 600, 25
+    density, slopes = norm.pdf(norm.ppf(p)), np.column_stack([np.ones(9), norm.ppf(p)])
+    cov = (np.minimum.outer(p, p) - np.outer(p, p)) / np.outer(density, density) / n
+    exact = np.sqrt(1.1 * np.linalg.inv(slopes.T @ np.linalg.solve(cov, slopes)).diagonal())
+    groups = np.arange(n) // 2 if clustered else None
+    ratios = []
+    for seed in range(reps):
+        y = np.random.default_rng(seed).standard_normal(n)
+        results = simest.SMM(y, normal, lambda y: np.sort(y)[(p * n).astype(int)], groups=groups, seed=seed).fit()
+        ratios.append(results.bse / exact)
+    assert "at a time" in str(results.summary())
+    # Estimated weights still cost up to 6%. An ordinary bootstrap loses twice that or more.
+    assert np.all(np.abs(np.mean(ratios, axis=0) - 1) < 0.06 + 3 * np.std(ratios, axis=0) / np.sqrt(reps))
+
+
+def test_extreme_quantiles_are_not_merged_by_small_resamples(normal):
+    y = np.random.default_rng(0).standard_normal(4000)
+    results = simest.SMM(y, normal, lambda y: np.quantile(y, [0.0005, 0.001, 0.5, 0.9]), seed=1).fit()
+    assert results.j_test().df == 2
+    assert "126 at a time" not in str(results.summary())
