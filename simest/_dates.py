@@ -63,9 +63,20 @@ def _days(index: pd.Index, grouped: bool = False) -> Array | None:
     return _text(index) if np.isnan(parts).any() else _year_and_period(*parts.T)
 
 
+def _refuse_stray_labels(index: pd.Index) -> None:
+    """One row such as a total would hide the dates of all the others."""
+    if isinstance(index, pd.MultiIndex) or index.dtype.kind != "O":
+        return
+    dated = np.asarray(index.astype(str).str.contains(r"\d{4}|\d+[-/.]\d+[-/.]\d+"), dtype=bool)
+    if 0.9 <= dated.mean() < 1 and _days(index[dated]) is not None:
+        raise ValueError(f"The index holds dates, but also {index[~dated][0]!r}. Drop the rows that are not periods.")
+
+
 def time_order(index: pd.Index, groups: Array | None) -> Array:
     """Return the rows from oldest to newest. Repeated dates are refused, and gaps are warned of."""
     rows, days = np.arange(len(index)), _days(index, groups is not None)
+    if days is None:
+        _refuse_stray_labels(index)
     if days is None or len(days) < 2:
         return rows
     if np.isnan(days).any():

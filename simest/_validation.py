@@ -83,7 +83,7 @@ def as_floats(data: Any, name: str) -> Array:
     """Return a float64 copy of `data`, with NaN for missing values. Text is refused, never parsed."""
     if isinstance(data, pd.DataFrame):
         if data.shape[1] == 0:
-            raise ValueError(f"{name} has no columns.")
+            raise ValueError(f"{name} has no columns. If it was read from a file, check the separator.")
         return np.column_stack([as_floats(column, f"{name} column {label!r}") for label, column in data.items()])
     if isinstance(data, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         label = getattr(data, "name", None)

@@ -94,7 +94,7 @@ def ar1_gain_limits(alpha: float) -> dict[str, float]:
 
     Notes
     -----
-    For |α| < 1, AV1 gains 8 / (5 + α²), AV2 gains 1, and AV3 and AV4 gain 1 + 1 / α² (Lemma 2 of Abadir and Paruolo
+    For a stable α, AV1 gains 8 / (5 + α²), AV2 gains 1, and AV3 and AV4 gain 1 + 1 / α² (Lemma 2 of Abadir and Paruolo
     2008). The gains of the controls grow without bound.
     """
     square = _check_alpha(alpha) ** 2

@@ -290,3 +290,10 @@ def test_a_panels_dates_are_sorted_and_its_gaps_are_named():
     )
     with pytest.warns(DataWarning, match="gap.*2002.*2004"):
         simest.IndirectInference(holed, models.DynamicPanel(), groups=holed.index.codes[0])
+
+
+def test_a_total_row_does_not_hide_the_dates():
+    labels = [*pd.date_range("2000", periods=99, freq="MS").strftime("%Y-%m-%d")[::-1], "Total"]
+    series = pd.Series(np.random.default_rng(0).standard_normal(100), labels)
+    with pytest.raises(ValueError, match="also 'Total'"):
+        simest.IndirectInference(series, models.ARMA(1, 0))
