@@ -70,6 +70,14 @@ class SimulatedEstimator:
     With G the derivative of the simulated statistics and W the weights, L = (G'WG)^-1 G'W and
 
         Cov(params) = L (Cov_data + Cov_simulation) L'.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.ARMA(1, 0, constant=False)
+    >>> y = model.generate({"ar.L1": 0.5, "sigma2": 1.0}, nobs=5000, seed=0)
+    >>> simest.SimulatedEstimator(y, model, seed=1).fit().params.round(1).tolist()
+    [0.5, 1.0]
     """
 
     _title = "Simulated minimum distance"

@@ -82,6 +82,7 @@ class Summary:
 
     @property
     def tables(self) -> list[Any]:
+        """The tables, as statsmodels `SimpleTable` objects."""
         return self._tables()
 
     def as_text(self) -> str:
