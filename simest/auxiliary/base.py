@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from simest._copyable import Copyable
 from simest._data import Sample
 from simest._typing import Array
 from simest._validation import as_floats, listing
@@ -26,7 +26,7 @@ def undefined(error: Exception) -> bool:
     return isinstance(error, ValueError) and (any(s in text for s in signs) or text.endswith((" < 0", " <= 0")))
 
 
-class Auxiliary(ABC):
+class Auxiliary(Copyable, ABC):
     """An auxiliary model: the statistics that are matched. A new plug-in overrides `statistics`.
 
     Every method receives a `Sample`, which holds NumPy arrays. The other methods are optional:
@@ -101,11 +101,6 @@ class Auxiliary(ABC):
         steps = 1e-5 / np.sqrt(np.mean(rows**2, axis=0))
         changes = [column_means(score(estimate - h) - score(estimate + h)) for h in np.diag(steps)]
         return (rows * steps) @ np.linalg.inv(np.array(changes) * steps / 2) * steps
-
-    def _with(self, **attributes: Any) -> Self:
-        changed = copy.copy(self)
-        changed.__dict__.update(attributes)
-        return changed
 
     def _observe(self, sample: Sample) -> tuple[Self, Array]:
         """Return the plug-in tied to the observed data, with names, and the statistics of those data."""
@@ -215,6 +210,11 @@ class Score(Auxiliary):
         return f"score of {self.inner!r}"
 
     estimate: Array
+
+
+def group_sums(groups: Array, series: Array) -> Array:
+    """Sum each row of an ``(m, nobs)`` array within groups."""
+    return np.array([np.bincount(groups, row) for row in series])
 
 
 def column_means(rows: Array) -> Array:

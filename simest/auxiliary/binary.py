@@ -9,7 +9,7 @@ from scipy import special
 
 from simest._data import Sample, check_full_rank, check_variation
 from simest._typing import Array
-from simest.auxiliary.base import Auxiliary, standard_normals
+from simest.auxiliary.base import Auxiliary, group_sums, standard_normals
 from simest.auxiliary.regression import least_squares
 
 
@@ -81,10 +81,7 @@ class Logit(Auxiliary):
             effects = np.sqrt(max(estimate[-1], 0)) * self._nodes
             index = (sample.regressors @ estimate[:-1]) + effects[:, None]
             p = special.expit(index)
-            sums = [
-                np.array([np.bincount(sample.groups, row) for row in table]).T
-                for table in (np.logaddexp(0, index), p, p * (1 - p))
-            ]
+            sums = [group_sums(sample.groups, table).T for table in (np.logaddexp(0, index), p, p * (1 - p))]
             cache = self._cache = (sample.exog, estimate.copy(), effects, np.ascontiguousarray(p.T), *sums)
         return cache[2:]
 
@@ -110,7 +107,7 @@ class Logit(Auxiliary):
             p = special.expit(x @ estimate)
             return (x.T * (p * (1 - p))) @ x
         assert sample.groups is not None
-        scores = np.array([np.bincount(sample.groups, column) for column in self.score(sample, estimate).T])
+        scores = group_sums(sample.groups, self.score(sample, estimate).T)
         return scores @ scores.T
 
     def statistics(self, sample: Sample) -> Array:

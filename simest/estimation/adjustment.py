@@ -12,9 +12,9 @@ from simest._typing import Array
 from simest.auxiliary.base import column_means
 from simest.draws.layout import each
 from simest.draws.seeding import Stream
-from simest.estimation.covariance import Noise, sample_covariance
+from simest.estimation.covariance import Noise
 from simest.estimation.evaluator import usable
-from simest.estimation.linalg import whiten
+from simest.estimation.linalg import sample_covariance, whiten
 from simest.estimation.problem import Batch, DataProblem, Problem, ShortPathProblem
 
 

@@ -26,7 +26,7 @@ from simest.estimation.space import Space
 from simest.exceptions import ConvergenceWarning
 from simest.inference.bootstrap import BootstrapResults, jackknife_acceleration
 from simest.inference.pvalues import monte_carlo_pvalue
-from simest.inference.resampling import IID, Cluster, Scheme, resolve_scheme
+from simest.inference.resampling import IID, SCHEMES, Cluster, Scheme, resolve_scheme
 from simest.inference.result import HypothesisTest
 
 
@@ -41,7 +41,7 @@ def _scheme(base: Refitter, scheme: Any) -> Scheme | None:
     """Return the resampling scheme, or None for the parametric bootstrap."""
     problem = base.data("The bootstrap")
     if isinstance(scheme, str):
-        check_choice(scheme, "scheme", ("parametric", "iid", "cluster", "moving", "circular", "stationary"))
+        check_choice(scheme, "scheme", ("parametric", *SCHEMES))
     # Blocks cannot refit the estimate at which a score is taken, and without that large errors have no root.
     if scheme == "parametric" or (scheme is None and problem.score and problem.sample.dynamic):
         return None
@@ -111,11 +111,11 @@ class World:
             return problem.like(problem.fresh_sample(self.space.theta, rng), new_seed(rng))
         if self.resampler is None:
             drawn = problem.like(sample.take(*self.scheme.draw(rng, sample.nobs, sample.groups)), new_seed(rng))
-            return drawn.changed(shift=shift)
+            return drawn._with(shift=shift)
         error, rows = self.resampler.draw(rng)
         if not np.isfinite(error).all():
             raise ValueError("The resampled moments are NaN or infinite.")
-        return problem.changed(seed=new_seed(rng), rows=rows, shift=shift + error)
+        return problem._with(seed=new_seed(rng), rows=rows, shift=shift + error)
 
     def fit(self, rng: np.random.Generator) -> Fit:
         with numerics():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from simest._text import combination
 from simest._typing import Array
 from simest._validation import check_number
 from simest.auxiliary.base import labelled
@@ -47,7 +48,7 @@ def linearise(record: Record, restrictions: Any) -> tuple[Array, Array, Array, l
     """Return the restricted functions' values, their values under the null, their gradients and their names."""
     if not callable(restrictions):
         matrix, null = linear(restrictions, record.names)
-        return matrix @ record.params, null, matrix, [_spelled(row, record.names) for row in matrix]
+        return matrix @ record.params, null, matrix, [combination(row, record.names) for row in matrix]
     function = ByName(restrictions, record.names)
     with np.errstate(all="ignore"):
         values, labels = labelled(function.raw(record.params), "The function's values")
@@ -56,15 +57,6 @@ def linearise(record: Record, restrictions: Any) -> tuple[Array, Array, Array, l
     if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
         raise ValueError("The function or its derivative is NaN or infinite at the estimates.")
     return values.ravel(), np.zeros(values.size), gradients, labels or [f"f{i + 1}" for i in range(values.size)]
-
-
-def _spelled(row: Array, names: list[str]) -> str:
-    terms = [
-        f"{'-' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} '}{name}"
-        for c, name in zip(row, names, strict=True)
-        if c
-    ]
-    return " ".join(terms).removeprefix("+ ")
 
 
 def _null(labels: list[str], null: Array) -> str:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from simest._typing import Array
+from simest.auxiliary.base import group_sums
 from simest.auxiliary.moments import Moments
 from simest.draws.seeding import Stream
 from simest.estimation.evaluator import Evaluator
@@ -88,7 +89,7 @@ class Contributions:
         columns, n = centred(rows), len(rows)
         units = np.arange(n) // span if kind == "hac" else self.clusters(n) if kind == "cluster" else None
         spare = svd(whitened.T)[2][whitened.shape[1] :] @ whitener @ columns
-        spare = spare if units is None else np.array([np.bincount(units, row) for row in spare])
+        spare = spare if units is None else group_sums(units, spare)
         spare = whiten(spare @ spare.T).matrix @ spare
         inflation = 1 / (1 - np.minimum(np.einsum("ij,ij->j", spare, spare), 0.5))
         columns *= inflation if units is None else inflation[units]

@@ -16,7 +16,7 @@ from simest.estimation import resampler
 from simest.estimation.contributions import Contributions, natural_sandwich
 from simest.estimation.evaluator import Evaluator, usable
 from simest.estimation.hac import HAC, Measured
-from simest.estimation.linalg import whiten
+from simest.estimation.linalg import sample_covariance, whiten
 from simest.estimation.problem import DataProblem, PublishedProblem, ShortPathProblem
 from simest.estimation.thinning import thinned_covariance
 from simest.exceptions import MomentWarning
@@ -24,10 +24,6 @@ from simest.exceptions import MomentWarning
 COV_TYPES = ("auto", "robust", "hac", "cluster", "bootstrap", "simulated")
 _SANDWICHES = ("robust", "hac", "cluster")
 _HIDDEN_ESTIMATE = "The contributions hold an estimate, such as a sample mean, whose error a sandwich misses."
-
-
-def sample_covariance(values: Array) -> Array:
-    return np.atleast_2d(np.cov(values, rowvar=False))
 
 
 @dataclass
@@ -122,13 +118,13 @@ class Noise:
 
     def resampling(self, scheme: Any, theta: Array | None, prefer_rows: bool) -> resampler.Resampler | None:
         """Return a way to resample the statistics, conditional on the regressors at `theta` if it is given."""
-        contributions, movable = self.contributions, None
-        if not prefer_rows:
-            movable = resampler.can_resample(self.data)
-        if not movable and contributions.are_influences():
+        contributions = self.contributions
+        if not prefer_rows and resampler.can_resample(self.data):
+            return resampler.DataResampler(self.evaluator, scheme, theta)
+        if contributions.are_influences():
             rows = contributions.observed if theta is None else contributions.residuals(self.evaluator, theta, True)
             return resampler.RowResampler.of(contributions, rows, scheme)  # type: ignore[arg-type]
-        if movable or (movable is None and resampler.can_resample(self.data)):
+        if prefer_rows and resampler.can_resample(self.data):
             return resampler.DataResampler(self.evaluator, scheme, theta)
         return None
 

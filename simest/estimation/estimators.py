@@ -51,6 +51,7 @@ def _documented(cls: type) -> type:
     return cls
 
 
+@_documented
 class SimulatedEstimator:
     """The base of the estimators: it finds the parameters whose simulated statistics match the observed ones.
 
@@ -229,7 +230,7 @@ class SimulatedEstimator:
         if control_variate:
             check_control(problem)
         if log is not None and self._unseeded and (header := read_header(log)) is not None:
-            problem = problem.changed(seed=header["seed"])
+            problem = problem._with(seed=header["seed"])
 
         with numerics(), progress_bar(progress, None, "simulations") as bar:
             theta = problem.start(given | held) if len(given | held) < len(names) else np.zeros(len(names))
@@ -245,9 +246,7 @@ class SimulatedEstimator:
             return Results(build_record(self._title, problem, options, fit), Refitter(problem, options, fit))
 
 
-_documented(SimulatedEstimator)
-
-
+@_documented
 class SMM(SimulatedEstimator):
     """The simulated method of moments.
 
@@ -341,6 +340,7 @@ class SMM(SimulatedEstimator):
         return estimator
 
 
+@_documented
 class IndirectInference(SimulatedEstimator):
     """Indirect inference (Gourieroux, Monfort and Renault 1993), and score matching (Gallant and Tauchen 1996).
 
@@ -368,6 +368,7 @@ class IndirectInference(SimulatedEstimator):
     _title = "Indirect inference"
 
 
+@_documented
 class QMCMD(SimulatedEstimator):
     """Quasi-Monte Carlo minimum distance (Forneron 2019).
 
@@ -416,7 +417,3 @@ class QMCMD(SimulatedEstimator):
 
     def _kind(self, sample: Sample) -> type[DataProblem]:
         return ShortPathProblem if sample.dynamic and sample.groups is None else DataProblem
-
-
-for _class in (SMM, IndirectInference, QMCMD):
-    _documented(_class)

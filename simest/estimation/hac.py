@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from simest._typing import Array
 from simest._validation import check_choice, check_count
-from simest.auxiliary.base import column_means
+from simest.auxiliary.base import column_means, group_sums
 from simest.estimation.linalg import whiten
 
 # The bandwidth at which a kernel's estimate is as variable as Bartlett's at bandwidth 1.
@@ -40,7 +40,7 @@ def cluster_covariance(rows: Array, groups: Array | None) -> Array:
     """Return the covariance of the mean of independent clusters. Without `groups`, each row is one."""
     sums = centred(rows)
     if groups is not None:
-        sums = np.array([np.bincount(groups, column) for column in sums])
+        sums = group_sums(groups, sums)
     count = sums.shape[1]
     return sums @ sums.T * (count / (count - 1) / len(rows) ** 2)
 
@@ -62,8 +62,8 @@ class HAC:
     -----
     The automatic Bartlett bandwidth is 1.1447 (n a^2)^(1/3) (Andrews 1991), where a measures how far the
     dependence reaches. It is the largest 2 b r(b) over the moments and b = 1, 2, 4, ..., where r(b) is the
-    correlation of adjacent sums of b rows and counts only if significant. Weak, long dependence is thus not
-    missed. There are at least 2 (n / 100)^(2/9) lags.
+    correlation of adjacent sums of b rows and counts only if significant, so very weak dependence can be missed.
+    There are at least 2 (n / 100)^(2/9) lags.
     """
 
     kernel: str = "bartlett"

@@ -20,6 +20,10 @@ def norm(vector: Array) -> float:
     return math.sqrt(vector @ vector)
 
 
+def sample_covariance(values: Array) -> Array:
+    return np.atleast_2d(np.cov(values, rowvar=False))
+
+
 def column_norms(matrix: Array) -> Array:
     """Return the columns' lengths, with 1 for a column of zeros."""
     norms = np.sqrt((matrix * matrix).sum(axis=0))

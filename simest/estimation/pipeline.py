@@ -142,8 +142,8 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
     adjusted = bool(options.control_variate or options.refine)
     noise = Noise(evaluator, options.cov_type, options.cov_reps, adjusted, plan, warm is not None and warm.inherit)
 
-    def criterion(parts: Parts, weights: str | Array = options.weights) -> Criterion:
-        return Criterion.of(problem.observed + problem.shift, parts[0] + parts[1], weights, noise.floor, n_free)
+    def criterion(parts: Parts) -> Criterion:
+        return Criterion.of(problem.observed + problem.shift, parts[0] + parts[1], options.weights, noise.floor, n_free)
 
     parts = noise.first()
     final = TOLERANCE if warm is None or warm.exact else _LOOSE

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from simest._copyable import Copyable
 from simest._data import Sample, check_variation, needs_types
 from simest._typing import Array
 from simest._validation import check_memory, listing, warn
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
     drawn: int | None = None
 
 
-class Problem:
+class Problem(Copyable):
     """Observed statistics, and the model whose simulated statistics should equal them."""
 
     model: Model
@@ -64,11 +64,6 @@ class Problem:
     def statistics(self, thetas: Array, shocks: Any, strict: bool = False) -> tuple[Array, Array | None]:
         """Return ``(n_thetas, n_sim, m)`` statistics, and the data sets if they are one theta's and small."""
         raise NotImplementedError
-
-    def changed(self, **attributes: Any) -> Self:
-        other = copy.copy(self)
-        other.__dict__.update(attributes)
-        return other
 
     @staticmethod
     def close(a: Array, b: Array) -> bool:
@@ -106,7 +101,7 @@ class DataProblem(Problem):
 
     def like(self, sample: Sample, seed: int) -> Self:
         """Return the same estimator for other data."""
-        other = self.changed(seed=seed)
+        other = self._with(seed=seed)
         other._observe(sample, self.model)
         return other
 
@@ -277,9 +272,7 @@ class PublishedProblem(Problem):
 
     def statistics(self, thetas: Array, shocks: Any, strict: bool = False) -> tuple[Array, Array | None]:
         def one(task: tuple[Array, int]) -> Array:
-            result = self.simulate(
-                dict(zip(self.model.start, task[0].tolist(), strict=True)), np.random.default_rng(task[1])
-            )
+            result = self.simulate(self.model._params(task[0]), np.random.default_rng(task[1]))
             if not self._labelled and result is not None:
                 result = labelled(result, "The simulated moments")[0]
             values = self._labels._aligned(result)

@@ -74,7 +74,7 @@ class Refitter:
 
     def expected(self, theta: Array, seed: int, count: int) -> Array:
         """Return the statistics' mean at `theta`, from fresh simulations."""
-        problem = self.problem.changed(seed=seed)
+        problem = self.problem._with(seed=seed)
         scheme = problem.scheme._randomised()
         with numerics():
             values = Evaluator(problem).fresh(theta, Stream.RECENTRE, count + count % scheme.batch, scheme)

@@ -8,7 +8,7 @@ import numpy as np
 
 from simest._typing import Array
 from simest._validation import warn
-from simest.auxiliary.base import column_means, stack
+from simest.auxiliary.base import column_means, group_sums, stack
 from simest.auxiliary.moments import Moments
 from simest.draws.seeding import Stream
 from simest.estimation.contributions import COMPANIONS, Contributions
@@ -54,7 +54,7 @@ class RowResampler:
     def of(cls, contributions: Contributions, rows: Array, scheme: Scheme) -> RowResampler:
         columns, clusters = centred(rows), contributions.clusters(len(rows))
         if clusters is not None:
-            columns = np.array([np.bincount(clusters, column) for column in columns]) * (clusters.max() + 1) / len(rows)
+            columns = group_sums(clusters, columns) * (clusters.max() + 1) / len(rows)
         return cls(scheme.tuned(columns.T), np.ascontiguousarray(columns.T))
 
     @property

@@ -9,23 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simest._text import LATEX_ESCAPES
 from simest._validation import check_choice
 
 if TYPE_CHECKING:
     from simest.estimation.estimates import Estimates
 
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-}
+_LATEX = LATEX_ESCAPES | {"\n": " "}
 # pdflatex knows accented letters, but Greek ones only as mathematics.
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi "
 _GREEK += "rho varsigma sigma tau upsilon phi chi psi omega"

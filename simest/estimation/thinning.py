@@ -15,7 +15,7 @@ import numpy as np
 
 from simest._typing import Array
 from simest.auxiliary.base import stack
-from simest.estimation.linalg import whiten
+from simest.estimation.linalg import sample_covariance, whiten
 from simest.estimation.resampler import DataResampler, Resampler
 from simest.inference.resampling import IID, Cluster
 
@@ -53,7 +53,7 @@ def thinned_covariance(source: Resampler, errors: Array, rng: np.random.Generato
     # Simulated companions would hide the ties.
     if not _has_ties(stack(lambda _: few.draw(rng)[0], range(100), names) if source.companions else errors):
         return None
-    plain, least = np.atleast_2d(np.cov(errors, rowvar=False)), max(2 * math.isqrt(n), 6 * len(names), 25)
+    plain, least = sample_covariance(errors), max(2 * math.isqrt(n), 6 * len(names), 25)
     few.companions = source.companions
     for size in (least, 4 * least):
         if 2 * size > n:
@@ -66,7 +66,7 @@ def thinned_covariance(source: Resampler, errors: Array, rng: np.random.Generato
             continue
         if np.isfinite(values).all():
             repeats = np.bincount(np.arange(n) % size)
-            thin = np.atleast_2d(np.cov(values, rowvar=False)) * n / (repeats @ repeats)
+            thin = sample_covariance(values) * n / (repeats @ repeats)
             if _agree(thin, plain):
                 return thin, size
     return None

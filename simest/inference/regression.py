@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._data import check_full_rank, prepare
+from simest._data import check_full_rank
+from simest._dates import time_order
 from simest._typing import Array
 from simest._validation import as_floats, check_finite, listing, warn
 from simest.exceptions import DataWarning
@@ -112,7 +113,7 @@ def _time_order(data: Any, nobs: int) -> Any:
             )
     if data.row_labels is None:
         return slice(None)
-    return prepare(pd.Series(np.arange(nobs), index=data.row_labels), dynamic=True).endog.astype(int)
+    return time_order(data.row_labels, None)
 
 
 def _date_order(index: Any) -> Any:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simest._text import combination
 from simest._typing import Array
 from simest._validation import as_floats, check_finite, check_names, check_number, listing
 
@@ -79,7 +80,7 @@ class Linear(Restrictions):
     def __init__(self, matrix: Array, constants: Array, names: list[str]) -> None:
         self.matrix, self.constants = matrix, constants
         self.label = ", ".join(
-            f"{_combination(row, names)} = {q:.10g}" for row, q in zip(matrix, constants, strict=True)
+            f"{combination(row, names)} = {q:.10g}" for row, q in zip(matrix, constants, strict=True)
         )
 
     def values(self, params: Array) -> Array:
@@ -226,12 +227,3 @@ def _parse(formula: str, names: list[str]) -> tuple[Array, Array]:
             "Give a nonlinear restriction as a function."
         ) from None
     return constraint.coefs, constraint.constants.ravel()
-
-
-def _combination(weights: Array, names: list[str]) -> str:
-    terms = [
-        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} '}{name}"
-        for weight, name in zip(weights, names, strict=True)
-        if weight
-    ]
-    return " ".join(terms).removeprefix("+ ")

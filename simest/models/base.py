@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from simest._copyable import Copyable
 from simest._data import Form, Sample, prepare
 from simest._typing import Array
 from simest._validation import as_floats, check_choice, check_count, check_names, check_number, listing
@@ -61,7 +61,7 @@ def check_within(values: Mapping[str, float], bounds: Mapping[str, tuple[float, 
             raise ValueError(f"{what} puts {name!r} at {value:g}, outside its bounds ({lower:g}, {upper:g}).")
 
 
-class Model:
+class Model(Copyable):
     """A model that can be simulated.
 
     Parameters
@@ -180,11 +180,6 @@ class Model:
         result = result[0] if self._vectorized else result
         return result[self.burn :] if self.burn else result
 
-    def _with(self, **attributes: Any) -> Self:
-        changed = copy.copy(self)
-        changed.__dict__.update(attributes)
-        return changed
-
     def _is_dynamic(self, groups: Any, endog: Any) -> bool:
         return self.dynamic
 
@@ -225,13 +220,16 @@ class Model:
             shocks = special.ndtri(shocks)
         return each(lambda values: np.array(values[self.burn :], dtype=float), shocks)
 
+    def _params(self, theta: Array) -> dict[str, float]:
+        return dict(zip(self.bounds, theta.tolist(), strict=True))
+
     def _call(self, theta: Array, shocks: Any, index: int, sample: Sample) -> Any:
         """Call the user's function on copies, so that nothing it writes lasts."""
         if isinstance(self.shocks, str):
             drawn = np.random.default_rng(int(shocks[index]))
         else:
             drawn = each(np.copy if self._vectorized else lambda values: values[index].copy(), shocks)
-        params = dict(zip(self.bounds, theta.tolist(), strict=True))
+        params = self._params(theta)
         if sample.exog is None:
             return self._function(params, drawn)
         exog = np.concatenate([sample.exog[:1].repeat(self.burn, axis=0), sample.exog]) if self.burn else sample.exog

@@ -11,7 +11,7 @@ from simest._data import Sample
 from simest._typing import Array
 from simest.auxiliary.base import undefined
 from simest.draws.layout import count, each
-from simest.draws.shocks import Shock
+from simest.draws.shocks import Normal, Shock
 from simest.models.base import NORMAL, BuiltIn, Model, conform
 
 
@@ -98,7 +98,7 @@ class MarkovModel(Model, ShortPaths):
             raise ValueError('A MarkovModel needs declared shocks; shocks="rng" does not apply.')
         self._observe, self._stationary, self._initial = observe, stationary, np.array(initial, dtype=float)
         if stationary is not None:
-            self._first_shocks = type(NORMAL)(self._initial.shape or None)
+            self._first_shocks = Normal(self._initial.shape or None)
 
     def _for_design(self, sample: Sample) -> MarkovModel:
         if sample.exog is not None or sample.groups is not None:
@@ -131,9 +131,6 @@ class MarkovModel(Model, ShortPaths):
         if sample is not None:
             seen = conform(seen, (len(flat), *sample.endog.shape[1:]), sample, "observe")
         return np.reshape(seen, (*states.shape[:2], *np.shape(seen)[1:]))
-
-    def _params(self, theta: Array) -> dict[str, float]:
-        return dict(zip(self.bounds, theta.tolist(), strict=True))
 
     def _generate(self, theta: Array, shocks: Any, sample: Sample) -> Any:
         params = self._params(theta)

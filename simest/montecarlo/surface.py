@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,14 @@ from scipy import special
 
 from simest._typing import Array
 from simest._validation import as_floats, check_finite, check_names, check_number, listing
-from simest.inference.result import HypothesisTest
+from simest.inference.result import HypothesisTest, Printout
 from simest.montecarlo.table import MeasureTable
 
 # The step, in standard errors, with which the left side of the formula is differentiated.
 _STEP = 1e-3
 
 
-class ResponseSurface:
+class ResponseSurface(Printout):
     """A fitted response surface, as `response_surface` returns it.
 
     Attributes
@@ -55,12 +54,9 @@ class ResponseSurface:
             design = [design]
         return self._fit.predict(pd.DataFrame(design))
 
-    def __repr__(self) -> str:
+    def __str__(self) -> str:
         table = pd.DataFrame({"coef": self.params, "se": self.bse}).to_string(float_format="{:.5g}".format)
         return f"Response surface {self._formula}, {len(self.resid)} figures\n{table}\n{self.lack_of_fit}"
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def _lack_of_fit(design: Array, residuals: Array, correlation: Array) -> HypothesisTest:

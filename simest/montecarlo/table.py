@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simest._text import LATEX_ESCAPES
 from simest._typing import Array
 from simest._validation import check_number
 from simest.montecarlo import plots
@@ -17,11 +18,7 @@ from simest.montecarlo.measures import Figure
 
 # Kiviet (2012) calls three standard errors the tolerance of a Monte Carlo estimate.
 _TOLERANCE_IN_SE = 3
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
-)
+_LATEX = str.maketrans(LATEX_ESCAPES)
 
 
 def replications_for(tolerance: float, se: Any, reps: Any) -> Any:
@@ -93,8 +90,9 @@ class MeasureTable:
 
     def to_latex(self) -> str:
         """Return the printed table as a LaTeX ``tabular``."""
-        header, *body = [" & ".join(text.translate(_LATEX) for text in row) + r" \\" for row in self._text()]
-        begin = r"\begin{tabular}{" + "r" * len(self._text()[0]) + "}"
+        rows = self._text()
+        header, *body = [" & ".join(text.translate(_LATEX) for text in row) + r" \\" for row in rows]
+        begin = r"\begin{tabular}{" + "r" * len(rows[0]) + "}"
         return "\n".join([begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
 
     def _needed_by_cell(self, tolerance: float, n_cells: int) -> Array:
