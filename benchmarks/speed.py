@@ -20,7 +20,7 @@ import simest
 ALGORITHMS = ("scipy_ls_trf", "scipy_ls_dogbox", "scipy_ls_lm")
 # What brings simulation noise to about a tenth of each variance or less.
 CONTROL, REFINE = {"control_variate": True}, {"refine": 9}
-SETTINGS = {"1": REFINE, "2": CONTROL, "3": CONTROL, "4": CONTROL, "5": CONTROL | {"refine": 1}, "6": REFINE}
+SETTINGS = {"1": CONTROL, "2": CONTROL, "3": CONTROL, "4": CONTROL, "5": CONTROL | {"refine": 1}, "6": REFINE}
 
 
 def timed(function):

@@ -27,6 +27,8 @@ class Form:
 
     @classmethod
     def of(cls, data: Any) -> Form:
+        if type(data) is np.ndarray and data.dtype.kind == "f":
+            return _PLAIN
         dtypes = data.dtypes if isinstance(data, pd.DataFrame) else [getattr(data, "dtype", np.dtype(float))]
         kinds = tuple((j, dtype.kind.replace("u", "i")) for j, dtype in enumerate(dtypes) if dtype.kind in "biu")
         if isinstance(data, pd.DataFrame):
@@ -57,6 +59,9 @@ class Form:
         return [f"{prefix}{i + 1}" for i in range(count)]
 
 
+_PLAIN = Form()
+
+
 @dataclass(frozen=True)
 class Sample:
     """A data set and its dependence structure.
@@ -77,8 +82,8 @@ class Sample:
     exog: Array | None = None
     groups: Array | None = None
     dynamic: bool = False
-    endog_form: Form = Form()
-    exog_form: Form = Form()
+    endog_form: Form = _PLAIN
+    exog_form: Form = _PLAIN
 
     @property
     def nobs(self) -> int:
@@ -89,6 +94,10 @@ class Sample:
     def n_groups(self) -> int:
         """The number of clusters; without groups each row is one."""
         return self.nobs if self.groups is None else int(self.groups.max()) + 1
+
+    @cached_property
+    def _constant(self) -> bool:
+        return not np.count_nonzero(self.endog != self.endog[0])
 
     @property
     def regressors(self) -> Array:
@@ -119,7 +128,7 @@ class Sample:
 
     def with_endog(self, endog: Array) -> Sample:
         """Return the same design with other outcomes."""
-        return replace(self, endog=endog)
+        return Sample(endog, self.exog, self.groups, self.dynamic, self.endog_form, self.exog_form)
 
     def take(self, rows: Array, groups: Array | None = None) -> Sample:
         """Return resampled rows. `groups` renumbers clusters, so that one drawn twice counts as two."""
@@ -128,8 +137,8 @@ class Sample:
         # Repeated labels would make pandas align rows wrongly, so the leading labels are reused.
         labels = np.arange(len(rows))
         forms = [form.take(labels) if len(rows) <= self.nobs else form for form in (self.endog_form, self.exog_form)]
-        exog = None if self.exog is None else self.exog[rows]
-        return Sample(self.endog[rows], exog, groups, self.dynamic, *forms)
+        exog = None if self.exog is None else self.exog.take(rows, axis=0)
+        return Sample(self.endog.take(rows, axis=0), exog, groups, self.dynamic, *forms)
 
 
 def _as_kind(values: Array, kind: str) -> Array:
@@ -177,12 +186,11 @@ def prepare(
         lengths["groups"], indexes["groups"] = len(codes), Form.of(groups).index
     index = _common_index(lengths, indexes)
 
-    rows = np.arange(lengths["endog"])
-    if dynamic and index is not None:
-        rows = time_order(index, codes)
+    rows = time_order(index, codes) if dynamic and index is not None else None
     if missing == "drop":
+        rows = np.arange(lengths["endog"]) if rows is None else rows
         rows = _complete_rows(rows, list(values.values()), codes, dynamic, index)
-    if len(rows) < lengths["endog"] or (dynamic and np.any(rows[1:] < rows[:-1])):
+    if rows is not None and (len(rows) < lengths["endog"] or (dynamic and np.any(rows[1:] < rows[:-1]))):
         values = {name: array[rows] for name, array in values.items()}
         forms = {name: form.take(rows) for name, form in forms.items()}
         codes = None if codes is None else codes[rows]
@@ -194,14 +202,19 @@ def prepare(
     if codes is not None:
         check_finite(np.where(codes < 0, np.nan, 0.0), "groups", remedy=remedy)
         codes = pd.factorize(codes)[0]
-    return Sample(values["endog"], values.get("exog"), codes, dynamic, forms["endog"], forms.get("exog", Form()))
+    return Sample(values["endog"], values.get("exog"), codes, dynamic, forms["endog"], forms.get("exog", _PLAIN))
+
+
+def check_length(sample: Sample, minimum: int) -> None:
+    """Refuse outcomes that are too short."""
+    if sample.nobs < minimum:
+        raise ValueError(f"endog is too short: it has {sample.nobs} observations, and at least {minimum} are needed.")
 
 
 def check_variation(sample: Sample, minimum: int = 3) -> None:
     """Refuse outcomes that are too short or constant."""
-    if sample.nobs < minimum:
-        raise ValueError(f"endog is too short: it has {sample.nobs} observations, and at least {minimum} are needed.")
-    if np.all(sample.endog == sample.endog[0]):
+    check_length(sample, minimum)
+    if sample._constant:
         raise ValueError("endog is constant, so it says nothing about the parameters.")
 
 

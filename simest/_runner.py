@@ -100,7 +100,20 @@ def _thread_controller() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-_ONE_THREAD = _Shared(lambda: _thread_controller().limit(limits=1))
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    # The controller's own `limit` first describes every library, which takes as long as several simulations.
+    counts = [(library, library.get_num_threads()) for library in _thread_controller().lib_controllers]
+    try:
+        for library, _ in counts:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, count in counts:
+            library.set_num_threads(count)
+
+
+_ONE_THREAD = _Shared(_one_thread)
 
 
 def single_threaded() -> AbstractContextManager[Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import numbers
 import os
 import sys
@@ -17,6 +18,7 @@ from simest._typing import Array
 from simest.exceptions import SimestWarning
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_OPTION = (str, bool, np.bool_, type(None))
 _ASSUMED_MEMORY = 16 * 2**30
 
 
@@ -36,7 +38,7 @@ def listing(names: Iterable[Any]) -> str:
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
     """Return `value` as an int. A whole float such as ``1e4`` passes."""
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    whole = isinstance(value, (int, numbers.Integral)) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
@@ -53,7 +55,7 @@ def check_number(value: Any, name: str, above: float = -np.inf, below: float = n
 
 def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of `choices`."""
-    if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
+    if not isinstance(value, _OPTION) or value not in choices:
         raise ValueError(f"{name} must be one of {listing(choices)}, not {value!r}.")
 
 
@@ -66,12 +68,17 @@ def check_names(given: Iterable[Any], valid: Collection[Any], where: str) -> Non
             raise ValueError(f"{where} names {name!r}, but the valid names are {listing(valid)}.{hint}")
 
 
+@functools.cache
+def _physical_memory() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_MEMORY
+
+
 def check_memory(n_floats: float, what: str, remedy: str) -> None:
     """Refuse, before allocating, arrays that need more than half of the machine's memory."""
-    try:
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, ValueError, OSError):
-        limit = _ASSUMED_MEMORY / 2
+    limit = _physical_memory() / 2
     if 8 * n_floats > limit:
         raise MemoryError(
             f"{what} would need {8 * n_floats / 2**30:,.1f} GiB of memory, and the limit is "
@@ -81,6 +88,8 @@ def check_memory(n_floats: float, what: str, remedy: str) -> None:
 
 def as_floats(data: Any, name: str) -> Array:
     """Return a float64 copy of `data`, with NaN for missing values. Text is refused, never parsed."""
+    if type(data) is np.ndarray and data.dtype.kind in "biuf":
+        return np.array(data, dtype=float, order="C")
     if isinstance(data, pd.DataFrame):
         if data.shape[1] == 0:
             raise ValueError(f"{name} has no columns. If it was read from a file, check the separator.")
@@ -126,7 +135,7 @@ def check_finite(
 ) -> None:
     """Refuse NaN and infinity, with their count and first place."""
     bad = ~np.isfinite(values)
-    if not bad.any():
+    if not np.count_nonzero(bad):
         return
     first = np.argwhere(np.atleast_1d(bad))[0]
     place = f"row {first[0]}"

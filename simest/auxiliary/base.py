@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
@@ -92,7 +93,10 @@ class Auxiliary(Copyable, ABC):
         raise NotImplementedError(f"{type(self).__name__} cannot be computed from short paths.")
 
     def _offers(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Auxiliary, method)
+        return self._overrides(method, Auxiliary)
+
+    def _overrides(self, method: str, base: type) -> bool:
+        return getattr(type(self), method) is not getattr(base, method)
 
     @staticmethod
     def _influence(score: Callable[[Array], Array], estimate: Array) -> Array:
@@ -114,7 +118,7 @@ class Auxiliary(Copyable, ABC):
         """Bring statistics, or columns of contributions, into the observed order."""
         assert self._names is not None
         values, labels = labelled(result, "The simulated moments")
-        values = np.atleast_1d(values)
+        values = values if values.ndim else values[None]
         if labels is not None and labels != self._names:
             if sorted(labels) != sorted(self._names):
                 raise ValueError(
@@ -135,6 +139,14 @@ class Auxiliary(Copyable, ABC):
     def _many(self, endogs: Array, sample: Sample) -> Array:
         """Return the statistics of a stack of finite data sets, with NaN where they do not exist."""
         return stack(lambda endog: self._one(sample.with_endog(endog)), endogs, self._names)
+
+    def _mean_scores(self, endogs: Array, sample: Sample, estimate: Array) -> Array:
+        """Return the mean score of each of a stack of finite data sets."""
+        return stack(
+            lambda endog: column_means(self._aligned(self.score(sample.with_endog(endog), estimate))),
+            endogs,
+            self._names,
+        )
 
     def __repr__(self) -> str:
         return type(self).__name__
@@ -178,9 +190,17 @@ def labelled(result: Any, what: str) -> tuple[Array, list[str] | None]:
     return values, [str(label) for label in labels]
 
 
+def checked_estimate(estimate: Any, size: int, user: Any) -> Array:
+    """Return an estimate that a kernel, which checks no bounds, can read."""
+    values = np.array(estimate, dtype=float)
+    if values.shape != (size,):
+        raise ValueError(f"{user!r} has {size} statistics, but the estimate has shape {values.shape}.")
+    return values
+
+
 def standard_normals(innovations: Any, shape: tuple[int, ...], user: Any) -> Array:
     """Return the innovations as an array of the given shape, or say how the model can supply one."""
-    if isinstance(innovations, np.ndarray) and innovations.size == np.prod(shape):
+    if isinstance(innovations, np.ndarray) and innovations.size == math.prod(shape):
         return innovations.reshape(shape)
     raise ValueError(
         f"The control variate of {user!r} needs standard normal innovations of shape {shape}. "
@@ -192,7 +212,7 @@ class Score(Auxiliary):
     """Another plug-in's mean score at its estimate from the observed data (Gallant and Tauchen 1996)."""
 
     def __init__(self, inner: Auxiliary) -> None:
-        self.inner, self.lags = inner, inner.lags
+        self.inner, self.lags, self._memory = inner, inner.lags, inner._memory
 
     def prepare(self, sample: Sample) -> Self:
         inner, estimate = self.inner._with(_anchor_only=True)._observe(sample)
@@ -205,6 +225,9 @@ class Score(Auxiliary):
 
     def contributions(self, sample: Sample) -> Array:
         return self.inner._aligned(self.inner.score(sample, self.estimate))
+
+    def _many(self, endogs: Array, sample: Sample) -> Array:
+        return self.inner._mean_scores(endogs, sample, self.estimate)
 
     def __repr__(self) -> str:
         return f"score of {self.inner!r}"

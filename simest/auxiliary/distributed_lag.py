@@ -102,14 +102,14 @@ class DistributedLag(Auxiliary):
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Simulate the regression from the innovations of the returns and of the log variance."""
-        from simest.auxiliary._kernels import autoregress
+        from simest.auxiliary._regression_kernels import autoregress
 
         if estimate[2] < 0:
             raise ValueError(f"{self!r} estimates a negative variance, so it has no control variate. Use refine=.")
         returns, volatility = standard_normals(innovations, (sample.nobs, 2), self).T
         x = estimate[0] + np.log(returns**2) - LOG_SQUARE_MEAN + np.sqrt(estimate[2]) * volatility
         x[: self.lags] = self._logs(sample)[: self.lags]
-        autoregress(x[:, None], estimate[1] * self._weights[None])
+        autoregress(x.reshape(-1, 1), estimate[1] * self._weights[None])
         return np.exp((x + LOG_SQUARE_MEAN) / 2)
 
     def __repr__(self) -> str:

@@ -9,8 +9,7 @@ import numpy as np
 from simest._data import Sample, check_variation
 from simest._typing import Array
 from simest._validation import check_number
-from simest.auxiliary.base import Auxiliary, standard_normals
-from simest.auxiliary.regression import least_squares
+from simest.auxiliary.base import Auxiliary, checked_estimate, standard_normals
 
 
 def check_positive(sample: Sample, user: object) -> None:
@@ -68,57 +67,55 @@ class Euler(Auxiliary):
             prepared._guess = float(prepared.statistics(sample)[2])
         return prepared
 
-    def _level(self, x: Array) -> Array:
-        if self.gamma == 0:
-            return np.ones(len(x))
-        return np.minimum(np.maximum(x, self._shape[0]), self._shape[1]) / self._shape[2]
-
     def _fit(self, before: Array, after: Array) -> Array:
-        from simest.auxiliary._kernels import euler_regressions
+        from simest.auxiliary._euler_kernels import euler_regressions
 
         free, gamma = self.gamma is None, self._guess if self.gamma is None else self.gamma
         fits = euler_regressions(before.copy(), after - before, gamma, free, self._shape, self._drift_floor)
         return fits if free else fits[:, [0, 1, 3]]
 
     def _many(self, endogs: Array, sample: Sample) -> Array:
+        if self._overrides("statistics", Euler):
+            return super()._many(endogs, sample)
         series = endogs.reshape(len(endogs), -1)
         return self._fit(series[:, :-1], series[:, 1:])
 
     def statistics(self, sample: Sample) -> Array:
         """Return the weighted least-squares estimates."""
-        return self._many(sample.series("Euler")[None], sample)[0]
+        series = sample.series("Euler")[None]
+        return self._fit(series[:, :-1], series[:, 1:])[0]
 
     def path_statistics(self, paths: Array, sample: Sample) -> Array:
         """Fit the regression to one step of each path."""
         return self._fit(*paths.reshape(-1, 2).T[:, None].copy())[0]
 
-    def _blocks(self, sample: Sample, estimate: Array) -> list[tuple[Array, Array]]:
-        """Return the regressors and errors of the weighted equation of the mean, and of that of the variance."""
-        y = sample.series("Euler")
-        x, change = y[:-1], y[1:] - y[:-1]
-        gamma, level = estimate[2] if self.gamma is None else self.gamma, self._level(x)
-        root, residuals = (
-            1 / np.maximum(level, self._drift_floor / self._shape[2]) ** gamma,
-            change - estimate[0] - estimate[1] * x,
-        )
-        slopes = [2 * estimate[-1] * np.log(level)] if self.gamma is None else []
-        return [
-            (np.array([root, root * x]), root * residuals),
-            (np.array([*slopes, np.ones(len(x))]), residuals**2 / level ** (2 * gamma) - estimate[-1]),
-        ]
+    def _equations(self, sample: Sample, estimate: Array, influence: bool) -> Array:
+        from simest.auxiliary._euler_kernels import euler_equations
+
+        return euler_equations(sample.series("Euler").copy(), *self._fitted(estimate), influence).T
+
+    def _fitted(self, estimate: Array) -> tuple[Array, float, Array, float]:
+        estimate = checked_estimate(estimate, 3 + (self.gamma is None), self)
+        return estimate, estimate[2] if self.gamma is None else self.gamma, self._shape, self._drift_floor
+
+    def _mean_scores(self, endogs: Array, sample: Sample, estimate: Array) -> Array:
+        from simest.auxiliary._euler_kernels import euler_mean_scores
+
+        if self._overrides("score", Euler):
+            return super()._mean_scores(endogs, sample, estimate)
+        return euler_mean_scores(endogs.reshape(len(endogs), -1), *self._fitted(estimate))
 
     def score(self, sample: Sample, estimate: Array) -> Array:
         """Return the estimating equations of the mean and of the variance."""
-        return np.concatenate([x * errors for x, errors in self._blocks(sample, estimate)]).T
+        return self._equations(sample, estimate, False)
 
     def contributions(self, sample: Sample) -> Array:
         """Return the influence functions."""
-        blocks = self._blocks(sample, self.statistics(sample))
-        return np.concatenate([least_squares(errors, x.T)[1] @ x * errors for x, errors in blocks]).T
+        return self._equations(sample, self.statistics(sample), True)
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Continue the first observed rate with the fitted regression."""
-        from simest.auxiliary._kernels import euler_path
+        from simest.auxiliary._euler_kernels import euler_path
 
         noise = np.ascontiguousarray(standard_normals(innovations, (sample.nobs,), self))
         gamma = estimate[2] if self.gamma is None else self.gamma

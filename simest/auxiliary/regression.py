@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from simest._data import Sample, check_full_rank, check_variation
+from simest._data import Sample, check_full_rank, check_length, check_variation
 from simest._typing import Array
 from simest._validation import check_count
-from simest.auxiliary.base import Auxiliary, standard_normals
+from simest.auxiliary.base import Auxiliary, checked_estimate, standard_normals
 
 
 def least_squares(y: Array, x: Array) -> tuple[Array, Array]:
@@ -148,19 +148,23 @@ class VAR(Regression):
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Continue the first observed values with the fitted autoregression."""
-        from simest.auxiliary import _kernels
+        from simest.auxiliary._regression_kernels import autoregress
 
         p, path = self.lags, sample.endog.reshape(sample.nobs, -1).copy()
         q = path.shape[1]
         split = len(estimate) - q * (q + 1) // 2
-        covariance = np.zeros((q, q))
-        covariance[np.tril_indices(q) if q > 1 else 0] = estimate[split:]
         coefficients, first = estimate[:split].reshape(q, -1), int(self.constant)
-        drive = standard_normals(innovations, path.shape, self)[p:] @ np.linalg.cholesky(covariance).T
+        drive = standard_normals(innovations, path.shape, self)[p:]
+        if q == 1:
+            drive = drive * np.sqrt(estimate[-1])
+        else:
+            covariance = np.zeros((q, q))
+            covariance[np.tril_indices(q)] = estimate[split:]
+            drive = drive @ np.linalg.cholesky(covariance).T
         path[p:] = drive + coefficients[:, 0] if self.constant else drive
         if sample.exog is not None:
             path[p:] += sample.regressors[p:, self._extra(sample)] @ coefficients[:, first + p * q :].T
-        _kernels.autoregress(path, np.ascontiguousarray(coefficients[:, first : first + p * q]))
+        autoregress(path, np.ascontiguousarray(coefficients[:, first : first + p * q]))
         return path.reshape(sample.endog.shape)
 
     def path_statistics(self, paths: Array, sample: Sample) -> Array:
@@ -191,15 +195,38 @@ class AR(VAR):
         sample.series(repr(self))
         return ["const"] * self.constant + [f"L{lag + 1}" for lag in range(self.lags)] + extra + ["sigma2"]
 
+    def _compiled(self, sample: Sample, estimate: Array | None = None) -> Array:
+        """Return the score at `estimate`, or without one the influence functions."""
+        from simest.auxiliary._regression_kernels import autoregression_equations
+
+        check_length(sample, self.lags + 1)
+        y, influence = sample.series("AR").copy(), estimate is None
+        at = (
+            self._fit_rows(y[None])[0] if influence else checked_estimate(estimate, self.lags + self.constant + 1, self)
+        )
+        return autoregression_equations(y, at, self.constant, influence).T
+
+    def _fit_rows(self, series: Array) -> Array:
+        from simest.auxiliary._regression_kernels import autoregressions
+
+        return autoregressions(series, self.lags, self.constant)
+
     def statistics(self, sample: Sample) -> Array:
         """Return the coefficients and the residual variance."""
         if sample.exog is not None:
             return super().statistics(sample)
-        return self._many(sample.series(repr(self))[None].copy(), sample)[0]
+        check_length(sample, self.lags + 1)
+        return self._fit_rows(sample.series(repr(self))[None].copy())[0]
+
+    def contributions(self, sample: Sample) -> Array:
+        """Return the influence functions."""
+        return self._compiled(sample) if sample.exog is None else super().contributions(sample)
+
+    def score(self, sample: Sample, estimate: Array) -> Array:
+        """Return the normal equations and the squared residuals less their variance."""
+        return self._compiled(sample, estimate) if sample.exog is None else super().score(sample, estimate)
 
     def _many(self, endogs: Array, sample: Sample) -> Array:
-        if sample.exog is not None:
+        if sample.exog is not None or self._overrides("statistics", AR):
             return super()._many(endogs, sample)
-        from simest.auxiliary import _kernels
-
-        return _kernels.autoregressions(endogs.reshape(len(endogs), -1), self.lags, self.constant)
+        return self._fit_rows(endogs.reshape(len(endogs), -1))

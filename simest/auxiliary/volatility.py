@@ -97,7 +97,7 @@ class GARCH(QuasiLikelihood):
     _starts = np.array([[0.02, 0.05, 0.93], [0.1, 0.1, 0.8], [0.3, 0.2, 0.5]])
 
     def _evaluate(self, squares: Array, estimate: Array) -> tuple[Array, Array]:
-        from simest.auxiliary._kernels import garch_filter
+        from simest.auxiliary._volatility_kernels import garch_filter
 
         variances, slopes = garch_filter(squares, *estimate)
         ratios = squares / variances
@@ -105,7 +105,7 @@ class GARCH(QuasiLikelihood):
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Simulate the fitted GARCH. Of two columns of innovations, the first drives the returns."""
-        from simest.auxiliary._kernels import garch_path
+        from simest.auxiliary._volatility_kernels import garch_path
 
         if isinstance(innovations, np.ndarray) and innovations.ndim == 2:
             innovations = innovations[:, 0]
@@ -130,7 +130,7 @@ class VolatilityFilter(QuasiLikelihood):
     _starts = np.array([[-0.2, 0.97, 0.025], [-0.3, 0.85, 0.15]])
 
     def _evaluate(self, squares: Array, estimate: Array) -> tuple[Array, Array]:
-        from simest.auxiliary._kernels import volatility_filter
+        from simest.auxiliary._volatility_kernels import volatility_filter
 
         # Fixed forward steps define the score, so their truncation error is no error of the estimator.
         steps = 1e-4 * np.array([1.0, 1 - estimate[1], estimate[2]])
@@ -139,7 +139,7 @@ class VolatilityFilter(QuasiLikelihood):
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Draw from the filter's predictions, with the innovations of the returns and of the log variance."""
-        from simest.auxiliary._kernels import volatility_path
+        from simest.auxiliary._volatility_kernels import volatility_path
 
         returns, volatility = standard_normals(innovations, (sample.nobs, 2), self).T.copy()
         return volatility_path(*estimate, returns, special.ndtr(volatility)) * np.sqrt(self._variance)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +14,9 @@ from scipy import special
 
 from simest._typing import Array
 from simest._validation import check_choice, check_count
+
+# Handing a generator to compiled code costs as much as drawing this many numbers in it saves.
+_WORTH_COMPILED = 6000
 
 
 @dataclass(frozen=True)
@@ -28,13 +33,13 @@ class Shock(ABC):
         check_choice(self.per, "per", ("row", "group"))
         self._shape  # noqa: B018 - refuses a bad size now
 
-    @property
+    @cached_property
     def _shape(self) -> tuple[int, ...]:
         if self.size is None:
             return ()
         return tuple(check_count(n, "size") for n in (self.size if isinstance(self.size, tuple) else (self.size,)))
 
-    @property
+    @cached_property
     def _width(self) -> int:
         return math.prod(self._shape)
 
@@ -57,6 +62,14 @@ class Normal(Shock):
     """
 
     def _random(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        # Loading numba takes half a second, so its generator serves only where a kernel has done that already.
+        if math.prod(shape) > _WORTH_COMPILED and "simest._compile" in sys.modules:
+            from simest.draws import _kernels
+
+            if _kernels.agrees_with_numpy():
+                out = np.empty(shape)
+                _kernels.fill_normal(rng, out.reshape(-1))
+                return out
         return rng.standard_normal(shape)
 
     def _quantile(self, points: Array) -> Array:

@@ -119,7 +119,11 @@ class World:
 
     def fit(self, rng: np.random.Generator) -> Fit:
         with numerics():
-            return self.base.repeat(self.problem(rng), self.space, self.warm)
+            problem, original, warm = self.problem(rng), self.base.data("The bootstrap"), self.warm
+            if problem.score and problem.sample is not original.sample:
+                # The score is now taken at the new data's estimate, which moves it by their mean score at the old one.
+                warm = replace(warm, expected=warm.expected - original.auxiliary._one(problem.sample))
+            return self.base.repeat(problem, self.space, warm)
 
     def figures(self, rng: np.random.Generator) -> tuple[Array, Array, float, bool]:
         """Return one replication's estimates, their covariance, J, and whether its search converged."""

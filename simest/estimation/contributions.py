@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from simest._typing import Array
-from simest.auxiliary.base import group_sums
+from simest.auxiliary.base import column_means, group_sums
 from simest.auxiliary.moments import Moments
 from simest.draws.seeding import Stream
 from simest.estimation.evaluator import Evaluator
@@ -107,13 +107,13 @@ class Contributions:
         lost, ordered = sample.nobs - len(rows), sample.dynamic and sample.groups is None
         if lost < 0 or sample.n_groups < 16 or (lost and not ordered):
             return True
-        units = np.arange(sample.n_groups) if ordered else np.random.default_rng(0).permutation(sample.n_groups)
+        units = np.arange(sample.n_groups) if ordered else shuffled(sample.n_groups)
         blocks = (units if sample.groups is None else units[sample.groups]) * 16 // sample.n_groups
 
         def gap(half: Array) -> Array:
             part = self.problem.auxiliary.contributions(sample.take(half))
             whole = half[lost:] - half[: len(half) - lost] == lost
-            return (part - rows[half[lost:] - lost])[whole].sum(axis=0) / whole.sum()
+            return column_means((part - rows.take(half[lost:] - lost, axis=0)).compress(whole, axis=0))
 
         try:
             gaps = [gap(np.flatnonzero(blocks & 8))]
@@ -128,6 +128,13 @@ class Contributions:
         effect = np.sqrt(np.mean((np.subtract(gaps[::2], gaps[1::2]) / 2) ** 2, axis=0))
         sd = np.sqrt(self.sandwich(rows, natural_sandwich(self.problem), HAC()).cov.diagonal())
         return bool(np.all(effect <= 0.1 * sd + 1e-10 * np.abs(self.problem.observed)))
+
+
+def shuffled(n: int) -> Array:
+    """Return fixed random ranks below `n`, which split a sample for checks. Long shuffles are slow, so they repeat."""
+    size = min(n, 2**17)
+    order = np.random.default_rng(0).permutation(size)
+    return order if size == n else np.resize(order * n // size, n)
 
 
 def natural_sandwich(problem: DataProblem) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simest._typing import Array
-from simest.estimation.linalg import column_norms, norm
+from simest.estimation.linalg import all_true, column_norms, norm
 from simest.estimation.step import LinearModel
 
 if TYPE_CHECKING:
@@ -39,6 +39,10 @@ class Point:
     def exact(self) -> bool:
         """Whether the Jacobian was measured here, with all data sets."""
         return self.measured_at is self.x and not self.sketched
+
+    def moved(self, x: Array, moments: Array, jacobian: Array) -> Point:
+        """Return another simulated point, whose Jacobian stems from this one's."""
+        return Point(x, moments, jacobian, self.measured_at, self.source, self.converged, self.sketched)
 
     def bare(self) -> Point:
         """Return the last simulated point, without derivatives."""
@@ -87,7 +91,7 @@ class Descent:
         if surface.rough != self.rough:
             return
         sighted = Point(*surface.sighted.pop()) if surface.sighted else point
-        flat = surface.deficient or not point.jacobian.any(axis=0).all()
+        flat = sighted is not point and (surface.deficient or not point.jacobian.any(axis=0).all())
         if flat and solver.value(sighted) < 0.9 * solver.value(point) and solver.misfit(point) > 2 * surface.width:
             self.point, self.stale, surface.stencil = sighted, True, None
             return
@@ -132,12 +136,13 @@ class Descent:
             else:
                 self._retreat(size, solver.length(point.jacobian, step), length, gain > -math.inf)
             return
-        good, poor, held = gain > 0.6 * promised, gain < 0.2 * promised, (np.abs(step) >= 0.999 * limit).any()
+        good, poor, held = gain > 0.6 * promised, gain < 0.2 * promised, not all_true(np.abs(step) < 0.999 * limit)
         self.radius = max(self.radius, 3 * size) if good else size / 2 if poor else self.radius
         self.stride = min(self.stride * 4, 100) if good and held else _STRIDE
         self.share = min(1 - (1 - self.share) / 30, 0.9999) if good and bounded and length < 3 else _SHARE
-        negligible = 1e-3 if self.rough else 1e-4 / min(max(solver.misfit(point) ** 2, 10), 1e4)
-        self.idle = self.idle + point.exact if gain < negligible * solver.value(point) and not held else 0
+        share = gain / (model.residual @ model.residual)
+        negligible = share < 1e-3 and (self.rough or share < 1e-4 / min(max(solver.misfit(point) ** 2, 10), 1e4))
+        self.idle = self.idle + point.exact if negligible and not held else 0
         self.point, self.failures, self.last_length = self._update(trial, model.scale), 0, length
         self.stale, self.sketch = poor or self.surface.deficient, good and length > 1
         solver.visit(self.point)
@@ -161,12 +166,14 @@ class Descent:
             return value if value == value else -math.inf
 
         trial = self.solver.at(self.point.x + step)
-        if correct and -math.inf < gain(trial) <= 0:
+        gained = gain(trial)
+        if correct and -math.inf < gained <= 0:
             # In a curved valley, a second step that undoes the curvature can save the first.
             back = model.unconstrained(damping, change - root @ (trial.moments - moments))
             if norm(model.scale * back) < norm(model.scale * step) and self.surface.space.contains(trial.x + back):
                 trial = max(trial, self.solver.at(trial.x + back), key=gain)
-        return trial, gain(trial), change @ (2 * model.residual - change)
+                gained = gain(trial)
+        return trial, gained, change @ (2 * model.residual - change)
 
     def _update(self, trial: Point, scale: Array) -> Point:
         """Carry the Jacobian to the new point by Broyden's update. Short steps on a rough surface show only noise."""
@@ -175,18 +182,18 @@ class Descent:
         if not self.surface.deficient and not (self.rough and self.solver.length(jacobian, step) < self.surface.width):
             weighted, surprise = step * scale**2, trial.moments - point.moments - jacobian @ step
             jacobian = jacobian + surprise[:, None] * (weighted / (weighted @ step))
-        return replace(point, x=trial.x, moments=trial.moments, jacobian=jacobian)
+        return point.moved(trial.x, trial.moments, jacobian)
 
     def _finish(self, step: Array, length: float) -> Point | None:
         """Take the last small step, unless the moments fail to follow it. What then remains needs no simulation."""
         point = self.point
         blind, slack = (0.05, 0.2) if self.loose else (1e-4, 1e-3)
-        if length > blind or (np.abs(step) > max(blind, 1e-3) * self.surface.magnitude(point.x)).any():
+        if length > blind or not all_true(np.abs(step) <= max(blind, 1e-3) * self.surface.magnitude(point.x)):
             trial = self.solver.at(point.x + step)
             error = norm(self.surface.criterion.metric @ (trial.moments - point.moments - point.jacobian @ step))
             if not error < 0.3 * length + slack:
                 return None
-            point = replace(point, x=trial.x, moments=trial.moments)
+            point = point.moved(trial.x, trial.moments, point.jacobian)
             step = self.solver.linear(point).step()
         last = extrapolated(point, step)
         self.solver.visit(last)
@@ -196,4 +203,4 @@ class Descent:
 def extrapolated(point: Point, step: Array) -> Point:
     """Return the minimum one linear step from `point`."""
     moments = point.moments + point.jacobian @ step
-    return replace(point, x=point.x + step, moments=moments, source=point, converged=True)
+    return Point(point.x + step, moments, point.jacobian, point.measured_at, point, True, point.sketched)

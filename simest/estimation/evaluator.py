@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -33,7 +34,9 @@ class Evaluator:
         self.fixed = Batch((Stream.FIT,), problem.n_sim, problem.scheme)
         self.n_simulations = self.n_failed = 0
         self._drawn: dict[bool, tuple[Batch, Any]] = {}
-        self._last: tuple[Array, Array] | None = None
+        # The latest statistics of the fit's own draws, and its latest data sets where they are small.
+        self._values: tuple[bytes, Array] = b"", np.empty(0)
+        self._data: collections.deque[tuple[bytes, Array]] = collections.deque(maxlen=5)
 
     def part(self, size: int) -> Batch:
         """Return the first of the fit's own data sets."""
@@ -52,7 +55,7 @@ class Evaluator:
     def _here(self, batch: Batch, thetas: Array, strict: bool) -> Array:
         values, data = self.problem.statistics(thetas, self.shocks(batch), strict)
         if data is not None and batch is self.fixed:
-            self._last = thetas[0], data
+            self._data.append((thetas.tobytes(), data))
         return values
 
     def _run(self, tasks: list[tuple[Batch, Array]], strict: bool) -> list[Array]:
@@ -77,10 +80,14 @@ class Evaluator:
     def each(self, thetas: Array, batch: Batch | None = None, strict: bool = False) -> Array:
         """Return the ``(n_thetas, n_sim, m)`` statistics of each data set."""
         batch = batch or self.fixed
+        if batch.drawn and thetas.tobytes() == self._values[0]:
+            return self._values[1][:, : batch.size]
         if self.log is None and self.n_jobs == 1:
             values = self._here(batch, thetas, strict)
         else:
             values = np.array(self._run([(batch, theta) for theta in thetas], strict))
+        if batch is self.fixed:
+            self._values = thetas.tobytes(), values
         self.count(len(thetas) * batch.size)
         return values
 
@@ -99,8 +106,8 @@ class Evaluator:
         """Yield a batch's simulated data sets."""
         problem = self.problem
         assert isinstance(problem, DataProblem)
-        if batch is self.fixed and self._last is not None and (self._last[0] == theta).all():
-            yield from self._last[1]
+        if batch is self.fixed and (kept := dict(self._data).get(theta.tobytes())) is not None:
+            yield from kept
             return
         for part in problem.chunks(self.shocks(batch)):
             data = problem.model._simulate(theta[None], part, problem.sample)[0]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from simest._typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation.evaluator import Evaluator
-from simest.estimation.linalg import column_norms, norm, pseudo_inverse, svd
+from simest.estimation.linalg import all_true, column_norms, identity, norm, pseudo_inverse, svd
 from simest.estimation.problem import Batch
 from simest.estimation.space import Space
 from simest.estimation.weights import Criterion
@@ -29,18 +31,24 @@ class Surface:
         self.evaluator, self.space, self.criterion, self.rough = evaluator, space, criterion, rough
         self.stencil: Array | None = None
         self.deficient = False
-        self._part: Batch | None = None
+        # Set while only some of the data sets are simulated.
+        self.part: Batch | None = None
         # The best point that the search for wide steps came across, which can lead off a plateau.
         self.sighted: list[tuple[Array, Array]] = []
         # The points of the latest wide differences, and each data set's statistics there.
         self._measured: tuple[Array, Array | None] = (np.empty(0), None)
-        units = evaluator.problem.n_groups or evaluator.problem.nobs or 1000
         # Larger samples are nearer to linear over a standard error, and can afford wider steps.
-        self.width = min(2 * max(units / 1000, 1) ** 0.3, 5)
+        self.width = min(2 * max(evaluator.problem.n_units / 1000, 1) ** 0.3, 5)
+
+    def with_sets(self, size: int) -> Surface:
+        """Return the surface of the first `size` data sets."""
+        other = Surface(self.evaluator, self.space, self.criterion)
+        other.part = self.evaluator.part(size)
+        return other
 
     def each(self, xs: Array, batch: Batch | None = None) -> Array:
         """Return every data set's statistics at each point, NaN where the model is not defined."""
-        space, evaluator = self.space, self.evaluator
+        space, evaluator, batch = self.space, self.evaluator, batch or self.part
         thetas = xs if space.whole else np.array([space.expand(x) for x in xs])
         if not (space.hard or space.equalities):
             return evaluator.each(thetas, batch)
@@ -51,11 +59,11 @@ class Surface:
         return values
 
     def __call__(self, xs: Array) -> Array:
-        return self._mean(self.each(xs, self._part))
+        return self._mean(self.each(xs))
 
     def _mean(self, each: Array) -> Array:
         values = each[:, 0] if each.shape[1] == 1 else each.sum(axis=1) / each.shape[1]
-        if not abs(values.sum()) < np.inf:
+        if not math.isfinite(sum(values.ravel().tolist())):
             failed = ~np.isfinite(values).all(axis=1)
             self.evaluator.n_failed += int(failed.sum())
             values = np.where(np.reshape(failed, (-1, 1)), np.nan, values)
@@ -74,26 +82,27 @@ class Surface:
 
     def sketch(self, x: Array, previous: Array | None, n_sets: int) -> Array:
         """Differentiate with only some of the data sets, which is enough to steer by."""
-        self._part = self.evaluator.part(n_sets)
+        self.part = self.evaluator.part(n_sets)
         jacobian = self._local(x, self(x[None])[0], previous)
-        self._part = None
+        self.part = None
         return jacobian
 
     def _local(self, x: Array, moments: Array, previous: Array | None) -> Array:
         size, magnitude = self._size(moments), self.magnitude(x)
-        steps = 1e-6 * np.where(magnitude > 0, magnitude, 1.0)
+        steps = 1e-6 * (magnitude + (magnitude == 0))
         if previous is not None:
             steps = np.minimum(100 * steps, _SMALL / np.abs(previous.T / size).max(axis=1))
-        points = x + np.diag(steps)
-        if self.space.constrained or (points.diagonal() >= self.space.upper).any():
+        points = x + identity(len(x)) * steps
+        if self.space.constrained or not all_true(x + steps < self.space.upper):
             points = np.array([self._along(x, j, step) for j, step in enumerate(steps)])
         changes, steps = self(points) - moments, points.diagonal() - x
         effects = np.abs(changes / size).max(axis=1)
         jacobian = changes.T / steps
-        for j in np.flatnonzero(~((effects > _TOO_SMALL) & (effects < _TOO_LARGE))).tolist():
-            jacobian[:, j] = self._column(x, moments, j, steps[j], effects[j])
-            if self.rough:
-                return jacobian
+        for j, effect in enumerate(effects.tolist()):
+            if not _TOO_SMALL < effect < _TOO_LARGE:
+                jacobian[:, j] = self._column(x, moments, j, steps[j], effect)
+                if self.rough:
+                    return jacobian
         return self._sharpen(x, size, jacobian) if len(x) > 1 else jacobian
 
     def _along(self, x: Array, j: int, step: float) -> Array:

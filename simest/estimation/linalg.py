@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -17,7 +18,20 @@ _UNIDENTIFIED = 1e-8
 
 
 def norm(vector: Array) -> float:
-    return math.sqrt(vector @ vector)
+    return math.sqrt(vector.dot(vector))
+
+
+def all_true(flags: Array) -> bool:
+    """Do what ``flags.all()`` does, four times as fast for a short vector."""
+    return all(flags.tolist())
+
+
+@functools.lru_cache(maxsize=16)
+def identity(size: int) -> Array:
+    """Return a shared, read-only identity matrix. Building one costs as much as solving a small system."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def sample_covariance(values: Array) -> Array:
@@ -26,8 +40,8 @@ def sample_covariance(values: Array) -> Array:
 
 def column_norms(matrix: Array) -> Array:
     """Return the columns' lengths, with 1 for a column of zeros."""
-    norms = np.sqrt((matrix * matrix).sum(axis=0))
-    return norms if norms.all() else np.where(norms > 0, norms, 1.0)
+    norms = np.sqrt(np.add.reduce(matrix * matrix))
+    return norms if all_true(norms) else np.where(norms > 0, norms, 1.0)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -36,7 +50,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if columns == 0:
         return np.empty((rows, 0)), np.empty(0), np.empty((0, 0))
     padded = matrix if rows >= columns else np.vstack([matrix, np.zeros((columns - rows, columns))])
-    left, values, right, info = lapack.dgesvd(padded, full_matrices=False)
+    left, values, right, info = lapack.dgesvd(padded, 1, 0)
     if info or not values[0] < np.inf:
         raise np.linalg.LinAlgError("The derivatives of the moments overflowed.")
     return left[:rows], values, right
@@ -71,7 +85,7 @@ def identified_directions(whitened: Array) -> tuple[Array, Array, Array]:
     """
     norms = column_norms(whitened)
     _, values, right = svd(whitened / norms)
-    rank = np.count_nonzero(values > _UNIDENTIFIED)
+    rank = sum(value > _UNIDENTIFIED for value in values.tolist())
     return (right[:rank] / values[:rank, None] / norms).T, right[rank:].T, norms
 
 

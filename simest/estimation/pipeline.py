@@ -14,7 +14,7 @@ from simest.estimation.constraints import Restriction
 from simest.estimation.covariance import Noise, Plan
 from simest.estimation.descent import TOLERANCE, Point
 from simest.estimation.evaluator import Evaluator
-from simest.estimation.linalg import identified_directions, norm, pseudo_inverse, unidentified
+from simest.estimation.linalg import all_true, identified_directions, norm, pseudo_inverse, unidentified
 from simest.estimation.probe import check_start, probe
 from simest.estimation.search import Minimum, Search, scattered_starts
 from simest.estimation.space import Space
@@ -72,6 +72,13 @@ class Linearised:
         # Along a flat direction a step can run into a bound that is far from the estimate.
         near = np.max(np.abs(step) * self.norms, initial=0) < 1
         return norm(model.residual - model.jacobian @ step) ** 2, model.active if near else []
+
+    def at_bound(self) -> list[str]:
+        """Return the bounds and inequalities that hold the estimate."""
+        room = np.minimum(self.x - self.space.lower, self.space.upper - self.x)
+        if not self.space.constrained and all_true(room * self.norms > 2):
+            return []
+        return self.remaining(self.criterion.root)[1]
 
     def unidentified(self, gradients: Array) -> Array:
         """Tell which functions of the parameters, given by their gradients, the moments leave open."""

@@ -11,7 +11,7 @@ from simest._typing import Array
 from simest._validation import listing, warn
 from simest.auxiliary.moments import Moments
 from simest.draws.seeding import Stream
-from simest.estimation.contributions import Contributions
+from simest.estimation.contributions import Contributions, shuffled
 from simest.estimation.evaluator import Evaluator
 from simest.estimation.hac import centred
 from simest.estimation.problem import Batch, DataProblem, ShortPathProblem
@@ -80,9 +80,10 @@ def probe(evaluator: Evaluator, theta: Array) -> bool:
     redrawn = np.ones(sample.nobs, dtype=bool)
     exact = not problem.layout.own_generator and sample.groups is None and not sample.dynamic
     if exact:
-        redrawn = np.random.default_rng(0).permutation(sample.nobs) < sample.nobs // 2
+        redrawn = shuffled(sample.nobs) < sample.nobs // 2
+        kept = model.burn + np.flatnonzero(~redrawn)
         for name, values in other.items() if isinstance(other, dict) else [(None, other)]:
-            values[0, model.burn :][~redrawn] = (own if name is None else own[name])[0, model.burn :][~redrawn]
+            values[0, kept] = (own if name is None else own[name])[0, kept]
     changed = simulate(other)
     if np.array_equal(changed, base) and np.ptp(base) > 0:
         raise ValueError(
@@ -92,7 +93,7 @@ def probe(evaluator: Evaluator, theta: Array) -> bool:
     if not np.isfinite(changed).all():
         return False
     if exact:
-        dependent = np.abs(changed - base)[~redrawn].max() > 1e-6 * base.std()
+        dependent = np.abs(changed - base).compress(~redrawn, axis=0).max() > 1e-6 * base.std()
     else:
         dependent = not sample.dynamic and _serial(changed - base, sample)
     if dependent:
@@ -116,7 +117,7 @@ def _share_a_mean(problem: DataProblem, base: Array, changed: Array, redrawn: Ar
             for v in (d.reshape(sample.nobs, -1) for d in (base, changed))
         )
     if not redrawn.all():
-        a, b = a[redrawn], b[redrawn]
+        a, b = a.compress(redrawn, axis=0), b.compress(redrawn, axis=0)
     variance = np.full(a.shape[1], 1 / min(len(a), sample.n_groups))
     if sample.dynamic and sample.groups is None:
         # Persistent series are correlated by chance. Their difference shows the persistence without any trend.

@@ -55,6 +55,11 @@ class Problem(Copyable):
     # What a bootstrap adds to the observed statistics, to recentre them.
     shift: Array | float = 0.0
 
+    @property
+    def n_units(self) -> int:
+        """The groups or rows of one data set; a middling number for published moments."""
+        return self.n_groups or self.nobs or 1000
+
     def start(self, known: Mapping[str, float]) -> Array:
         raise NotImplementedError
 

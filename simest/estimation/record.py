@@ -83,7 +83,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     final, best, names = fit.final, fit.minima[0], fit.final.space.names
     whitener = fit.efficient.whitening.matrix
     plain, j_df = fit.plain, len(whitener) - final.rank
-    j_statistic, at_bound = fit.j_statistic() if j_df else 0.0, final.remaining(final.criterion.root)[1]
+    j_statistic, at_bound = fit.j_statistic() if j_df else 0.0, final.at_bound()
     no_root = _missed_root(problem, fit, at_bound, options.optimizer is None)
     faults = list(_faults(problem, fit, at_bound, no_root))
     for category, message in faults:
@@ -129,8 +129,8 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         jacobian=final.jacobian,
         tangent=final.tangent,
         sensitivity=final.sensitivity,
-        minima=np.array([[*m.theta, value(m.point.moments), m.count, m.point.converged] for m in fit.minima]),
-        path=np.array([[*theta, value(moments)] for theta, moments in best.path]).reshape(-1, len(names) + 1),
+        minima=np.array([[*m.theta.tolist(), value(m.point.moments), m.count, m.point.converged] for m in fit.minima]),
+        path=np.array([[*theta.tolist(), value(moments)] for theta, moments in best.path]).reshape(-1, len(names) + 1),
     )
 
 

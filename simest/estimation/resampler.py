@@ -55,7 +55,7 @@ class RowResampler:
         columns, clusters = centred(rows), contributions.clusters(len(rows))
         if clusters is not None:
             columns = group_sums(clusters, columns) * (clusters.max() + 1) / len(rows)
-        return cls(scheme.tuned(columns.T), np.ascontiguousarray(columns.T))
+        return cls(scheme.tuned(columns.T), columns.T)
 
     @property
     def _units(self) -> Scheme:
@@ -63,7 +63,8 @@ class RowResampler:
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array | None]:
         """Return the error of a resample's statistics, and its contributions."""
-        rows = self.rows[self._units.draw(rng, len(self.rows), None)[0]]
+        # Each moment stays contiguous, as the covariances want it.
+        rows = self.rows.T.take(self._units.draw(rng, len(self.rows), None)[0], axis=1).T
         return column_means(rows), rows
 
     def jackknife(self) -> Array:

@@ -12,6 +12,7 @@ from simest._runner import parallel_map
 from simest._typing import Array
 from simest.draws.schemes import Sobol
 from simest.draws.seeding import Stream, generator
+from simest.estimation import shortcuts
 from simest.estimation.chart import Chart
 from simest.estimation.descent import Point
 from simest.estimation.evaluator import Evaluator
@@ -77,7 +78,7 @@ class Search:
             if self.steps:
                 point = solver.chord(origin.point, self.steps)
             elif self.optimizer is None or not len(origin.point.x):
-                point = solver.solve(origin.point, self.tolerance, self.persist)
+                point = shortcuts.solve(solver, origin.point, self.tolerance, self.persist)
             else:
                 point = self._external(solver, origin.point)
                 # SciPy's methods stop at a count of iterations. A restart rescales the problem, and often finishes.

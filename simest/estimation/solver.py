@@ -10,7 +10,7 @@ import numpy as np
 from simest._typing import Array
 from simest.estimation.descent import TOLERANCE, Descent, Point, extrapolated
 from simest.estimation.jacobian import Surface
-from simest.estimation.linalg import norm
+from simest.estimation.linalg import all_true, norm
 from simest.estimation.optimizers import nelder_mead
 from simest.estimation.step import LinearModel
 
@@ -32,21 +32,23 @@ class Solver:
         return self.surface.criterion.value(point.moments)
 
     def at(self, x: Array) -> Point:
-        if self._latest is None or (self._latest.x != x).any():
+        if self._latest is None or not all_true(self._latest.x == x):
             self._latest = Point(x, self.surface(x[None])[0])
         return self._latest
 
     def linear(self, point: Point, scale: Array | None = None) -> LinearModel:
         observed, root = self.surface.criterion[:2]
-        return LinearModel(self.surface.space, point.x, root @ point.jacobian, root @ (observed - point.moments), scale)
+        return LinearModel(
+            self.surface.space, point.x, root.dot(point.jacobian), root.dot(observed - point.moments), scale
+        )
 
     def length(self, jacobian: Array, step: Array) -> float:
         """Return a step's size in standard errors per parameter."""
-        return norm(self.surface.criterion.metric @ (jacobian @ step)) / math.sqrt(len(step) or 1)
+        return norm(self.surface.criterion.metric.dot(jacobian.dot(step))) / math.sqrt(len(step) or 1)
 
     def measure(self, point: Point, sketch: bool = False) -> Point:
         n_sim = self.surface.evaluator.problem.n_sim
-        if sketch and n_sim >= 4 and not self.surface.rough:
+        if sketch and n_sim >= 4 and not self.surface.rough and self.surface.part is None:
             jacobian = self.surface.sketch(point.x, point.jacobian, -(-n_sim // 5))
             return Point(point.x, point.moments, jacobian, point.x, sketched=True)
         jacobian = self.surface.jacobian(point.x, point.moments, point.jacobian)
@@ -77,7 +79,7 @@ class Solver:
         self.visit(point)
         best = self._local(self._approach(point), tolerance)
         reweighted = (self._reweighted,) * (self.surface.criterion.root is not self.surface.criterion.metric)
-        if not persist or self.surface.evaluator.problem.model._smooth or not self._doubtful(best, bool(reweighted)):
+        if not persist or self.surface.evaluator.problem.model._smooth or not self.doubtful(best, bool(reweighted)):
             return best
         for rescue in (*reweighted, self._widely, self._simplex):
             origin = best if rescue == self._simplex or not best.converged else point
@@ -89,15 +91,21 @@ class Solver:
                 if self.value(moved) < self.value(best):
                     best, state = moved, (self.surface.rough, self.surface.deficient, self.checked)
             self.surface.rough, self.surface.deficient, self.checked = state
-            if not self._doubtful(best, False):
+            if not self.doubtful(best, False):
                 break
         return best
+
+    def descend_smoothly(self, point: Point, tolerance: float) -> Point:
+        """Search from `point` with no rescue, and stop if the surface proves to be rough."""
+        self.visit(point)
+        point = self._approach(point)
+        return point if self.surface.rough else self._smoothly(point, tolerance)
 
     def _approach(self, point: Point) -> Point:
         """Come near the data with diagonal weights. Far away, full ones dig narrow valleys with false minima."""
         surface, criterion = self.surface, self.surface.criterion
         sd, misfit = criterion.whitening.sd, self.misfit(point)
-        if misfit < min(max(100, 3 * norm((criterion.observed - point.moments) / sd)), 1e4):
+        if misfit < 100 or misfit < min(3 * norm((criterion.observed - point.moments) / sd), 1e4):
             return point
         used = np.zeros(len(sd))
         for _ in range(30):
@@ -112,7 +120,7 @@ class Solver:
             surface.criterion, point = criterion, point.source or point
         return point.bare() if surface.rough else point
 
-    def _doubtful(self, point: Point, by_weights: bool) -> bool:
+    def doubtful(self, point: Point, by_weights: bool) -> bool:
         """A poor fit at a flat or cornered point is more often a failed search than a minimum."""
         rank = len(self.surface.criterion.metric)
         if self.misfit(point) ** 2 < (rank + 10 * math.sqrt(rank) if point.converged else 0.01):

@@ -8,6 +8,7 @@ from scipy import linalg, optimize
 from simest._typing import Array
 from simest._validation import listing
 from simest.estimation.constraints import Restriction, derivative
+from simest.estimation.linalg import all_true, identity
 from simest.models.base import Model
 
 
@@ -120,7 +121,7 @@ class Space:
 
     def tangent(self, x: Array) -> Array:
         """Return the derivative of all parameters with respect to the free ones."""
-        tangent = np.eye(len(self.theta))[:, self.free]
+        tangent = identity(len(self.theta)).take(self.free, axis=1)
         if len(self.solved) and len(self.free):
             theta = self.expand(x)
             slopes = self._slopes(theta, self.solved), self._slopes(theta, self.free)
@@ -140,7 +141,7 @@ class Space:
 
     def contains(self, x: Array) -> bool:
         """Tell whether `x` is strictly within its bounds and meets the inequalities."""
-        inside = bool(((x > self.lower) & (x < self.upper)).all())
+        inside = all_true((x > self.lower) & (x < self.upper))
         return inside and (not self.constrained or bool(np.all(self.margins(x) >= 0)))
 
     def reach(self, x: Array, direction: Array, share: float) -> float:

@@ -7,7 +7,7 @@ from scipy import optimize
 
 from simest._typing import Array
 from simest.estimation.constraints import derivative
-from simest.estimation.linalg import column_norms, norm, svd
+from simest.estimation.linalg import all_true, column_norms, norm, svd
 from simest.estimation.space import Space
 
 # The share of the way to a bound that a last step may go. Models are often undefined on the bound itself.
@@ -23,7 +23,7 @@ class LinearModel:
         self._left, values, right = svd(jacobian / self.scale)
         self._values = values if not len(x) or values[-1] > 1e-14 * values[0] else values * (values > 1e-14 * values[0])
         self._directions = right.T / self.scale[:, None]
-        self._gradient = self._values * (residual @ self._left)
+        self._gradient = self._values * residual.dot(self._left)
         self.active: list[str] = []
 
     def trusted(self, radius: float, share: float, limit: Array) -> tuple[Array, float]:
@@ -53,8 +53,8 @@ class LinearModel:
         return damping
 
     def unconstrained(self, damping: float = 0.0, residual: Array | None = None) -> Array:
-        gradient = self._gradient if residual is None else self._values * (residual @ self._left)
-        return self._directions @ (gradient / (self._values**2 + (damping or 1e-300)))
+        gradient = self._gradient if residual is None else self._values * residual.dot(self._left)
+        return self._directions.dot(gradient / (self._values * self._values + (damping or 1e-300)))
 
     def step(self, damping: float = 0.0, share: float = ALMOST, limit: Array | None = None) -> Array:
         """Return the best step that goes at most `share` of the way to any bound, and at most `limit` far."""
@@ -63,7 +63,7 @@ class LinearModel:
         low, high = share * (space.lower - x), share * (space.upper - x)
         if limit is not None:
             low, high = np.maximum(low, -limit), np.minimum(high, limit)
-        if ((step >= low) & (step <= high)).all() and not (space.constrained and len(x)):
+        if all_true((step >= low) & (step <= high)) and not (space.constrained and len(x)):
             return step
         identity, names = np.eye(len(x)), [space.names[j] for j in space.free]
         rows, least, labels = np.vstack([identity, -identity]), np.concatenate([low, -high]), names * 2

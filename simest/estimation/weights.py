@@ -72,6 +72,6 @@ class Criterion(NamedTuple):
         return cls(observed, metric if len(root) == len(metric) == n_free else root, metric, whitening)
 
     def value(self, simulated: Array) -> float:
-        residual = self.root @ (self.observed - simulated)
-        value = float(residual @ residual)
+        residual = self.root.dot(self.observed - simulated)
+        value = float(residual.dot(residual))
         return value if value == value else np.inf

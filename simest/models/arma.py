@@ -19,14 +19,14 @@ EDGE = 1 - 1e-6
 
 
 def _partial_autocorrelations(coefficients: Array) -> Array:
-    from simest.models._kernels import predictors
+    from simest.models._arma_kernels import predictors
 
-    return predictors(np.ascontiguousarray(coefficients)).diagonal(-1)
+    return predictors(coefficients.copy()).diagonal(-1)
 
 
 def _shrunk(coefficients: Array) -> Array:
     """Pull a polynomial's roots away from the unit circle."""
-    while not np.all(np.abs(_partial_autocorrelations(coefficients)) < 0.98):
+    while not all(abs(partial) < 0.98 for partial in _partial_autocorrelations(coefficients).tolist()):
         coefficients = coefficients * 0.95 ** np.arange(1, len(coefficients) + 1)
     return coefficients
 
@@ -63,12 +63,8 @@ class ARMA(StationaryBuiltIn):
         if max(self.p, self.q) > 1:
             self._region = self._margins
 
-    def _split(self, thetas: Array) -> tuple[Array, Array]:
-        first = int(self.constant)
-        return thetas[..., first : first + self.p].copy(), thetas[..., first + self.p : -1].copy()
-
     def _margins(self, theta: Array) -> Array:
-        ar, ma = self._split(theta)
+        ar, ma = theta[self.constant : self.constant + self.p], theta[self.constant + self.p : -1]
         partial = np.concatenate([_partial_autocorrelations(ar), _partial_autocorrelations(-ma)])
         return np.concatenate([EDGE - partial, EDGE + partial])
 
@@ -89,14 +85,13 @@ class ARMA(StationaryBuiltIn):
             raise ValueError("endog follows an exact recursion, so its autoregression is collinear.")
         lagged = np.array([long[q - j : len(long) - j] for j in range(q + 1)]).T
         ma = -_shrunk(np.linalg.lstsq(lagged[p + 1 :, 1:], lagged[p + 1 :, 0], rcond=None)[0]) if q else np.zeros(0)
-        ar = _shrunk(-lagged[1 : p + 1] @ np.append(1.0, ma))
-        return np.concatenate([[sample.endog.mean()] * self.constant, ar, ma, fitted[-1:]])
+        ar = _shrunk(-lagged[1 : p + 1] @ np.concatenate([[1.0], ma]))
+        return np.concatenate([[sample.endog.mean()] if self.constant else [], ar, ma, fitted[-1:]])
 
     def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
-        from simest.models._kernels import arma
+        from simest.models._arma_kernels import arma
 
-        means = thetas[:, 0].copy() if self.constant else np.zeros(len(thetas))
-        return arma(means, *self._split(thetas), thetas[:, -1].copy(), shocks)
+        return arma(thetas.copy(), self.p, self.q, shocks)
 
     def __repr__(self) -> str:
         return f"ARMA({self.p}, {self.q}{'' if self.constant else ', constant=False'})"

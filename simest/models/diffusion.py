@@ -78,7 +78,7 @@ class Diffusion(BuiltIn, ShortPaths):
         return np.array([sample.endog.mean(), kappa] + [gamma] * (self._gamma is None) + [sigma2])
 
     def _advance(self, thetas: Array, first: Any, shocks: Array) -> Array:
-        from simest.models import _kernels
+        from simest.models import _diffusion_kernels as kernels
 
         full, starts = np.empty((len(thetas), 4)), np.empty((len(thetas), len(shocks)))
         full[:, :2], full[:, 2], full[:, 3] = (
@@ -87,8 +87,9 @@ class Diffusion(BuiltIn, ShortPaths):
             thetas[:, -1],
         )
         starts[:] = first
-        kernel = _kernels.gaussian_diffusion if self._gamma == 0 else _kernels.positive_diffusion
-        return kernel(full, starts, shocks, self.dt / self.substeps)
+        if self._gamma == 0:
+            return kernels.gaussian_diffusion(full, starts, shocks, self.dt / self.substeps)
+        return kernels.positive_diffusion(full, starts, shocks, self.dt / self.substeps, self._gamma == 0.5)
 
     def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         # The shocks of row t lead from period t to t + 1, so the last row's go unused.

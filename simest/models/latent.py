@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -30,10 +31,11 @@ class Latent(StationaryBuiltIn):
 
     @staticmethod
     def _latent(thetas: Array, shocks: Array) -> Array:
-        from simest.models._kernels import arma
+        from simest.models._arma_kernels import arma
 
-        means, none = thetas[:, 0] / (1 - thetas[:, 1]), np.empty((len(thetas), 0))
-        return arma(means, thetas[:, 1:2].copy(), none, thetas[:, 2].copy(), np.ascontiguousarray(shocks))
+        with_means = thetas.copy()
+        with_means[:, 0] /= 1 - thetas[:, 1]
+        return arma(with_means, 1, 0, np.ascontiguousarray(shocks))
 
     @staticmethod
     def _from_moments(mean: float, variance: float, phi: float) -> Array:
@@ -68,9 +70,10 @@ class DynamicTobit(Latent):
     def _bind(self, sample: Sample) -> Self:
         y = sample.series(repr(self))
         check_variation(sample, 10)
-        slack = 1e-6 * np.ptp(y)
-        outside = (y < self.lower - slack) | (y > self.upper + slack)
-        if outside.any():
+        least, most = y.min(), y.max()
+        low, high = self.lower - 1e-6 * (most - least), self.upper + 1e-6 * (most - least)
+        if least < low or most > high:
+            outside = (y < low) | (y > high)
             raise ValueError(
                 f"endog has {outside.sum()} values beyond the censoring limits of {self!r}, the first in row "
                 f"{outside.argmax()} ({y[outside][0]:g}). Set lower= and upper=, with None for no limit."
@@ -83,25 +86,27 @@ class DynamicTobit(Latent):
     def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Fit a normal distribution to the uncensored part, and undo the attenuation of the autocorrelation."""
         y = sample.series("DynamicTobit")
-        below, above = np.mean(y <= self.lower), np.mean(y >= self.upper)
-        inside = y[(y > self.lower) & (y < self.upper)]
+        over, under = y > self.lower, y < self.upper
+        below, above = 1 - np.count_nonzero(over) / len(y), 1 - np.count_nonzero(under) / len(y)
+        inside = y[over & under]
         if len(inside) < 3:
             raise ValueError(f"endog has only {len(inside)} uncensored values, too few for {self!r}.")
-        cuts = np.clip(special.ndtri([below, 1 - above]), -8, 8)
-        density, share = np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi), 1 - below - above
-        shift = (density[0] - density[1]) / share
-        variance = inside.var() / (1 + (cuts[0] * density[0] - cuts[1] * density[1]) / share - shift**2)
-        centred = y - y.mean()
-        seen = centred[1:] @ centred[:-1] / (centred @ centred)
-        linear = min(share**2 * variance / y.var(), 1.0)
+        low, high = (min(max(cut, -8), 8) for cut in special.ndtri([below, 1 - above]).tolist())
+        at_low, at_high = (math.exp(-cut * cut / 2) / math.sqrt(2 * math.pi) for cut in (low, high))
+        share, mean = 1 - below - above, inside.sum() / len(inside)
+        shift, inside, centred = (at_low - at_high) / share, inside - mean, y - y.sum() / len(y)
+        variance = inside @ inside / len(inside) / (1 + (low * at_low - high * at_high) / share - shift**2)
+        squares = centred @ centred
+        seen, linear = centred[1:] @ centred[:-1] / squares, min(share**2 * variance * len(y) / squares, 1.0)
         phi = 2 * seen / (linear + np.sqrt(max(linear**2 + 4 * (1 - linear) * seen, 0)))
-        return self._from_moments(
-            inside.mean() - shift * np.sqrt(variance), variance, known.get("phi", min(max(phi, -0.95), 0.98))
-        )
+        phi = known.get("phi", min(max(phi, -0.95), 0.98))
+        return self._from_moments(mean - shift * np.sqrt(variance), variance, phi)
 
     def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         latent = self._latent(thetas, shocks)
-        return latent.clip(self.lower, self.upper, out=latent)
+        if self.upper < np.inf:
+            np.minimum(latent, self.upper, out=latent)
+        return np.maximum(latent, self.lower, out=latent)
 
     def __repr__(self) -> str:
         limits = [
