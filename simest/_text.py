@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from simest._typing import Array
 
-LATEX_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
+_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -14,7 +14,20 @@ LATEX_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    "\n": " ",
 }
+# pdflatex knows accented letters, but Greek ones only as mathematics.
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi "
+_GREEK += "rho varsigma sigma tau upsilon phi chi psi omega"
+_ESCAPES |= {chr(0x3B1 + i): "o" if name == "o" else f"$\\{name}$" for i, name in enumerate(_GREEK.split())}
+_ESCAPES |= {
+    chr(0x391 + i): f"$\\{name.title()}$" for i, name in enumerate(_GREEK.split()) if chr(0x391 + i) in "ΓΔΘΛΞΠΣΦΨΩ"
+}
+
+
+def latex(text: str) -> str:
+    """Return LaTeX that prints `text` as it is."""
+    return "".join(_ESCAPES.get(char, char) for char in text)
 
 
 def combination(weights: Array, names: list[str]) -> str:

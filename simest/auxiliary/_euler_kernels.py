@@ -30,38 +30,50 @@ def _weighted_line(x: Array, y: Array, weights: Array, squares: Array) -> tuple[
 
 
 @ordered_kernel
+def _scale(levels: Array, shape: Array, out: Array) -> None:
+    low, high, unit = shape[0], shape[1], 1 / shape[2]
+    for t in range(len(levels)):
+        out[t] = min(max(levels[t], low), high) * unit
+
+
+@ordered_kernel
 def _logs(values: Array, out: Array) -> None:
     for t in range(len(values)):
-        out[t] = log2(values[t]) * _LN2
+        out[t] = log2(values[t]) * _LN2 if values[t] > 0 else np.nan
 
 
 @ordered_kernel
 def _powers(logs: Array, exponent: float, out: Array) -> None:
     for t in range(len(logs)):
-        out[t] = exp2(logs[t] * (exponent / _LN2))
+        out[t] = np.nan if np.isnan(logs[t]) else exp2(logs[t] * (exponent / _LN2))
 
 
 @kernel
-def euler_regressions(levels: Array, changes: Array, guess: float, free: bool, shape: Array, floor: float) -> Array:
-    """Fit each row's const, slope, gamma and variance. `shape` is as in `euler_path`; `floor` limits the weights."""
-    count, n = levels.shape
-    out = np.full((count, 4), np.nan)
+def euler_regressions(series: Array, lag: int, guess: float, free: bool, shape: Array, floor: float) -> Array:
+    """Fit each row's const, slope, gamma if it is free, and variance. A value's successor is `lag` places on.
+
+    `shape` is as in `euler_path`, and `floor` limits the weights.
+    """
+    count, n = len(series), series.shape[1] - lag
+    out, changes = np.full((count, 3 + free), np.nan), np.empty(n)
     scaled, logs, weights, capped, squares = np.empty(n), np.zeros(n), np.ones(n), np.ones(n), np.empty(n)
     for s in range(count):
-        gamma, centre = guess, 0.0
+        gamma, centre, levels, after = guess, 0.0, series[s, :n], series[s, lag:]
         for t in range(n):
-            scaled[t] = min(max(levels[s, t], shape[0]), shape[1]) / shape[2]
+            changes[t] = after[t] - levels[t]
         if free or gamma != 0:
+            _scale(levels, shape, scaled)
             _logs(scaled, logs)
             for t in range(n):
-                centre += logs[t] / n
+                centre += logs[t]
+            centre /= n
         for _ in range(100):
             if free or gamma != 0:
-                cap = (floor / shape[2]) ** (-2 * gamma)
+                cap, lowest = (floor / shape[2]) ** (-2 * gamma), floor / shape[2]
                 _powers(logs, -2 * gamma, weights)
                 for t in range(n):
-                    capped[t] = cap if scaled[t] * shape[2] < floor else weights[t]
-            const, slope = _weighted_line(levels[s], changes[s], capped, squares)
+                    capped[t] = cap if scaled[t] < lowest else weights[t]
+            const, slope = _weighted_line(levels, changes, capped, squares)
             total = tilt = spread = 0.0
             for t in range(n):
                 term = weights[t] * squares[t]
@@ -71,7 +83,7 @@ def euler_regressions(levels: Array, changes: Array, guess: float, free: bool, s
             # Newton's step on the concentrated likelihood, which is concave in gamma.
             step = tilt / (2 * (spread - tilt * tilt / total)) if free else 0.0
             if not abs(step) > 1e-12:
-                out[s, 0], out[s, 1], out[s, 2], out[s, 3] = const, slope, gamma + step, total / n
+                out[s, 0], out[s, 1], out[s, 2], out[s, -1] = const, slope, gamma + step, total / n
                 break
             gamma += min(max(step, -0.5), 0.5)
     return out
@@ -84,8 +96,7 @@ def euler_equations(y: Array, estimate: Array, gamma: float, shape: Array, floor
     out, work = np.empty((len(estimate), n)), np.ones((4, n))
     logs, weights, mean_errors, variance_errors = work[0], work[1], work[2], work[3]
     if free or gamma != 0:
-        for t in range(n):
-            weights[t] = min(max(y[t], shape[0]), shape[1]) / shape[2]
+        _scale(y[:-1], shape, weights)
         _logs(weights, logs)
         _powers(logs, -gamma, weights)
     cap, const, slope, after = (floor / shape[2]) ** -gamma, estimate[0], estimate[1], y[1:]

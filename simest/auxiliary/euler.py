@@ -67,27 +67,24 @@ class Euler(Auxiliary):
             prepared._guess = float(prepared.statistics(sample)[2])
         return prepared
 
-    def _fit(self, before: Array, after: Array) -> Array:
+    def _fit(self, series: Array, lag: int = 1) -> Array:
         from simest.auxiliary._euler_kernels import euler_regressions
 
         free, gamma = self.gamma is None, self._guess if self.gamma is None else self.gamma
-        fits = euler_regressions(before.copy(), after - before, gamma, free, self._shape, self._drift_floor)
-        return fits if free else fits[:, [0, 1, 3]]
+        return euler_regressions(series, lag, gamma, free, self._shape, self._drift_floor)
 
     def _many(self, endogs: Array, sample: Sample) -> Array:
         if self._overrides("statistics", Euler):
             return super()._many(endogs, sample)
-        series = endogs.reshape(len(endogs), -1)
-        return self._fit(series[:, :-1], series[:, 1:])
+        return self._fit(endogs.reshape(len(endogs), -1))
 
     def statistics(self, sample: Sample) -> Array:
         """Return the weighted least-squares estimates."""
-        series = sample.series("Euler")[None]
-        return self._fit(series[:, :-1], series[:, 1:])[0]
+        return self._fit(sample.series("Euler")[None].copy())[0]
 
     def path_statistics(self, paths: Array, sample: Sample) -> Array:
         """Fit the regression to one step of each path."""
-        return self._fit(*paths.reshape(-1, 2).T[:, None].copy())[0]
+        return self._fit(paths.reshape(-1, 2).T.flatten()[None], paths.size // 2)[0]
 
     def _equations(self, sample: Sample, estimate: Array, influence: bool) -> Array:
         from simest.auxiliary._euler_kernels import euler_equations

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from simest._typing import Array
@@ -29,7 +27,7 @@ class Chart(Space):
         )
 
     def expand(self, x: Array) -> Array:
-        return self.model._from_search(x)[0]
+        return self.model._from_search(x)
 
     def enter(self, point: Point) -> Point:
         return self._convert(point, True)
@@ -41,8 +39,8 @@ class Chart(Space):
         move = self.model._to_search if entering else self.expand
         x, jacobian, at = move(point.x), point.jacobian, point.measured_at
         if jacobian is not None:
-            slopes = self.model._from_search(x if entering else point.x)[1]
-            jacobian = jacobian @ slopes if entering else np.linalg.solve(slopes.T, jacobian.T).T
+            slopes = self.model._search_slopes(point.x if entering else x)
+            jacobian = np.linalg.solve(slopes.T, jacobian.T).T if entering else jacobian @ slopes
         source = point.source and self._convert(point.source, entering)
         at = x if at is point.x else None if at is None else move(at)
-        return replace(point, x=x, jacobian=jacobian, measured_at=at, source=source)
+        return Point(x, point.moments, jacobian, at, source, point.converged, point.sketched)

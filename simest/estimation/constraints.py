@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from simest._typing import Array
-from simest._validation import as_floats, check_finite, check_names, listing
+from simest._validation import as_floats, check_names
+from simest.inference.restrictions import parse_linear
 
 
 @dataclass(frozen=True)
@@ -80,24 +80,6 @@ class ByName:
         return as_floats(list(result.values()) if isinstance(result, dict) else result, "The function's value").ravel()
 
 
-def linear(restrictions: Any, names: list[str]) -> tuple[Array, Array]:
-    """Return R and q of R theta = q, from any form that statsmodels takes, or from a mapping of names to values."""
-    import patsy
-
-    if isinstance(restrictions, Mapping | pd.Series):
-        restrictions = dict(restrictions)
-        check_names(restrictions, names, "The hypothesis")
-    try:
-        parsed = patsy.DesignInfo(names).linear_constraint(restrictions)
-    except (patsy.PatsyError, ValueError, TypeError) as error:
-        raise ValueError(
-            f"Cannot read {restrictions!r} as linear restrictions on the parameters {listing(names)} "
-            f"({str(error).splitlines()[0]}). Give a nonlinear one as a function."
-        ) from None
-    check_finite(np.column_stack([parsed.coefs, parsed.constants]), "The restriction")
-    return parsed.coefs, parsed.constants.ravel()
-
-
 def parse_constraints(constraints: Any, names: list[str]) -> list[Restriction]:
     """Turn text and `Constraint` objects into restrictions."""
     given = [] if constraints is None else constraints if isinstance(constraints, list | tuple) else [constraints]
@@ -124,7 +106,7 @@ def _from_text(text: str, names: list[str]) -> list[Restriction]:
         if len(parts) < 3:
             raise ValueError(f"The constraint {clause!r} needs =, <= or >=.")
         for left, relation, right in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
-            (row,), (value,) = linear(f"{left} = {right}", names)
+            (row,), (value,) = parse_linear(f"{left} = {right}", names)
             label = f"{left.strip()} {relation} {right.strip()}"
             parsed.append(Restriction(row.dot, label, relation[0] == "=", value, -1 if relation[0] == "<" else 1))
     return parsed

@@ -13,9 +13,10 @@ from simest._text import combination
 from simest._typing import Array
 from simest._validation import check_number
 from simest.auxiliary.base import labelled
-from simest.estimation.constraints import ByName, derivative, linear
+from simest.estimation.constraints import ByName, derivative
 from simest.estimation.linalg import identified_directions, unidentified, whiten
 from simest.estimation.record import Record
+from simest.inference.restrictions import parse_linear
 from simest.inference.result import HypothesisTest
 
 _UNIDENTIFIED = "It involves parameters that the moments do not identify, or that the fit held fixed."
@@ -47,7 +48,7 @@ def standard_errors(record: Record, gradients: Array) -> Array:
 def linearise(record: Record, restrictions: Any) -> tuple[Array, Array, Array, list[str]]:
     """Return the restricted functions' values, their values under the null, their gradients and their names."""
     if not callable(restrictions):
-        matrix, null = linear(restrictions, record.names)
+        matrix, null = parse_linear(restrictions, record.names)
         return matrix @ record.params, null, matrix, [combination(row, record.names) for row in matrix]
     function = ByName(restrictions, record.names)
     with np.errstate(all="ignore"):

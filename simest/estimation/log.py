@@ -16,6 +16,8 @@ from simest.estimation.problem import Batch, Problem
 
 FORMAT, VERSION = "simest fit log", 1
 
+Key = tuple[str, tuple[float, ...]]
+
 
 def read_header(path: str | os.PathLike[str]) -> dict[str, Any] | None:
     """Return a log's first line, or None if there is no log yet. Any other file is refused, and left alone."""
@@ -39,7 +41,10 @@ class Log:
     """One JSON line for each evaluation. The search is deterministic, so a rerun finds its steps here."""
 
     def __init__(self, path: str | os.PathLike[str], problem: Problem) -> None:
-        self.path, self.entries = Path(path).resolve(), {}
+        self.path = Path(path).resolve()
+        self.entries: dict[Key, Array] = {}
+        # The stored evaluations that the search has not yet asked for.
+        self._unused: dict[Key, None] = {}
         identity = {
             "seed": problem.seed,
             "parameters": list(problem.model.bounds),
@@ -70,13 +75,34 @@ class Log:
                 # A crash cut this line short.
                 continue
             self.entries[entry["draws"], tuple(entry["params"])] = np.array(entry["statistics"], dtype=float)
+        self._unused = dict.fromkeys(self.entries)
+        self._points = np.array([params for _, params in self.entries])
 
     @staticmethod
-    def _key(batch: Batch, theta: Array) -> tuple[str, tuple[float, ...]]:
+    def _key(batch: Batch, theta: Array) -> Key:
         return f"{'.'.join(str(int(part)) for part in batch.key)} {batch.size} {batch.scheme}", tuple(theta.tolist())
 
     def get(self, batch: Batch, theta: Array) -> Array | None:
-        return self.entries.get(self._key(batch, theta))
+        key = self._key(batch, theta)
+        if key not in self.entries and (twin := self._twin(key)) is not None:
+            self.entries[key] = self.entries.pop(twin)
+            del self._unused[twin]
+        self._unused.pop(key, None)
+        return self.entries.get(key)
+
+    def _twin(self, key: Key) -> Key | None:
+        """Find an unused entry that differs only by the rounding of another machine or release.
+
+        It must be far nearer than the log's points are to each other, so that no derivative feels the difference.
+        """
+        draws, theta = key
+        for stored in self._unused:
+            if stored[0] == draws and all(abs(a - b) <= 1e-7 * abs(b) for a, b in zip(theta, stored[1], strict=True)):
+                gaps = np.abs(self._points - stored[1])
+                spacing = np.where(gaps > 0, gaps, gaps.max(axis=0)).min(axis=0)
+                if np.all(np.abs(np.subtract(theta, stored[1])) <= 1e-3 * spacing):
+                    return stored
+        return None
 
     def put(self, batch: Batch, theta: Array, values: Array) -> None:
         draws, params = key = self._key(batch, theta)

@@ -9,24 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simest._text import LATEX_ESCAPES
+from simest._text import latex
 from simest._validation import check_choice
 
 if TYPE_CHECKING:
     from simest.estimation.estimates import Estimates
-
-_LATEX = LATEX_ESCAPES | {"\n": " "}
-# pdflatex knows accented letters, but Greek ones only as mathematics.
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi "
-_GREEK += "rho varsigma sigma tau upsilon phi chi psi omega"
-_LATEX |= {chr(0x3B1 + i): "o" if name == "o" else f"$\\{name}$" for i, name in enumerate(_GREEK.split())}
-_LATEX |= {
-    chr(0x391 + i): f"$\\{name.title()}$" for i, name in enumerate(_GREEK.split()) if chr(0x391 + i) in "ΓΔΘΛΞΠΣΦΨΩ"
-}
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in text)
 
 
 def number(value: float) -> str:
@@ -95,20 +82,20 @@ class Summary:
     def as_latex(self) -> str:
         """Return the tables as LaTeX, with users' names escaped. It needs no package."""
         # statsmodels' own writer leaves most special characters as they are.
-        lines = [r"\begin{center}", rf"\textbf{{{_latex(self.title)}}}\par\nopagebreak\smallskip"]
+        lines = [r"\begin{center}", rf"\textbf{{{latex(self.title)}}}\par\nopagebreak\smallskip"]
         for header, rows in self._blocks:
             columns = "ll" if header is None else "l" + "r" * (len(header) - 1)
             lines += [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
-            lines += [] if header is None else [" & ".join(map(_latex, header)) + r" \\ \hline"]
+            lines += [] if header is None else [" & ".join(map(latex, header)) + r" \\ \hline"]
             lines += [
                 " & ".join(
-                    _latex(c) if i == 0 or header is None else _latex(c).replace("-", "$-$") for i, c in enumerate(row)
+                    latex(c) if i == 0 or header is None else latex(c).replace("-", "$-$") for i, c in enumerate(row)
                 )
                 + r" \\"
                 for row in rows
             ]
             lines += [r"\hline", r"\end{tabular}\par\smallskip"]
-        return "\n".join([*lines, r"\end{center}", *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.notes)])
+        return "\n".join([*lines, r"\end{center}", *(rf"{{\footnotesize {latex(note)}\par}}" for note in self.notes)])
 
     def __str__(self) -> str:
         return self.as_text()

@@ -196,15 +196,13 @@ def read_restrictions(null: Any, names: list[str], index: pd.Index | None) -> Re
         check_names(stated, names, "null")
         constants = np.array([check_number(value, f"null[{name!r}]") for name, value in stated.items()])
         return Linear(np.eye(len(names))[[names.index(name) for name in stated]], constants, names)
-    if isinstance(null, list) and null and all(isinstance(part, str) for part in null):
-        null = ", ".join(null)
-    if isinstance(null, str):
-        return Linear(*_parse(null, names), names)
+    if isinstance(null, str) or (isinstance(null, list) and null and all(isinstance(part, str) for part in null)):
+        return Linear(*parse_linear(null, names), names)
     pair: Any = null if isinstance(null, tuple) and len(null) == 2 and np.ndim(null[0]) else (null, 0.0)
     matrix, constants = pair
     if isinstance(matrix, pd.DataFrame):
         check_names(map(str, matrix.columns), names, "null")
-        matrix = matrix.rename(columns=str).reindex(columns=names, fill_value=0)
+        matrix = parse_linear(matrix, names)[0]
     matrix, constants = np.atleast_2d(as_floats(matrix, "null")), as_floats(constants, "null").ravel()
     if matrix.shape[1:] != (len(names),) or len(constants) not in (1, len(matrix)):
         raise ValueError(
@@ -216,14 +214,26 @@ def read_restrictions(null: Any, names: list[str], index: pd.Index | None) -> Re
     return Linear(matrix, constants, names)
 
 
-def _parse(formula: str, names: list[str]) -> tuple[Array, Array]:
+def parse_linear(restrictions: Any, names: list[str]) -> tuple[Array, Array]:
+    """Return R and q of R b = q, from any form that statsmodels takes. A DataFrame's columns are matched by name."""
     import patsy
 
+    def aligned(matrix: Any) -> Any:
+        if not isinstance(matrix, pd.DataFrame) or not set(map(str, matrix.columns)) & set(names):
+            return matrix
+        check_names(map(str, matrix.columns), names, "The hypothesis")
+        return matrix.rename(columns=str).reindex(columns=names, fill_value=0).to_numpy()
+
+    if isinstance(restrictions, Mapping | pd.Series):
+        restrictions = dict(restrictions)
+        check_names(restrictions, names, "The hypothesis")
+    given = tuple(map(aligned, restrictions)) if isinstance(restrictions, tuple) else aligned(restrictions)
     try:
-        constraint = patsy.DesignInfo(names).linear_constraint(formula)
-    except patsy.PatsyError as error:
+        parsed = patsy.DesignInfo(names).linear_constraint(given)
+    except (patsy.PatsyError, ValueError, TypeError) as error:
         raise ValueError(
-            f"null={formula!r} is not a linear restriction on {listing(names)}: {error.message}. "
-            "Give a nonlinear restriction as a function."
+            f"{restrictions!r} is not a linear restriction on {listing(names)} ({str(error).splitlines()[0]}). "
+            "Give a nonlinear one as a function."
         ) from None
-    return constraint.coefs, constraint.constants.ravel()
+    check_finite(np.column_stack([parsed.coefs, parsed.constants]), "The restriction")
+    return parsed.coefs, parsed.constants.ravel()

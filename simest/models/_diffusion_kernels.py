@@ -18,7 +18,7 @@ def gaussian_diffusion(thetas: Array, first: Array, shocks: Array, step: float) 
     n_paths, periods, substeps = shocks.shape
     out, weights = np.empty((len(thetas), n_paths, periods + 1)), np.empty(substeps)
     for i in range(len(thetas)):
-        mu, decay, scale = thetas[i, 0], 1 - thetas[i, 1] * step, np.sqrt(thetas[i, 3] * step)
+        mu, decay, scale = thetas[i, 0], 1 - thetas[i, 1] * step, np.sqrt(thetas[i, -1] * step)
         for j in range(substeps):
             weights[j] = scale * decay ** (substeps - 1 - j)
         persistence = decay**substeps
@@ -64,15 +64,15 @@ def _period(lanes: Array, substeps: int, root: bool, used: int) -> None:
 
 
 @ordered_kernel
-def positive_diffusion(thetas: Array, first: Array, shocks: Array, step: float, root: bool) -> Array:
-    """Take Euler steps of a CKLS process, or with `root` of a CIR process, in vector lanes.
+def positive_diffusion(thetas: Array, first: Array, shocks: Array, step: float) -> Array:
+    """Take Euler steps of a CKLS process, or without gamma in `thetas` of a CIR process, in vector lanes.
 
     Where there are fewer paths than lanes, each is cut into stretches that set out from a guess. Later passes
     restart them from the end of the stretch before, until they merge with what is stored. The process forgets
     its past, so that happens soon, and the result is to the last bit that of one long run.
     """
     n_paths, periods, substeps = shocks.shape
-    total = len(thetas) * n_paths
+    total, root = len(thetas) * n_paths, thetas.shape[1] == 3
     out = np.empty((total, periods + 1))
     lanes = np.zeros(_SHOCKS + substeps * _LANES)
     rows, paths, begins = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
@@ -86,7 +86,7 @@ def positive_diffusion(thetas: Array, first: Array, shocks: Array, step: float, 
             # Idle lanes rest at one.
             lanes[_PULL + k] = thetas[i, 0] * thetas[i, 1] * step if k < used else 1.0
             lanes[_DECAY + k] = 1 - thetas[i, 1] * step if k < used else 0.0
-            lanes[_SCALE + k] = np.sqrt(thetas[i, 3] * step) if k < used else 0.0
+            lanes[_SCALE + k] = np.sqrt(thetas[i, -1] * step) if k < used else 0.0
             lanes[_GAMMA + k], lanes[_LEVEL + k] = thetas[i, 2], 1.0
             out[rows[k], min(begins[k], periods)] = first[i, paths[k]]
         for again in range(stretches):

@@ -204,8 +204,11 @@ class Model(Copyable):
         """Return the search coordinates. They have the parameters' bounds."""
         raise NotImplementedError
 
-    def _from_search(self, x: Array) -> tuple[Array, Array]:
-        """Return the parameters, and their derivative with respect to the search coordinates."""
+    def _from_search(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _search_slopes(self, theta: Array) -> Array:
+        """Return the derivative of the search coordinates with respect to the parameters."""
         raise NotImplementedError
 
     def _check_region(self, theta: Array, what: str) -> None:

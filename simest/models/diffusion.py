@@ -37,8 +37,8 @@ class Diffusion(BuiltIn, ShortPaths):
             check_positive(sample, self)
         y = sample.series(repr(self))
         # Reversion that takes a hundred sample lengths is as good as none, and keeps mu finite.
-        floor = np.where(np.array(list(self.bounds)) == "kappa", 0.01 / (len(y) * self.dt), -np.inf)
-        return self._for_design(sample)._with(_first=float(y[0]), _level=float(y.mean()), _search_floor=floor)
+        floor = np.array([0.01 / (len(y) * self.dt) if name == "kappa" else -np.inf for name in self.bounds])
+        return self._for_design(sample)._with(_first=float(y[0]), _level=float(y.sum() / len(y)), _search_floor=floor)
 
     def _to_search(self, theta: Array) -> Array:
         """Use the drift's intercept, which stays finite as kappa falls, and the variance at the mean level."""
@@ -48,15 +48,20 @@ class Diffusion(BuiltIn, ShortPaths):
             x[3] = theta[3] * self._level ** (2 * theta[2])
         return x
 
-    def _from_search(self, x: Array) -> tuple[Array, Array]:
-        theta, slopes = x.copy(), np.eye(len(x))
+    def _from_search(self, x: Array) -> Array:
+        theta = x.copy()
         theta[0] = x[0] / x[1]
-        slopes[0, :2] = 1 / x[1], -theta[0] / x[1]
         if self._gamma is None:
-            slopes[3, 3] = self._level ** (-2 * x[2])
-            theta[3] = x[3] * slopes[3, 3]
-            slopes[3, 2] = -2 * np.log(self._level) * theta[3]
-        return theta, slopes
+            theta[3] = x[3] * self._level ** (-2 * x[2])
+        return theta
+
+    def _search_slopes(self, theta: Array) -> Array:
+        slopes = np.eye(len(theta))
+        slopes[0, 0], slopes[0, 1] = theta[1], theta[0]
+        if self._gamma is None:
+            slopes[3, 3] = self._level ** (2 * theta[2])
+            slopes[3, 2] = 2 * np.log(self._level) * theta[3] * slopes[3, 3]
+        return slopes
 
     def _auxiliary(self, sample: Sample, short_paths: bool) -> Euler:
         return Euler(self._gamma)
@@ -75,21 +80,14 @@ class Diffusion(BuiltIn, ShortPaths):
         memory = weights[::-1] @ np.sqrt(weights) / weights.sum()
         gamma = known.get("gamma", max(fitted[2] / max(memory, 0.5), 0.05)) if self._gamma is None else self._gamma
         sigma2 = fitted[-1] / spread / euler._shape[2] ** (2 * gamma)
-        return np.array([sample.endog.mean(), kappa] + [gamma] * (self._gamma is None) + [sigma2])
+        return np.array([self._level, kappa] + [gamma] * (self._gamma is None) + [sigma2])
 
     def _advance(self, thetas: Array, first: Any, shocks: Array) -> Array:
-        from simest.models import _diffusion_kernels as kernels
+        from simest.models._diffusion_kernels import gaussian_diffusion, positive_diffusion
 
-        full, starts = np.empty((len(thetas), 4)), np.empty((len(thetas), len(shocks)))
-        full[:, :2], full[:, 2], full[:, 3] = (
-            thetas[:, :2],
-            thetas[:, 2] if self._gamma is None else self._gamma,
-            thetas[:, -1],
-        )
+        starts, step = np.empty((len(thetas), len(shocks))), self.dt / self.substeps
         starts[:] = first
-        if self._gamma == 0:
-            return kernels.gaussian_diffusion(full, starts, shocks, self.dt / self.substeps)
-        return kernels.positive_diffusion(full, starts, shocks, self.dt / self.substeps, self._gamma == 0.5)
+        return (gaussian_diffusion if self._gamma == 0 else positive_diffusion)(thetas.copy(), starts, shocks, step)
 
     def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         # The shocks of row t lead from period t to t + 1, so the last row's go unused.
@@ -98,7 +96,7 @@ class Diffusion(BuiltIn, ShortPaths):
         return np.ascontiguousarray(self._advance(thetas, self._first, shocks)[..., :-1])
 
     def _innovations(self, shocks: Array) -> Array:
-        return np.append(0.0, shocks[:-1] @ np.full(self.substeps, self.substeps**-0.5))
+        return np.concatenate([[0.0], shocks[:-1].dot(np.full(self.substeps, self.substeps**-0.5))])
 
     def _stationary(self, theta: Array, first: Array, sample: Sample) -> Array:
         return self._paths(theta[None], first, sample).reshape(-1)

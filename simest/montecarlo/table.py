@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._text import LATEX_ESCAPES
+from simest._text import latex
 from simest._typing import Array
 from simest._validation import check_number
 from simest.montecarlo import plots
@@ -18,7 +18,6 @@ from simest.montecarlo.measures import Figure
 
 # Kiviet (2012) calls three standard errors the tolerance of a Monte Carlo estimate.
 _TOLERANCE_IN_SE = 3
-_LATEX = str.maketrans(LATEX_ESCAPES)
 
 
 def replications_for(tolerance: float, se: Any, reps: Any) -> Any:
@@ -91,7 +90,7 @@ class MeasureTable:
     def to_latex(self) -> str:
         """Return the printed table as a LaTeX ``tabular``."""
         rows = self._text()
-        header, *body = [" & ".join(text.translate(_LATEX) for text in row) + r" \\" for row in rows]
+        header, *body = [" & ".join(map(latex, row)) + r" \\" for row in rows]
         begin = r"\begin{tabular}{" + "r" * len(rows[0]) + "}"
         return "\n".join([begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
 

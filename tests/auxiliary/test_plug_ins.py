@@ -190,3 +190,39 @@ def test_a_plug_in_needs_one_method_and_a_simulator_unlocks_the_control_variate(
     fit = simest.IndirectInference(y, normal, Simulated(), n_sim=1, seed=1).fit(control_variate=True)
     assert (np.abs(fit.params - [y.mean(), y.std()]) < 0.15 * fit.bse).all()
     assert fit.simulation_share.max() < 0.01
+
+
+@pytest.mark.parametrize("constant", [True, False])
+@pytest.mark.parametrize("p", [0, 1, 5])
+def test_the_compiled_autoregression_is_the_general_regression(p, constant):
+    sample, compiled, general = arma(0), aux.AR(p, constant), aux.VAR(p, constant)
+    estimate = compiled.statistics(sample) * 1.1
+    np.testing.assert_allclose(compiled.score(sample, estimate), general.score(sample, estimate), atol=1e-11)
+    np.testing.assert_allclose(compiled.contributions(sample), general.contributions(sample), atol=1e-9)
+    with pytest.raises(ValueError, match="statistics, but the estimate"):
+        compiled.score(sample, np.append(estimate, 1.0))
+
+
+@pytest.mark.parametrize(
+    ("base", "argument", "method"),
+    [(aux.AR, 1, "statistics"), (aux.Euler, 0.0, "statistics"), (aux.Euler, 0.0, "score")],
+)
+def test_a_subclass_is_heard_for_simulated_data_too(base, argument, method):
+    """Adding a constant to what is matched changes no estimate, if the data and the simulations both get it."""
+    shifted = type("Shifted", (base,), {method: lambda self, *given: getattr(base, method)(self, *given) + 0.01})
+    match = "score" if method == "score" else "params"
+    fits = [
+        simest.IndirectInference(rates(0).endog, models.OrnsteinUhlenbeck(), kind(argument), match=match, seed=1).fit()
+        for kind in (base, shifted)
+    ]
+    assert (np.abs(fits[0].params - fits[1].params) < 1e-3 * fits[0].bse).all()
+
+
+def test_a_matched_score_keeps_the_plug_ins_bandwidth():
+    y = models.StochasticVolatility().generate(VOLATILITY, 20_000, seed=0)
+    fits = [
+        simest.IndirectInference(y, models.StochasticVolatility(), aux.DistributedLag(), match=match, seed=1).fit()
+        for match in ("params", "score")
+    ]
+    assert all("99 lags" in str(fit.summary()) for fit in fits)
+    np.testing.assert_allclose(fits[1].bse, fits[0].bse, rtol=0.1)

@@ -58,6 +58,7 @@ def test_wald_tests_and_the_delta_method(smm):
         "mu = 1, sigma = 2",
         (np.eye(2), [1, 2]),
         {"mu": 1, "sigma": 2},
+        (pd.DataFrame({"sigma": [0, 1], "mu": [1, 0]}), [1, 2]),
         lambda p: [p["mu"] - 1, p["sigma"] - 2],
     ):
         assert (fit.wald_test(form).statistic, fit.wald_test(form).df) == (

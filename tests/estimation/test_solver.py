@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, signal
 
 import simest
 from simest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
@@ -260,6 +260,27 @@ class TestLog:
         np.testing.assert_allclose(estimator.fit(log=path).params, counted()[0].fit().params, rtol=1e-6)
         assert json.loads(Path(path).read_text().splitlines()[0])["version"] == 1
         assert len(calls) < estimator.fit().n_simulations
+
+    def test_a_log_whose_points_were_rounded_otherwise_is_replayed(self, counted, tmp_path):
+        unbroken = counted()[0].fit(log=tmp_path / "log")
+        header, *entries = (json.loads(line) for line in (tmp_path / "log").read_text().splitlines() if line)
+        for entry in entries[3:]:
+            entry["params"] = [value * (1 + 1e-14) for value in entry["params"]]
+        (tmp_path / "log").write_text("\n".join(map(json.dumps, [header, *entries])))
+        stored = (tmp_path / "log").read_bytes()
+        pd.testing.assert_frame_equal(counted()[0].fit(log=tmp_path / "log").to_frame(), unbroken.to_frame())
+        assert (tmp_path / "log").read_bytes() == stored
+
+    def test_a_stored_log_of_a_time_series_needs_no_new_evaluation(self, y, tmp_path):
+        path = Path(shutil.copy(Path(__file__).parents[1] / "fixtures" / "fit_log_v1_series.jsonl", tmp_path))
+        stored = path.read_bytes()
+        model = simest.Model(
+            lambda p, e: signal.lfilter([p["sigma"]], [1, -p["phi"]], e), {"phi": 0.2, "sigma": 1.0}, dynamic=True
+        )
+        series = signal.lfilter([1], [1, -0.6], y - 1)
+        estimator = simest.IndirectInference(series, model, simest.auxiliary.AR(2), n_sim=1, seed=1)
+        pd.testing.assert_frame_equal(estimator.fit(log=path).to_frame(), estimator.fit().to_frame())
+        assert path.read_bytes() == stored
 
 
 def test_progress_shows_the_best_criterion(smm, capsys):

@@ -161,13 +161,13 @@ def test_bad_requests(copies, measure, of, options, message):
 def test_names_stay_text():
     import matplotlib.pyplot as plt
 
-    name, factor = "_a$^^$ <b>é&%", "n_$\\x$"
+    name, factor = "_a$^^$ <b>é&%β", "n_$\\x$"
     results = mc.Study(lambda rng, **_: {name: rng.random()}, {factor: ["<i>$^^$", "b"]}).run(30, seed=1)
     table = results.summary()
     assert name in str(table)
     assert "&lt;b&gt;é&amp;%" in table._repr_html_()
     assert "<i>" not in table._repr_html_()
-    assert r"\_a\$\textasciicircum{}\textasciicircum{}\$ \textless{}b\textgreater{}é\&\%" in table.to_latex()
+    assert r"\_a\$\textasciicircum{}\textasciicircum{}\$ \textless{}b\textgreater{}é\&\%$\beta$" in table.to_latex()
     for figure in (table.plot(), results.plot_pvalues(name), results.plot_size_power(name, null={factor: "b"})):
         figure.savefig(io.BytesIO(), dpi=20)
         assert figure.axes[0].get_legend().get_texts()
