@@ -16,6 +16,7 @@ from _report import options, report
 from calzolari import TABLES
 
 import simest
+from simest.estimation.problem import Batch
 
 ALGORITHMS = ("scipy_ls_trf", "scipy_ls_dogbox", "scipy_ls_lm")
 # What brings simulation noise to about a tenth of each variance or less.
@@ -38,6 +39,16 @@ def peer(moments, observed, cov, start, algorithm):
 def ours(table, y, setting, seed):
     results = simest.IndirectInference(y, table.model, table.auxiliary, n_sim=1, seed=seed).fit(**setting)
     return results, results.bse
+
+
+def simulations_alone(results, refine):
+    """Draw a fit's shocks and run as many simulations in one batch, with no checks, search or covariance."""
+    problem, runs = results._refitter.problem, results.n_simulations - refine
+    thetas = np.tile(results._record.params, (runs, 1))
+    problem.statistics(thetas, problem.draw(Batch((0,), 1)))
+    if refine:
+        problem.statistics(thetas[:1], problem.draw(Batch((1,), refine)))
+    return results.bse
 
 
 def equal_precision(reps):
@@ -64,9 +75,13 @@ def equal_precision(reps):
                 )
 
             share = results.simulation_share.max()
-            figures.append([mine, share / (1 - share), *(timed(functools.partial(other, a))[0] for a in ALGORITHMS)])
+            others = [timed(functools.partial(other, algorithm))[0] for algorithm in ALGORITHMS]
+            alone = timed(functools.partial(simulations_alone, results, setting.get("refine", 0)))[0]
+            # So that each of our runs follows one of the peer's, which empties the processor's caches.
+            other(ALGORITHMS[0])
+            figures.append([mine, share / (1 - share), alone, *others])
         figures = np.array(figures[2:])
-        fastest = figures[:, 2 + np.median(figures[:, 2:], axis=0).argmin()]
+        fastest = figures[:, 3 + np.median(figures[:, 3:], axis=0).argmin()]
         ratios.append(np.median(fastest / figures[:, 0]))
         rows.append(
             {
@@ -74,6 +89,7 @@ def equal_precision(reps):
                 "Setting, with `n_sim=1`": ", ".join(f"`{key}={value}`" for key, value in setting.items()),
                 "Variance added, at most": f"{np.median(figures[:, 1]):.0%}",
                 "simest, ms": f"{1e3 * np.median(figures[:, 0]):.2f}",
+                "Its simulations alone, ms": f"{1e3 * np.median(figures[:, 2]):.2f}",
                 "estimagic, ms": f"{1e3 * np.median(fastest):.1f}",
                 "Ratio": f"{ratios[-1]:.1f}",
             }
@@ -143,17 +159,19 @@ def same_simulator(reps):
 def bootstrap_cost(reps):
     y, x, model, _, moments, _ = users_problem(5, 2000, np.random.default_rng(1))
     builders = {"User's simulator, 5 parameters": functools.partial(simest.SMM, y, model, moments, exog=x)}
-    for name in "245":
+    for name in "123456":
         table = TABLES[name]
         data = table.model.generate(table.truth, table.nobs, seed=1)
         builders[f"Table {name}"] = functools.partial(simest.IndirectInference, data, table.model, table.auxiliary)
     rows = []
     for label, build in builders.items():
         results = build(seed=0).fit()
-        cold = np.median([timed(lambda seed=seed, build=build: build(seed=seed).fit())[0] for seed in range(reps)])
-        costs = [
-            timed(functools.partial(results.bootstrap, 199, seed=1, steps=steps))[0] / 199 / cold for steps in (None, 1)
-        ]
+        rounds = []
+        for _ in range(5):
+            cold = np.median([timed(lambda seed=seed, build=build: build(seed=seed).fit())[0] for seed in range(reps)])
+            runs = [functools.partial(results.bootstrap, 199, seed=1, steps=steps) for steps in (None, 1)]
+            rounds.append([timed(run)[0] / 199 / cold for run in runs])
+        costs = np.median(rounds, axis=0)
         rows.append(
             {
                 "Fit, with `n_sim=10`": label,
@@ -164,42 +182,44 @@ def bootstrap_cost(reps):
     return rows
 
 
-def default_fit(y, model, auxiliary):
-    return simest.IndirectInference(y, model, auxiliary, seed=1).fit()
+def powers(y):
+    return np.column_stack([y, y * y, y * y * y])
+
+
+def scaling_cases(nobs):
+    """Yield a label, a function that builds the estimator, and the arguments of its fit."""
+    normal = simest.Model(lambda p, e: p["mu"] + p["sigma"] * e, {"mu": 0.0, "sigma": 1.0}, bounds={"sigma": (0, None)})
+    y = normal.generate({"mu": 0.3, "sigma": 1.2}, nobs, seed=1)
+    yield "SMM, three moments", functools.partial(simest.SMM, y, normal, powers), {}
+    yield "The same, `n_sim=1`", functools.partial(simest.SMM, y, normal, powers, n_sim=1), {}
+    y, x, model, _, moments, _ = users_problem(5, nobs, np.random.default_rng(1))
+    yield "SMM, four regressors", functools.partial(simest.SMM, y, model, moments, exog=x), {}
+    model, auxiliary, truth = TABLES["2"][:3]
+    arma = functools.partial(simest.IndirectInference, model.generate(truth, nobs, seed=1), model)
+    yield "ARMA(1,1) by AR(2)", functools.partial(arma, auxiliary), {}
+    yield "The same, `n_sim=1`, control variate", functools.partial(arma, auxiliary, n_sim=1), CONTROL
+    yield "ARMA(1,1) by its default, AR(20) and AR(34)", arma, {}
 
 
 def scaling(reps):
-    location = simest.Model(
-        lambda p, e: p["mu"] + p["sigma"] * e, {"mu": 0.0, "sigma": 1.0}, bounds={"sigma": (0, None)}
-    )
-    cases = {
-        "SMM, three moments": (
-            location,
-            {"mu": 0.3, "sigma": 1.2},
-            lambda y: np.column_stack([y, y * y, y * y * y]),
-            3,
-        ),
-        "ARMA(1,1), AR(2)": (TABLES["2"].model, TABLES["2"].truth, TABLES["2"].auxiliary, 3),
-    }
     rows = []
-    for label, (model, truth, auxiliary, m) in cases.items():
-        figures = []
-        for nobs in (100_000, 1_000_000):
-            y = model.generate(truth, nobs, seed=1)
-            fit = functools.partial(default_fit, y, model, auxiliary)
-            seconds = np.median([timed(fit)[0] for _ in range(5)])
+    for (label, small, setting), (_, large, _) in zip(scaling_cases(100_000), scaling_cases(1_000_000), strict=True):
+        fits = [lambda build=build, setting=setting: build(seed=1).fit(**setting) for build in (small, large)]
+        record = [fit() for fit in fits][1]._record
+        seconds = np.array([[np.median([timed(fits[0])[0] for _ in range(3)]), timed(fits[1])[0]] for _ in range(5)])
+        peaks = []
+        for fit in fits:
             tracemalloc.start()
             fit()
-            figures.append([seconds, tracemalloc.get_traced_memory()[1]])
+            peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
-        growth = np.divide(*figures[::-1])
-        budget = figures[1][1] / (8e6 * (3 * 10 + m))
         rows.append(
             {
                 "Fit": label,
-                "Time grows": f"{growth[0]:.1f}",
-                "Memory grows": f"{growth[1]:.1f}",
-                "Peak / (3 × draws + contributions)": f"{budget:.2f}",
+                "Time grows": f"{np.median(seconds[:, 1] / seconds[:, 0]):.1f}",
+                "Memory grows": f"{peaks[1] / peaks[0]:.1f}",
+                "Floats per row: peak": f"{peaks[1] / 8e6:.0f}",
+                "Draws + contributions": f"{record.n_sim} + {len(record.observed)}",
             }
         )
     return rows

@@ -1,4 +1,7 @@
-"""Compiled parts of the HAC covariance. `columns` hold one contiguous row of contributions per moment."""
+"""Compiled parts of the HAC covariance.
+
+`columns` hold one contiguous row of contributions per moment. Where `n` is given, only the first n periods count.
+"""
 
 import numpy as np
 
@@ -99,30 +102,33 @@ def unbiased(slope: Array, n: int) -> Array:
 
 
 @kernel
-def residuals(columns: Array, coefficients: Array) -> Array:
-    """Filter by a VAR whose coefficients stand lag by lag."""
-    m, n = columns.shape
-    order = coefficients.shape[1] // m
-    out = np.empty((m, n - order))
-    for low in range(0, n - order, BLOCK):
+def prewhiten(columns: Array, coefficients: Array) -> int:
+    """Overwrite the leading periods with the residuals of a VAR, and return their number."""
+    m, order = len(columns), coefficients.shape[1] // len(columns)
+    n, block = columns.shape[1] - order, np.empty((m, BLOCK))
+    for low in range(0, n, BLOCK):
+        size = min(BLOCK, n - low)
         for i in range(m):
-            part, own = out[i, low : low + BLOCK], columns[i, low + order :]
-            for t in range(len(part)):
+            part, own = block[i, :size], columns[i, low + order :]
+            for t in range(size):
                 part[t] = own[t]
             for k in range(order * m):
                 weight, lagged = coefficients[i, k], columns[k % m, low + order - 1 - k // m :]
-                for t in range(len(part)):
+                for t in range(size):
                     part[t] -= weight * lagged[t]
-    return out
+        for i in range(m):
+            part, own = block[i], columns[i, low:]
+            for t in range(size):
+                own[t] = part[t]
+    return n
 
 
 @kernel
-def reach(columns: Array, critical: float) -> float:
+def reach(columns: Array, n: int, critical: float) -> float:
     """Return the largest 2 b r(b), where r(b) is a significant correlation of adjacent sums of b periods."""
-    m, n = columns.shape
     longest, halves = 0.0, np.empty(n)
-    for i in range(m):
-        sums, length, used = columns[i], 1, 0
+    for i in range(len(columns)):
+        sums, length, used = columns[i, :n], 1, 0
         while length * length <= n and len(sums) >= 20:
             correlation = abs(dot(sums[1:], sums)) / (dot(sums, sums) or 1.0)
             if correlation * correlation * len(sums) > critical:
@@ -135,14 +141,14 @@ def reach(columns: Array, critical: float) -> float:
 
 
 @kernel
-def bartlett(columns: Array, width: int) -> Array:
+def bartlett(columns: Array, n: int, width: int) -> Array:
     """Return Bartlett's weighted sum of the autocovariances, which is the covariance of moving sums."""
-    m, n = columns.shape
+    m = len(columns)
     out, sums, running = np.zeros((m, m)), np.empty((m, BLOCK)), np.zeros(m)
     for low in range(0, n + width - 1, BLOCK):
         size = min(BLOCK, n + width - 1 - low)
         for i in range(m):
-            part, entering = sums[i, :size], columns[i, low : low + size]
+            part, entering = sums[i, :size], columns[i, low:n]
             for t in range(size):
                 part[t] = entering[t] if t < len(entering) else 0.0
             full, leaving = part[max(width - low, 0) :], columns[i, max(low - width, 0) :]

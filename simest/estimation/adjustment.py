@@ -86,6 +86,11 @@ class Control:
 
     def _from_contributions(self) -> tuple[Array | None, Array]:
         """Return the joint covariance of the simulated statistics and the controls, and the controls' mean."""
+        rows, mean = self._joint_rows()
+        # The controls nearly repeat the contributions, which a prewhitening VAR would fit badly.
+        return None if rows is None else self.noise.sandwich(rows, replace(self.noise.hac, prewhiten=False)).cov, mean
+
+    def _joint_rows(self) -> tuple[Array | None, Array]:
         evaluator, n_sim = self.evaluator, self.problem.n_sim
         batches = [evaluator.fixed]
         weights: Array = np.ones(n_sim)
@@ -108,10 +113,7 @@ class Control:
             joint = np.concatenate([rows.T, control_rows.T])
             total = joint if len(weights) == 1 else total + weight * joint
             controls.append(control)
-        # The controls nearly repeat the contributions, which a prewhitening VAR would fit badly.
-        return self.noise.sandwich(total.T, replace(self.noise.hac, prewhiten=False)).cov, np.sum(
-            controls[:n_sim], axis=0
-        ) / n_sim
+        return total.T, np.array(controls[:n_sim]).sum(axis=0) / n_sim
 
     def _from_replicates(self) -> Array:
         evaluator, scheme = self.evaluator, self.problem.scheme._randomised()

@@ -76,6 +76,8 @@ class Contributions:
                     'Return a row for every observation, or use cov_type="simulated".'
                 )
             residuals -= rows
+            # Freed before the next are computed, which lowers the peak of memory.
+            del rows
         residuals /= np.sqrt(count * (count + 1))
         return residuals
 
@@ -88,8 +90,8 @@ class Contributions:
         """
         columns, n = centred(rows), len(rows)
         units = np.arange(n) // span if kind == "hac" else self.clusters(n) if kind == "cluster" else None
-        spare = svd(whitened.T)[2][whitened.shape[1] :] @ whitener @ columns
-        spare = spare if units is None else group_sums(units, spare)
+        spare = svd(whitened.T)[2][whitened.shape[1] :] @ whitener
+        spare = spare @ (columns if units is None else group_sums(units, columns))
         spare = whiten(spare @ spare.T).matrix @ spare
         inflation = 1 / (1 - np.minimum(np.einsum("ij,ij->j", spare, spare), 0.5))
         columns *= inflation if units is None else inflation[units]

@@ -178,6 +178,8 @@ class Noise:
         if self._from_data_alone():
             data = self.first()[0]
         elif plan.kind in _SANDWICHES:
+            # The earlier rows are freed before the new ones are built.
+            self._rows = None
             self._rows = self.contributions.residuals(self.evaluator, theta, self.top_up)
             self.measured = self.sandwich(self._rows)
             data = self._without_identities(self.measured.cov)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -36,7 +35,7 @@ class Evaluator:
         self._drawn: dict[bool, tuple[Batch, Any]] = {}
         # The latest statistics of the fit's own draws, and its latest data sets where they are small.
         self._values: tuple[bytes, Array] = b"", np.empty(0)
-        self._data: collections.deque[tuple[bytes, Array]] = collections.deque(maxlen=5)
+        self._data = self._values
 
     def part(self, size: int) -> Batch:
         """Return the first of the fit's own data sets."""
@@ -55,7 +54,7 @@ class Evaluator:
     def _here(self, batch: Batch, thetas: Array, strict: bool) -> Array:
         values, data = self.problem.statistics(thetas, self.shocks(batch), strict)
         if data is not None and batch is self.fixed:
-            self._data.append((thetas.tobytes(), data))
+            self._data = thetas.tobytes(), data
         return values
 
     def _run(self, tasks: list[tuple[Batch, Array]], strict: bool) -> list[Array]:
@@ -106,8 +105,8 @@ class Evaluator:
         """Yield a batch's simulated data sets."""
         problem = self.problem
         assert isinstance(problem, DataProblem)
-        if batch is self.fixed and (kept := dict(self._data).get(theta.tobytes())) is not None:
-            yield from kept
+        if batch is self.fixed and theta.tobytes() == self._data[0]:
+            yield from self._data[1]
             return
         for part in problem.chunks(self.shocks(batch)):
             data = problem.model._simulate(theta[None], part, problem.sample)[0]

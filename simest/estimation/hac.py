@@ -82,19 +82,22 @@ class HAC:
         (n, m), columns = rows.shape, centred(rows)
         if self.lags is not None and self.lags >= n:
             raise ValueError(f"lags must be below the number of observations, {n}, not {self.lags}.")
-        order = 0
+        order, used = 0, n
         if self.prewhiten or (self.prewhiten is None and self.lags is None):
             forced = int(bool(self.prewhiten))
             stacked = kernels.stacked_covariance(columns, min(max(n // (25 * m), forced, int(n >= 10 * m)), _MOST_LAGS))
             order = kernels.autoregression_order(stacked, m, n, forced)
         if order:
             coefficients, recolour = _yule_walker(stacked, m, n, order)
-            columns = kernels.residuals(columns, coefficients)
+            used = kernels.prewhiten(columns, coefficients)
         if self.lags is None:
-            width = round(max(_bandwidth(columns), min(memory, n // (50 * m))) * _WIDTHS[self.kernel])
+            width = round(max(_bandwidth(columns, used), min(memory, n // (50 * m))) * _WIDTHS[self.kernel])
         else:
             width = int(self.lags) + 1
-        cov = kernels.bartlett(columns, width) if self.kernel == "bartlett" else _smooth(columns, self.kernel, width)
+        if self.kernel == "bartlett":
+            cov = kernels.bartlett(columns, used, width)
+        else:
+            cov = _smooth(columns[:, :used], self.kernel, width)
         if order:
             # The ends of the series add a term of order 1/n, which is all that two lags of one moment differ by.
             cov = recolour @ cov @ recolour.T + 2 / n * stacked[:m, :m]
@@ -119,12 +122,12 @@ def _yule_walker(stacked: Array, m: int, n: int, order: int) -> tuple[Array, Arr
     return coefficients, np.linalg.inv(identity(m) - coefficients.reshape(m, order, m).sum(axis=1) * ratios) / ratios
 
 
-def _bandwidth(columns: Array) -> int:
+def _bandwidth(columns: Array, n: int) -> int:
     from simest.estimation import _hac_kernels as kernels
 
-    m, n = columns.shape
+    m = len(columns)
     # About a 2% chance that any of the correlations passes by accident.
-    reach = kernels.reach(columns, 2 * math.log(10 * m * max(math.log2(n) / 2, 2)))
+    reach = kernels.reach(columns, n, 2 * math.log(10 * m * max(math.log2(n) / 2, 2)))
     return max(min(int(1.1447 * (n * reach**2) ** (1 / 3)), n // max(10, 3 * m)), 1 + int(2 * (n / 100) ** (2 / 9)))
 
 

@@ -189,15 +189,20 @@ class Surface:
         if not move.any() or reach < 0.05:
             return True
         move *= reach
-        errors = []
+        # As a part, these evaluations do not displace the data sets that the evaluator keeps of the minimum.
+        errors, sets = [], self.part or self.evaluator.part(self.evaluator.fixed.size)
+
+        def change(step: Array) -> Array:
+            return self._mean(self.each((x + step)[None], sets))[0] - moments
+
         for shrink in (1.0, 0.2):
             step = shrink * move
-            up, linear = self((x + step)[None])[0] - moments, jacobian @ step
+            up, linear = change(step), jacobian @ step
             bound = 0.04 * np.max(np.abs(step) * column_norms(effects))
             if norm(metric @ (up - linear)) <= bound:
                 return True
             # The central difference is free of curvature, and what remains of it falls with the step's square.
-            errors.append(norm(metric @ ((up - self((x - step)[None])[0] + moments) / 2 - linear)) / bound)
+            errors.append(norm(metric @ ((up - change(-step)) / 2 - linear)) / bound)
             if not errors[-1] > 1:
                 return True
         return errors[1] < 0.15 * errors[0]

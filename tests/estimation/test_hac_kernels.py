@@ -11,7 +11,9 @@ COLUMNS = np.random.default_rng(0).standard_normal((3, 2500)).cumsum(axis=0)
 
 @pytest.mark.parametrize("width", [1, 7, 1024, 1500, 2500])
 def test_moving_sums_give_bartletts_estimate(width):
-    np.testing.assert_allclose(kernels.bartlett(COLUMNS, width), S_hac_simple(COLUMNS.T, width - 1) / 2500, atol=1e-11)
+    np.testing.assert_allclose(
+        kernels.bartlett(COLUMNS, 2500, width), S_hac_simple(COLUMNS.T, width - 1) / 2500, atol=1e-11
+    )
 
 
 def test_the_stacked_covariance_and_the_residuals_are_those_of_the_lag_matrix():
@@ -19,7 +21,8 @@ def test_the_stacked_covariance_and_the_residuals_are_those_of_the_lag_matrix():
     np.testing.assert_allclose(kernels.stacked_covariance(COLUMNS, 2), lagged @ lagged.T / 2500, atol=1e-13)
     coefficients = np.random.default_rng(1).standard_normal((3, 6))
     expected = (lagged[:3] - coefficients @ lagged[3:])[:, 2:-2]
-    np.testing.assert_allclose(kernels.residuals(COLUMNS, coefficients), expected, atol=1e-12)
+    columns = COLUMNS.copy()
+    np.testing.assert_allclose(columns[:, : kernels.prewhiten(columns, coefficients)], expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("radius", [0.3, 0.9, 0.99])
