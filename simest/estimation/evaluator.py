@@ -35,7 +35,7 @@ class Evaluator:
         self._drawn: dict[bool, tuple[Batch, Any]] = {}
         # The latest statistics of the fit's own draws, and its latest data sets where they are small.
         self._values: tuple[bytes, Array] = b"", np.empty(0)
-        self._data = self._values
+        self._data: tuple[bytes, Any] = self._values
 
     def part(self, size: int) -> Batch:
         """Return the first of the fit's own data sets."""

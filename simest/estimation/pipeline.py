@@ -192,9 +192,10 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
         if data is not None:
             plain.corrected = data, data / problem.n_sim if noise.plain_draws else parts[1]
     if adjusted:
-        moments, remaining = adjust(
-            noise, best.anchor, plain.moments, parts[1], options.control_variate, options.refine
-        )
+        # Fresh simulations run at the anchor, so their error is measured there and carried over to the minimum.
+        at_anchor = (best.point.source or best.point).moments
+        moments, remaining = adjust(noise, best.anchor, at_anchor, parts[1], options.control_variate, options.refine)
+        moments = moments + (plain.moments - at_anchor)
         efficient = criterion((parts[0], remaining))
         # The paper's unit control steps in the parameters themselves.
         charted = options.control_variate != "unit" and Chart.applies(best.space)

@@ -44,7 +44,7 @@ class Minimum:
 
     @property
     def anchor(self) -> Array:
-        """The parameters of the last simulation, which differ from `theta` by a negligible step."""
+        """The parameters of the last simulation, from which one linear step leads to `theta`."""
         return self.space.expand((self.point.source or self.point).x)
 
     def solver(self, evaluator: Evaluator, criterion: Criterion) -> Solver:

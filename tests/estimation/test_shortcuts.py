@@ -45,6 +45,16 @@ def test_few_sets_leave_a_simulator_with_steps_to_the_full_search(full_search, m
     pd.testing.assert_frame_equal(estimator.fit().to_frame(), full_search(estimator.fit).to_frame())
 
 
+@pytest.mark.parametrize("adjustment", [{"refine": 30}, {"control_variate": True}])
+def test_adjusted_replications_are_those_of_the_full_search(adjustment, full_search):
+    model = models.ARMA(1, 0)
+    y = model.generate({"const": 1.0, "ar.L1": 0.4, "sigma2": 1.0}, 5000, seed=0)
+    fit = simest.IndirectInference(y, model, n_sim=5, seed=1).fit(**adjustment)
+    quick, full = fit.bootstrap(30, seed=2), full_search(lambda: fit.bootstrap(30, seed=2))
+    errors = (np.asarray(quick.draws) - np.asarray(full.draws)) / fit.bse.to_numpy()
+    assert np.sqrt(np.mean(errors**2)) < shortcuts.TOLERANCE
+
+
 @pytest.mark.parametrize(
     ("model", "truth", "nobs", "most"),
     [
