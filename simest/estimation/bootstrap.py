@@ -120,8 +120,9 @@ class World:
     def fit(self, rng: np.random.Generator) -> Fit:
         with numerics():
             problem, original, warm = self.problem(rng), self.base.data("The bootstrap"), self.warm
-            if problem.score and problem.sample is not original.sample:
+            if problem.score and problem.sample is not original.sample and not warm.steps:
                 # The score is now taken at the new data's estimate, which moves it by their mean score at the old one.
+                # That only guides a search: as the first of a few steps it would narrow the spread in short samples.
                 warm = replace(warm, expected=warm.expected - original.auxiliary._one(problem.sample))
             return self.base.repeat(problem, self.space, warm)
 

@@ -132,7 +132,7 @@ class Estimates:
         r_matrix : str, matrix, tuple, mapping or callable
             Linear restrictions as in statsmodels: text such as ``"a = b, c = 1"``, a matrix R of R params = 0,
             or a pair (R, q). Or a mapping of names to values. Or, for nonlinear ones, a function of the
-            mapping of parameters that is zero under the null.
+            mapping of parameters that is zero under the null. A DataFrame's columns are matched by name.
 
         Returns
         -------

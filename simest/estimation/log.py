@@ -12,7 +12,8 @@ import numpy as np
 from simest._files import write_atomically
 from simest._typing import Array
 from simest._version import __version__
-from simest.estimation.problem import Batch, Problem
+from simest.draws.seeding import Stream
+from simest.estimation.problem import Batch, Problem, leading
 
 FORMAT, VERSION = "simest fit log", 1
 
@@ -63,11 +64,6 @@ class Log:
             }
             write_atomically(path, (json.dumps(header | identity) + "\n").encode())
             return
-        different = [name for name, value in identity.items() if header[name] != value]
-        if not different and not problem.close(np.array(header["observed"]), problem.observed):
-            different = ["data"]
-        if different:
-            raise ValueError(f"The log {path} is of a fit with other {' and '.join(different)}. Choose another path.")
         for line in self.path.read_bytes().splitlines()[1:]:
             try:
                 entry = json.loads(line)
@@ -75,8 +71,24 @@ class Log:
                 # A crash cut this line short.
                 continue
             self.entries[entry["draws"], tuple(entry["params"])] = np.array(entry["statistics"], dtype=float)
+        different = [name for name, value in identity.items() if header[name] != value]
+        if not different and not self._same_data(problem, np.array(header["observed"])):
+            different = ["data or another simulator" if problem.score else "data"]
+        if different:
+            raise ValueError(f"The log {path} is of a fit with other {' and '.join(different)}. Choose another path.")
         self._unused = dict.fromkeys(self.entries)
         self._points = np.array([params for _, params in self.entries])
+
+    def _same_data(self, problem: Problem, observed: Array) -> bool:
+        """Compare the observed statistics. An observed score is only rounding error, so a simulated one stands in."""
+        if not problem.score:
+            return problem.close(observed, problem.observed)
+        fixed = Batch((Stream.FIT,), problem.n_sim, problem.scheme)
+        for (draws, params), stored in self.entries.items():
+            if draws == self._key(fixed, np.empty(0))[0] and np.isfinite(stored).all():
+                again = problem.statistics(np.array([params]), leading(problem.draw(fixed), 1))[0][0, 0]
+                return bool(np.all(np.abs(again - stored[0]) <= 1e-7 * np.abs(stored).max(axis=0)))
+        return True
 
     @staticmethod
     def _key(batch: Batch, theta: Array) -> Key:

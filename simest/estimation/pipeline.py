@@ -128,13 +128,14 @@ def _origin(evaluator: Evaluator, space: Space, criterion: Criterion, warm: Warm
     model = warm.fit.minima[0]
     same = np.array_equal(space.free, model.space.free)
     origin = Minimum(space, Point(space.start, np.empty(0)), model.rough, True, model.stencil if same else None)
-    solver, jacobian = origin.solver(evaluator, criterion), model.point.jacobian if same else None
-    guesses = [space.start]
+    solver = origin.solver(evaluator, criterion)
+    guesses = [Point(space.start, np.empty(0), model.point.jacobian if same else None)]
     if warm.expected is not None and same:
         # The first Newton step needs no simulation.
-        guesses.insert(0, space.start + solver.linear(Point(space.start, warm.expected, jacobian)).step(share=0.7))
-    for x in guesses:
-        origin.point = replace(solver.at(x), jacobian=jacobian)
+        start = Minimum(space, guesses[0])
+        guesses.insert(0, _step(evaluator, start, warm.expected, criterion, Chart.applies(space), share=0.7))
+    for guess in guesses:
+        origin.point = replace(solver.at(guess.x), jacobian=guess.jacobian)
         if np.isfinite(origin.point.moments).all():
             return origin
     raise ValueError("The simulated moments are NaN or infinite at the start values.")
@@ -213,11 +214,13 @@ def estimate(evaluator: Evaluator, options: Options, space: Space, warm: Warm | 
     )  # fmt: skip
 
 
-def _step(evaluator: Evaluator, minimum: Minimum, moments: Array, criterion: Criterion, charted: bool) -> Point:
+def _step(
+    evaluator: Evaluator, minimum: Minimum, moments: Array, criterion: Criterion, charted: bool, share: float = 0.99
+) -> Point:
     """Take one linear step from a minimum whose simulated statistics are now known to be `moments`."""
     point, chart = Point(minimum.point.x, moments, minimum.point.jacobian), Chart(minimum.space) if charted else None
     point = point if chart is None else chart.enter(point)
-    step = Minimum(chart or minimum.space, point).solver(evaluator, criterion).linear(point).step(share=0.99)
+    step = Minimum(chart or minimum.space, point).solver(evaluator, criterion).linear(point).step(share=share)
     point = Point(point.x + step, moments + point.jacobian @ step, point.jacobian)
     return point if chart is None else chart.leave(point)
 

@@ -52,6 +52,7 @@ class Problem(Copyable):
     n_groups: int | None = None
     statistics_name = "published moments"
     draw_size = 1
+    score = False
     # What a bootstrap adds to the observed statistics, to recentre them.
     shift: Array | float = 0.0
 

@@ -18,7 +18,8 @@ def solve(solver: Solver, point: Point, tolerance: float, persist: bool) -> Poin
         point = _from_inherited(solver, point)
         if point.converged:
             return point
-    return _from_few_sets(solver, point, tolerance) or solver.solve(point, tolerance, persist)
+    nearer = _from_few_sets(solver, point, tolerance)
+    return nearer if nearer is not None and nearer.converged else solver.solve(nearer or point, tolerance, persist)
 
 
 def _from_inherited(solver: Solver, point: Point) -> Point:
@@ -45,7 +46,10 @@ def _from_inherited(solver: Solver, point: Point) -> Point:
 
 
 def _from_few_sets(solver: Solver, point: Point, tolerance: float) -> Point | None:
-    """In a very large sample, search with a few of the data sets. All of them then take two linear steps."""
+    """In a very large sample, search with a few of the data sets. All of them then take two linear steps.
+
+    Where the model misses the data, return the point from which the full search goes on.
+    """
     surface, problem = solver.surface, solver.surface.evaluator.problem
     size = problem.scheme.batch * math.ceil(_ENOUGH_UNITS / problem.n_units / problem.scheme.batch)
     if 2 * size > problem.n_sim or surface.rough or not len(point.x):
@@ -71,5 +75,8 @@ def _from_few_sets(solver: Solver, point: Point, tolerance: float) -> Point | No
         return None
     solver.checked = True
     solver.path += scout.path
+    # The Jacobian's error moves the minimum in proportion to the misfit.
+    if not solver.fits(last):
+        return trial
     solver.visit(last)
     return last

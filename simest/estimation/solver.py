@@ -120,10 +120,14 @@ class Solver:
             surface.criterion, point = criterion, point.source or point
         return point.bare() if surface.rough else point
 
+    def fits(self, point: Point) -> bool:
+        """Tell whether the misfit is one that chance could explain, by a wide margin."""
+        rank = len(self.surface.criterion.metric)
+        return self.misfit(point) ** 2 < rank + 10 * math.sqrt(rank)
+
     def doubtful(self, point: Point, by_weights: bool) -> bool:
         """A poor fit at a flat or cornered point is more often a failed search than a minimum."""
-        rank = len(self.surface.criterion.metric)
-        if self.misfit(point) ** 2 < (rank + 10 * math.sqrt(rank) if point.converged else 0.01):
+        if self.fits(point) if point.converged else self.misfit(point) < 0.1:
             return False
         model = self.linear(point)
         model.step()

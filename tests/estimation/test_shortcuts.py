@@ -31,6 +31,14 @@ def test_a_very_large_sample_is_searched_with_a_few_data_sets(normal, powers, fu
     np.testing.assert_allclose(quick.bse, full.bse, rtol=0.01)
 
 
+def test_a_model_that_misses_the_data_ends_with_all_data_sets(full_search):
+    y = np.random.default_rng(0).gamma(4, 0.25, 200_000)
+    model = simest.Model(lambda p, e: np.exp(p["mu"] + p["sigma"] * e), {"mu": 0.0, "sigma": 0.4})
+    estimator = simest.SMM(y, model, lambda y: np.column_stack([y, y * y, y * y * y, np.log(y)]), seed=1)
+    quick, full = estimator.fit(), full_search(estimator.fit)
+    assert (np.abs(quick.params - full.params) < shortcuts.TOLERANCE * full.bse).all()
+
+
 def test_few_sets_are_not_trusted_where_their_derivative_is_noisy(full_search, monkeypatch):
     monkeypatch.setattr(shortcuts, "_ENOUGH_UNITS", 1000)
     model = simest.Model(lambda p, e: p["scale"] * e**4, {"scale": 1.0})

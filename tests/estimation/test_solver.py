@@ -271,6 +271,18 @@ class TestLog:
         pd.testing.assert_frame_equal(counted()[0].fit(log=tmp_path / "log").to_frame(), unbroken.to_frame())
         assert (tmp_path / "log").read_bytes() == stored
 
+    def test_a_stored_log_of_a_matched_score_knows_its_data(self, y, tmp_path):
+        path = Path(shutil.copy(Path(__file__).parents[1] / "fixtures" / "fit_log_v1_score.jsonl", tmp_path))
+        stored, rates = path.read_bytes(), 20 + signal.lfilter([0.3], [1, -0.6], y - 1)
+
+        def fit(data, **options):
+            return simest.IndirectInference(data, simest.models.CIR(), n_sim=1, seed=1).fit(**options).to_frame()
+
+        pd.testing.assert_frame_equal(fit(rates, log=path), fit(rates))
+        with pytest.raises(ValueError, match="other data"):
+            fit(rates + 0.01 * (np.arange(len(y)) == 7), log=path)
+        assert path.read_bytes() == stored
+
     def test_a_stored_log_of_a_time_series_needs_no_new_evaluation(self, y, tmp_path):
         path = Path(shutil.copy(Path(__file__).parents[1] / "fixtures" / "fit_log_v1_series.jsonl", tmp_path))
         stored = path.read_bytes()
