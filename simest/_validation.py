@@ -38,7 +38,7 @@ def listing(names: Iterable[Any]) -> str:
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
     """Return `value` as an int. A whole float such as ``1e4`` passes."""
-    whole = isinstance(value, (int, numbers.Integral)) or (isinstance(value, float) and value.is_integer())
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
@@ -88,8 +88,6 @@ def check_memory(n_floats: float, what: str, remedy: str) -> None:
 
 def as_floats(data: Any, name: str) -> Array:
     """Return a float64 copy of `data`, with NaN for missing values. Text is refused, never parsed."""
-    if type(data) is np.ndarray and data.dtype.kind in "biuf":
-        return np.array(data, dtype=float, order="C")
     if isinstance(data, pd.DataFrame):
         if data.shape[1] == 0:
             raise ValueError(f"{name} has no columns. If it was read from a file, check the separator.")

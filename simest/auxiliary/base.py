@@ -140,13 +140,9 @@ class Auxiliary(Copyable, ABC):
         """Return the statistics of a stack of finite data sets, with NaN where they do not exist."""
         return stack(lambda endog: self._one(sample.with_endog(endog)), endogs, self._names)
 
-    def _mean_scores(self, endogs: Array, sample: Sample, estimate: Array) -> Array:
-        """Return the mean score of each of a stack of finite data sets."""
-        return stack(
-            lambda endog: column_means(self._aligned(self.score(sample.with_endog(endog), estimate))),
-            endogs,
-            self._names,
-        )
+    def _mean_scores(self, endogs: Array, estimate: Array) -> Array | None:
+        """Return the mean score of each of a stack of finite data sets, if that is quicker than one by one."""
+        return None
 
     def __repr__(self) -> str:
         return type(self).__name__
@@ -227,7 +223,8 @@ class Score(Auxiliary):
         return self.inner._aligned(self.inner.score(sample, self.estimate))
 
     def _many(self, endogs: Array, sample: Sample) -> Array:
-        return self.inner._mean_scores(endogs, sample, self.estimate)
+        batched = self.inner._mean_scores(endogs, self.estimate)
+        return super()._many(endogs, sample) if batched is None else batched
 
     def __repr__(self) -> str:
         return f"score of {self.inner!r}"

@@ -95,11 +95,11 @@ class Euler(Auxiliary):
         estimate = checked_estimate(estimate, 3 + (self.gamma is None), self)
         return estimate, estimate[2] if self.gamma is None else self.gamma, self._shape, self._drift_floor
 
-    def _mean_scores(self, endogs: Array, sample: Sample, estimate: Array) -> Array:
+    def _mean_scores(self, endogs: Array, estimate: Array) -> Array | None:
         from simest.auxiliary._euler_kernels import euler_mean_scores
 
         if self._overrides("score", Euler):
-            return super()._mean_scores(endogs, sample, estimate)
+            return None
         return euler_mean_scores(endogs.reshape(len(endogs), -1), *self._fitted(estimate))
 
     def score(self, sample: Sample, estimate: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from simest._typing import Array
@@ -43,4 +45,4 @@ class Chart(Space):
             jacobian = np.linalg.solve(slopes.T, jacobian.T).T if entering else jacobian @ slopes
         source = point.source and self._convert(point.source, entering)
         at = x if at is point.x else None if at is None else move(at)
-        return Point(x, point.moments, jacobian, at, source, point.converged, point.sketched)
+        return replace(point, x=x, jacobian=jacobian, measured_at=at, source=source)

@@ -40,10 +40,6 @@ class Point:
         """Whether the Jacobian was measured here, with all data sets."""
         return self.measured_at is self.x and not self.sketched
 
-    def moved(self, x: Array, moments: Array, jacobian: Array) -> Point:
-        """Return another simulated point, whose Jacobian stems from this one's."""
-        return Point(x, moments, jacobian, self.measured_at, self.source, self.converged, self.sketched)
-
     def bare(self) -> Point:
         """Return the last simulated point, without derivatives."""
         point = self.source or self
@@ -91,7 +87,7 @@ class Descent:
         if surface.rough != self.rough:
             return
         sighted = Point(*surface.sighted.pop()) if surface.sighted else point
-        flat = sighted is not point and (surface.deficient or not point.jacobian.any(axis=0).all())
+        flat = surface.deficient or not point.jacobian.any(axis=0).all()
         if flat and solver.value(sighted) < 0.9 * solver.value(point) and solver.misfit(point) > 2 * surface.width:
             self.point, self.stale, surface.stencil = sighted, True, None
             return
@@ -140,9 +136,8 @@ class Descent:
         self.radius = max(self.radius, 3 * size) if good else size / 2 if poor else self.radius
         self.stride = min(self.stride * 4, 100) if good and held else _STRIDE
         self.share = min(1 - (1 - self.share) / 30, 0.9999) if good and bounded and length < 3 else _SHARE
-        share = gain / (model.residual @ model.residual)
-        negligible = share < 1e-3 and (self.rough or share < 1e-4 / min(max(solver.misfit(point) ** 2, 10), 1e4))
-        self.idle = self.idle + point.exact if negligible and not held else 0
+        negligible = 1e-3 if self.rough else 1e-4 / min(max(solver.misfit(point) ** 2, 10), 1e4)
+        self.idle = self.idle + point.exact if gain < negligible * solver.value(point) and not held else 0
         self.point, self.failures, self.last_length = self._update(trial, model.scale), 0, length
         self.stale, self.sketch = poor or self.surface.deficient, good and length > 1
         solver.visit(self.point)
@@ -182,7 +177,7 @@ class Descent:
         if not self.surface.deficient and not (self.rough and self.solver.length(jacobian, step) < self.surface.width):
             weighted, surprise = step * scale**2, trial.moments - point.moments - jacobian @ step
             jacobian = jacobian + surprise[:, None] * (weighted / (weighted @ step))
-        return point.moved(trial.x, trial.moments, jacobian)
+        return replace(point, x=trial.x, moments=trial.moments, jacobian=jacobian)
 
     def _finish(self, step: Array, length: float) -> Point | None:
         """Take the last small step, unless the moments fail to follow it. What then remains needs no simulation."""
@@ -193,7 +188,7 @@ class Descent:
             error = norm(self.surface.criterion.metric @ (trial.moments - point.moments - point.jacobian @ step))
             if not error < 0.3 * length + slack:
                 return None
-            point = point.moved(trial.x, trial.moments, point.jacobian)
+            point = replace(point, x=trial.x, moments=trial.moments)
             step = self.solver.linear(point).step()
         last = extrapolated(point, step)
         self.solver.visit(last)
@@ -203,4 +198,4 @@ class Descent:
 def extrapolated(point: Point, step: Array) -> Point:
     """Return the minimum one linear step from `point`."""
     moments = point.moments + point.jacobian @ step
-    return Point(point.x + step, moments, point.jacobian, point.measured_at, point, True, point.sketched)
+    return replace(point, x=point.x + step, moments=moments, source=point, converged=True)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from simest._typing import Array
 from simest.estimation import contrasts, diagnostics, plots, storage
-from simest.estimation.linalg import all_true
+from simest.estimation.linalg import identity
 from simest.estimation.record import Record
 from simest.estimation.summary import Summary, summarise
 from simest.inference.result import HypothesisTest
@@ -38,11 +38,7 @@ class Estimates:
 
     @cached_property
     def _bse(self) -> Array:
-        record = self._record
-        variances = record.cov.diagonal()
-        if record.rank == len(record.names) and all_true(variances > 0):
-            return np.sqrt(variances)
-        return contrasts.standard_errors(record, np.eye(len(record.names)))
+        return contrasts.standard_errors(self._record, identity(len(self._record.names)))
 
     def _share(self, variances: Array) -> Array:
         return variances / self._bse**2

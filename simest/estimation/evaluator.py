@@ -30,12 +30,12 @@ class Evaluator:
 
     def __init__(self, problem: Problem, n_jobs: int = 1, log: Log | None = None, bar: Any = None) -> None:
         self.problem, self.n_jobs, self.log, self.bar = problem, n_jobs, log, bar
-        self.fixed = Batch((Stream.FIT,), problem.n_sim, problem.scheme)
+        self.fixed = problem.own_batch()
         self.n_simulations = self.n_failed = 0
         self._drawn: dict[bool, tuple[Batch, Any]] = {}
         # The latest statistics of the fit's own draws, and its latest data sets where they are small.
         self._values: tuple[bytes, Array] = b"", np.empty(0)
-        self._data: tuple[bytes, Any] = self._values
+        self._data: tuple[bytes, Any] = b"", None
 
     def part(self, size: int) -> Batch:
         """Return the first of the fit's own data sets."""

@@ -89,7 +89,7 @@ class Surface:
 
     def _local(self, x: Array, moments: Array, previous: Array | None) -> Array:
         size, magnitude = self._size(moments), self.magnitude(x)
-        steps = 1e-6 * (magnitude + (magnitude == 0))
+        steps = 1e-6 * np.where(magnitude > 0, magnitude, 1.0)
         if previous is not None:
             steps = np.minimum(100 * steps, _SMALL / np.abs(previous.T / size).max(axis=1))
         points = x + identity(len(x)) * steps

@@ -50,7 +50,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if columns == 0:
         return np.empty((rows, 0)), np.empty(0), np.empty((0, 0))
     padded = matrix if rows >= columns else np.vstack([matrix, np.zeros((columns - rows, columns))])
-    left, values, right, info = lapack.dgesvd(padded, 1, 0)
+    left, values, right, info = lapack.dgesvd(padded, full_matrices=False)
     if info or not values[0] < np.inf:
         raise np.linalg.LinAlgError("The derivatives of the moments overflowed.")
     return left[:rows], values, right

@@ -12,7 +12,6 @@ import numpy as np
 from simest._files import write_atomically
 from simest._typing import Array
 from simest._version import __version__
-from simest.draws.seeding import Stream
 from simest.estimation.problem import Batch, Problem, leading
 
 FORMAT, VERSION = "simest fit log", 1
@@ -83,7 +82,7 @@ class Log:
         """Compare the observed statistics. An observed score is only rounding error, so a simulated one stands in."""
         if not problem.score:
             return problem.close(observed, problem.observed)
-        fixed = Batch((Stream.FIT,), problem.n_sim, problem.scheme)
+        fixed = problem.own_batch()
         for (draws, params), stored in self.entries.items():
             if draws == self._key(fixed, np.empty(0))[0] and np.isfinite(stored).all():
                 again = problem.statistics(np.array([params]), leading(problem.draw(fixed), 1))[0][0, 0]

@@ -56,6 +56,10 @@ class Problem(Copyable):
     # What a bootstrap adds to the observed statistics, to recentre them.
     shift: Array | float = 0.0
 
+    def own_batch(self) -> Batch:
+        """Return the data sets whose draws the search holds fixed."""
+        return Batch((Stream.FIT,), self.n_sim, self.scheme)
+
     @property
     def n_units(self) -> int:
         """The groups or rows of one data set; a middling number for published moments."""

@@ -62,7 +62,7 @@ def _from_few_sets(solver: Solver, point: Point, tolerance: float) -> Point | No
     start = solver.at(near.x)
     if not math.isfinite(norm(start.moments)):
         return None
-    model = solver.linear(near.moved(start.x, start.moments, near.jacobian))
+    model = solver.linear(Point(start.x, start.moments, near.jacobian))
     step = model.step(share=0.5)
     trial = solver.at(start.x + step)
     # The step is about one standard error in a random direction, so it tests the Jacobian in its weak ones too.

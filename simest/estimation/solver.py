@@ -127,7 +127,8 @@ class Solver:
 
     def doubtful(self, point: Point, by_weights: bool) -> bool:
         """A poor fit at a flat or cornered point is more often a failed search than a minimum."""
-        if self.fits(point) if point.converged else self.misfit(point) < 0.1:
+        close = self.fits(point) if point.converged else self.misfit(point) < 0.1
+        if close:
             return False
         model = self.linear(point)
         model.step()

@@ -201,8 +201,7 @@ def read_restrictions(null: Any, names: list[str], index: pd.Index | None) -> Re
     pair: Any = null if isinstance(null, tuple) and len(null) == 2 and np.ndim(null[0]) else (null, 0.0)
     matrix, constants = pair
     if isinstance(matrix, pd.DataFrame):
-        check_names(map(str, matrix.columns), names, "null")
-        matrix = parse_linear(matrix, names)[0]
+        matrix = _by_name(matrix, names, "null")
     matrix, constants = np.atleast_2d(as_floats(matrix, "null")), as_floats(constants, "null").ravel()
     if matrix.shape[1:] != (len(names),) or len(constants) not in (1, len(matrix)):
         raise ValueError(
@@ -214,6 +213,12 @@ def read_restrictions(null: Any, names: list[str], index: pd.Index | None) -> Re
     return Linear(matrix, constants, names)
 
 
+def _by_name(matrix: pd.DataFrame, names: list[str], what: str) -> pd.DataFrame:
+    """Put labelled columns in the coefficients' order, with zeros for those left out."""
+    check_names(map(str, matrix.columns), names, what)
+    return matrix.rename(columns=str).reindex(columns=names, fill_value=0)
+
+
 def parse_linear(restrictions: Any, names: list[str]) -> tuple[Array, Array]:
     """Return R and q of R b = q, from any form that statsmodels takes. A DataFrame's columns are matched by name."""
     import patsy
@@ -221,8 +226,7 @@ def parse_linear(restrictions: Any, names: list[str]) -> tuple[Array, Array]:
     def aligned(matrix: Any) -> Any:
         if not isinstance(matrix, pd.DataFrame) or not set(map(str, matrix.columns)) & set(names):
             return matrix
-        check_names(map(str, matrix.columns), names, "The hypothesis")
-        return matrix.rename(columns=str).reindex(columns=names, fill_value=0).to_numpy()
+        return _by_name(matrix, names, "The hypothesis").to_numpy()
 
     if isinstance(restrictions, Mapping | pd.Series):
         restrictions = dict(restrictions)
