@@ -1,6 +1,6 @@
 """Auxiliary models: plug-ins that turn a data set into the statistics to match."""
 
-from simest._data import Sample
+from simest._data.sample import Sample
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.binary import LinearProbability, Logit
 from simest.auxiliary.distributed_lag import DistributedLag

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from simest._compile import BLOCK, dot, kernel, ordered_kernel
-from simest._typing import Array
+from simest._utils.compilation import BLOCK, dot, kernel, ordered_kernel
+from simest._utils.typing import Array
 
 
 @kernel

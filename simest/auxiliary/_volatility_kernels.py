@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from simest._compile import kernel
-from simest._typing import Array
+from simest._utils.compilation import kernel
+from simest._utils.typing import Array
 
 
 @kernel

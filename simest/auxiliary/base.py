@@ -2,29 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from simest._copyable import Copyable
-from simest._data import Sample
-from simest._typing import Array
-from simest._validation import as_floats, listing
-
-
-def undefined(error: Exception) -> bool:
-    """Tell a model that has no value at some point from a bug in the code."""
-    if isinstance(error, ArithmeticError | np.linalg.LinAlgError):
-        return True
-    # math.log, math.sqrt and NumPy's generators refuse values out of range with these words.
-    signs = ("math domain error", "expected a nonnegative input", "expected a positive input", "infs or NaNs")
-    text = str(error)
-    return isinstance(error, ValueError) and (any(s in text for s in signs) or text.endswith((" < 0", " <= 0")))
+from simest._data.labels import aligned, labelled
+from simest._data.sample import Sample
+from simest._utils.copyable import Copyable
+from simest._utils.linalg import column_means
+from simest._utils.typing import Array
+from simest._utils.undefined import stack
 
 
 class Auxiliary(Copyable, ABC):
@@ -112,25 +102,12 @@ class Auxiliary(Copyable, ABC):
         values, labels = labelled(prepared.statistics(sample), "The auxiliary statistics")
         values = values.reshape(-1)
         names = labels or prepared._names or [f"m{i + 1}" for i in range(len(values))]
-        return prepared._with(_names=names), values
+        return prepared.copy_with(_names=names), values
 
     def _aligned(self, result: Any) -> Array:
         """Bring statistics, or columns of contributions, into the observed order."""
         assert self._names is not None
-        values, labels = labelled(result, "The simulated moments")
-        values = values if values.ndim else values[None]
-        if labels is not None and labels != self._names:
-            if sorted(labels) != sorted(self._names):
-                raise ValueError(
-                    f"The moments' names differ: only the observed ones have [{listing(_less(self._names, labels))}], "
-                    f"and only the simulated ones have [{listing(_less(labels, self._names))}]."
-                )
-            values = values[..., [labels.index(name) for name in self._names]]
-        if values.shape[-1] != len(self._names):
-            raise ValueError(
-                f"There are {len(self._names)} observed moments, but the simulated ones have shape {values.shape}."
-            )
-        return values
+        return aligned(result, self._names)
 
     def _one(self, sample: Sample) -> Array:
         values = self.statistics(sample)
@@ -146,44 +123,6 @@ class Auxiliary(Copyable, ABC):
 
     def __repr__(self) -> str:
         return type(self).__name__
-
-
-def _less(names: list[str], others: list[str]) -> list[str]:
-    return [name for name in names if name not in others]
-
-
-def stack(function: Callable[[Any], Array], items: Any, names: Any, strict: bool = False) -> Array:
-    """Apply `function` to each item, with NaN where it has no value unless `strict`."""
-    values = np.full((len(items), len(names)), np.nan)
-    for i, item in enumerate(items):
-        try:
-            values[i] = function(item)
-        except Exception as error:
-            if strict or not undefined(error):
-                raise
-    return values
-
-
-def labelled(result: Any, what: str) -> tuple[Array, list[str] | None]:
-    """Split what a user's function returned into numbers, and labels of the last axis if it has any."""
-    if type(result) is np.ndarray and result.dtype == np.float64:
-        return result, None
-    if result is None:
-        raise TypeError(f"{what} are None. The function needs a return statement.")
-    labels: Any = None
-    if isinstance(result, dict):
-        labels, columns = list(result), [as_floats(column, what) for column in result.values()]
-        if len({column.shape for column in columns}) > 1:
-            raise ValueError(f"{what} differ in shape: {[column.shape for column in columns]}.")
-        values = np.stack(columns, axis=-1)
-    else:
-        values = as_floats(result, what)
-        if isinstance(result, pd.DataFrame | pd.Series):
-            labels = result.columns if isinstance(result, pd.DataFrame) else result.index
-    # Repeated labels, as pandas.concat gives to powers of one Series, cannot be matched by name.
-    if labels is None or isinstance(labels, pd.RangeIndex) or len(set(labels)) < len(labels):
-        return values, None
-    return values, [str(label) for label in labels]
 
 
 def checked_estimate(estimate: Any, size: int, user: Any) -> Array:
@@ -211,10 +150,10 @@ class Score(Auxiliary):
         self.inner, self.lags, self._memory = inner, inner.lags, inner._memory
 
     def prepare(self, sample: Sample) -> Self:
-        inner, estimate = self.inner._with(_anchor_only=True)._observe(sample)
+        inner, estimate = self.inner.copy_with(_anchor_only=True)._observe(sample)
         if not inner._offers("score"):
             raise ValueError(f'match="score" needs a plug-in with a score, and {inner!r} has none. Use match="params".')
-        return self._with(inner=inner, estimate=estimate, _names=inner._names)
+        return self.copy_with(inner=inner, estimate=estimate, _names=inner._names)
 
     def statistics(self, sample: Sample) -> Array:
         return column_means(self.contributions(sample))
@@ -230,16 +169,3 @@ class Score(Auxiliary):
         return f"score of {self.inner!r}"
 
     estimate: Array
-
-
-def group_sums(groups: Array, series: Array) -> Array:
-    """Sum each row of an ``(m, nobs)`` array within groups."""
-    return np.array([np.bincount(groups, row) for row in series])
-
-
-def column_means(rows: Array) -> Array:
-    """Average the rows of a tall matrix; BLAS does it several times as fast as ``mean(axis=0)``."""
-    return _ones(len(rows)) @ rows / len(rows)
-
-
-_ones = functools.lru_cache(maxsize=2)(np.ones)

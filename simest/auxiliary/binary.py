@@ -7,9 +7,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from simest._data import Sample, check_full_rank, check_variation
-from simest._typing import Array
-from simest.auxiliary.base import Auxiliary, group_sums, standard_normals
+from simest._data.checks import check_full_rank, check_variation
+from simest._data.sample import Sample
+from simest._utils.linalg import group_sums
+from simest._utils.typing import Array
+from simest.auxiliary.base import Auxiliary, standard_normals
 from simest.auxiliary.regression import least_squares
 
 
@@ -60,7 +62,7 @@ class Logit(Auxiliary):
     def prepare(self, sample: Sample) -> Self:
         """Check the data, choose the grid, and keep the observed estimate as a start value."""
         check_binary(sample, self, self.random_effect)
-        prepared = self._with(_names=sample.exog_names + ["sigma2"] * self.random_effect, _cache=None)
+        prepared = self.copy_with(_names=sample.exog_names + ["sigma2"] * self.random_effect, _cache=None)
         if self.random_effect:
             # Larger groups pin their effect down more sharply, and need a finer grid.
             count = int(np.clip(15 * np.sqrt(sample.nobs / sample.n_groups), 41, 121))
@@ -169,7 +171,7 @@ class LinearProbability(Auxiliary):
     def prepare(self, sample: Sample) -> Self:
         """Check the data."""
         check_binary(sample, self, self.random_effect)
-        return self._with(_names=sample.exog_names + ["sigma2"] * self.random_effect)
+        return self.copy_with(_names=sample.exog_names + ["sigma2"] * self.random_effect)
 
     def _pairs(self, sample: Sample, residuals: Array) -> tuple[Array, Array]:
         """Return the mean residual of each row's companions, and a weight that leaves out rows with none."""

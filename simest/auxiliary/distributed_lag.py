@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from simest._data import Sample, check_variation
-from simest._typing import Array
-from simest._validation import check_choice, check_count
+from simest._data.checks import check_variation
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice, check_count
 from simest.auxiliary.base import Auxiliary, standard_normals
 from simest.auxiliary.regression import least_squares
 
@@ -49,7 +50,7 @@ class DistributedLag(Auxiliary):
         check_variation(sample, 2 * self.lags + 4)
         squares = sample.series(repr(self)) ** 2
         floor = self._floor if squares.all() else squares[squares > 0].min() / 4
-        return self._with(_names=["const", "slope", "sigma2"], _floor=floor)
+        return self.copy_with(_names=["const", "slope", "sigma2"], _floor=floor)
 
     @property
     def _weights(self) -> Array:

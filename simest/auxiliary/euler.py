@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from simest._data import Sample, check_variation
-from simest._typing import Array
-from simest._validation import check_number
+from simest._data.checks import check_variation
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.validation import check_number
 from simest.auxiliary.base import Auxiliary, checked_estimate, standard_normals
 
 
@@ -58,7 +59,7 @@ class Euler(Auxiliary):
         """Take the range and the reference level from the observed rates."""
         check_variation(sample, 8)
         y = sample.series(repr(self))
-        prepared = self._with(_names=["const", "slope"] + ["gamma"] * (self.gamma is None) + ["sigma2"])
+        prepared = self.copy_with(_names=["const", "slope"] + ["gamma"] * (self.gamma is None) + ["sigma2"])
         if self.gamma != 0:
             check_positive(sample, self)
             prepared._drift_floor = min(1.5 * y.std(), y.mean())

@@ -8,10 +8,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from simest._data import Sample, needs_types
-from simest._typing import Array
-from simest._validation import check_finite
-from simest.auxiliary.base import Auxiliary, column_means, labelled
+from simest._data.labels import labelled
+from simest._data.sample import Sample, needs_types
+from simest._utils.linalg import column_means
+from simest._utils.typing import Array
+from simest._utils.validation import check_finite
+from simest.auxiliary.base import Auxiliary
 
 
 class Moments(Auxiliary):
@@ -61,7 +63,7 @@ class Moments(Auxiliary):
             labels = None if getattr(result, "name", None) is None else [str(result.name)]
         count = 1 if one_column else values.shape[-1] if values.ndim else 1
         names = labels or [f"m{i + 1}" for i in range(count)]
-        return self._with(
+        return self.copy_with(
             _typed=typed, _per_row=per_row, _names=names, lags=sample.nobs - len(values) if per_row else None
         )
 

@@ -7,9 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from simest._data import Sample, check_full_rank, check_length, check_variation
-from simest._typing import Array
-from simest._validation import check_count
+from simest._data.checks import check_full_rank, check_length, check_variation
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.validation import check_count
 from simest.auxiliary.base import Auxiliary, checked_estimate, standard_normals
 
 
@@ -88,7 +89,7 @@ class OLS(Regression):
         names = sample.exog_names or ["const"]
         check_variation(sample, len(names) + 2)
         check_full_rank(self._design(sample)[1], names)
-        return self._with(_names=[*names, "sigma2"])
+        return self.copy_with(_names=[*names, "sigma2"])
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Return the fitted values plus scaled innovations."""
@@ -144,7 +145,7 @@ class VAR(Regression):
             raise ValueError(f"{self!r} takes lags from the rows above, so each group's rows must be adjacent.")
         if extra:
             check_full_rank(sample.regressors, sample.exog_names)
-        return self._with(_names=self._labels(sample, extra))
+        return self.copy_with(_names=self._labels(sample, extra))
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Continue the first observed values with the fitted autoregression."""

@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 from scipy import optimize, special
 
-from simest._data import Sample, check_variation
-from simest._typing import Array
+from simest._data.checks import check_variation
+from simest._data.sample import Sample
+from simest._utils.typing import Array
 from simest.auxiliary.base import Auxiliary, standard_normals
 
 
@@ -25,7 +26,7 @@ class QuasiLikelihood(Auxiliary):
     def prepare(self, sample: Sample) -> Self:
         """Take the scale from the observed data."""
         check_variation(sample, 30)
-        return self._with(_variance=float(np.mean(sample.series(repr(self)) ** 2)))
+        return self.copy_with(_variance=float(np.mean(sample.series(repr(self)) ** 2)))
 
     @abstractmethod
     def _evaluate(self, squares: Array, estimate: Array) -> tuple[Array, Array]:

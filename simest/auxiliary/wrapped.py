@@ -11,9 +11,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from simest._data import Sample, check_full_rank
-from simest._typing import Array
-from simest.auxiliary.base import Auxiliary, labelled
+from simest._data.checks import check_full_rank
+from simest._data.labels import labelled
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.regression import OLS, is_binary
 
 
@@ -85,7 +87,7 @@ class Statsmodels(Auxiliary):
         if not scored and values.ndim == 1:
             with contextlib.suppress(AttributeError, NotImplementedError, TypeError):
                 scored = np.shape(results.model.score_obs(values))[1:] == values.shape
-        return self._with(_names=names[kept], _scored=scored, _kept=kept)
+        return self.copy_with(_names=names[kept], _scored=scored, _kept=kept)
 
     def _offers(self, method: str) -> bool:
         return self._scored if method == "score" else super()._offers(method)

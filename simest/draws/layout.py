@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._data import Sample
-from simest._typing import Array
-from simest._validation import check_memory, warn
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.validation import check_memory, warn
 from simest.draws.schemes import PseudoRandom, Scheme
 from simest.draws.shocks import Shock
 from simest.exceptions import SimulationWarning

@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import check_choice
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice
 from simest.draws.shocks import Normal, Shock
 from simest.draws.transforms import AlternateSigns, Negate, Permute, Reverse, RotatePairs, Transform
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -12,11 +11,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from simest._typing import Array
-from simest._validation import check_choice, check_count
-
-# Handing a generator to compiled code costs as much as drawing this many numbers in it saves.
-_WORTH_COMPILED = 6000
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice, check_count
 
 
 @dataclass(frozen=True)
@@ -62,14 +58,6 @@ class Normal(Shock):
     """
 
     def _random(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        # Loading numba takes half a second, so its generator serves only where a kernel has done that already.
-        if math.prod(shape) > _WORTH_COMPILED and "simest._compile" in sys.modules:
-            from simest.draws import _kernels
-
-            if _kernels.agrees_with_numpy():
-                out = np.empty(shape)
-                _kernels.fill_normal(rng, out.reshape(-1))
-                return out
         return rng.standard_normal(shape)
 
     def _quantile(self, points: Array) -> Array:

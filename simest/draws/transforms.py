@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import check_count, check_number
+from simest._utils.typing import Array
+from simest._utils.validation import check_count, check_number
 
 
 class Transform(ABC):

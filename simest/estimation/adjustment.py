@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from simest._typing import Array
-from simest.auxiliary.base import column_means
+from simest._utils.linalg import column_means, sample_covariance, whiten
+from simest._utils.typing import Array
 from simest.draws.layout import each
 from simest.draws.seeding import Stream
 from simest.estimation.covariance import Noise
 from simest.estimation.evaluator import usable
-from simest.estimation.linalg import sample_covariance, whiten
 from simest.estimation.problem import Batch, DataProblem, Problem, ShortPathProblem
 
 

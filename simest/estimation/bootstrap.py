@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._runner import replicate
-from simest._typing import Array
-from simest._validation import check_choice, check_count, warn
+from simest._parallel.replications import replicate
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice, check_count, warn
 from simest.auxiliary.moments import Moments
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation.covariance import Noise
@@ -111,11 +111,11 @@ class World:
             return problem.like(problem.fresh_sample(self.space.theta, rng), new_seed(rng))
         if self.resampler is None:
             drawn = problem.like(sample.take(*self.scheme.draw(rng, sample.nobs, sample.groups)), new_seed(rng))
-            return drawn._with(shift=shift)
+            return drawn.copy_with(shift=shift)
         error, rows = self.resampler.draw(rng)
         if not np.isfinite(error).all():
             raise ValueError("The resampled moments are NaN or infinite.")
-        return problem._with(seed=new_seed(rng), rows=rows, shift=shift + error)
+        return problem.copy_with(seed=new_seed(rng), rows=rows, shift=shift + error)
 
     def fit(self, rng: np.random.Generator) -> Fit:
         with numerics():

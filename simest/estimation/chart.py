@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simest._typing import Array
+from simest._utils.typing import Array
 from simest.estimation.descent import Point
 from simest.estimation.space import Space
 

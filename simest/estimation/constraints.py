@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import as_floats, check_names
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_names
 from simest.inference.restrictions import parse_linear
 
 

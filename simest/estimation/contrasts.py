@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from simest._text import combination
-from simest._typing import Array
-from simest._validation import check_number
-from simest.auxiliary.base import labelled
+from simest._data.labels import labelled
+from simest._utils.linalg import identified_directions, unidentified, whiten
+from simest._utils.text import combination
+from simest._utils.typing import Array
+from simest._utils.validation import check_number
 from simest.estimation.constraints import ByName, derivative
-from simest.estimation.linalg import identified_directions, unidentified, whiten
 from simest.estimation.record import Record
 from simest.inference.restrictions import parse_linear
 from simest.inference.result import HypothesisTest

@@ -8,13 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from simest._typing import Array
-from simest.auxiliary.base import column_means, group_sums
+from simest._utils.linalg import column_means, group_sums, svd, whiten
+from simest._utils.typing import Array
 from simest.auxiliary.moments import Moments
 from simest.draws.seeding import Stream
 from simest.estimation.evaluator import Evaluator
 from simest.estimation.hac import HAC, Measured, centred, cluster_covariance
-from simest.estimation.linalg import svd, whiten
 from simest.estimation.problem import DataProblem
 
 # Means given the regressors come from this many simulations, where the fit's own are too few.

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import check_choice, warn
+from simest._utils.linalg import sample_covariance, whiten
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice, warn
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator
 from simest.estimation import resampler
 from simest.estimation.contributions import Contributions, natural_sandwich
 from simest.estimation.evaluator import Evaluator, usable
 from simest.estimation.hac import HAC, Measured
-from simest.estimation.linalg import sample_covariance, whiten
 from simest.estimation.problem import DataProblem, PublishedProblem, ShortPathProblem
 from simest.estimation.thinning import thinned_covariance
 from simest.exceptions import MomentWarning

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simest._typing import Array
-from simest.estimation.linalg import all_true, column_norms, norm
+from simest._utils.linalg import all_true, column_norms, norm
+from simest._utils.typing import Array
 from simest.estimation.step import LinearModel
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from simest._typing import Array
+from simest._utils.linalg import column_norms, identified_directions, pseudo_inverse, svd, unidentified, whiten
+from simest._utils.typing import Array
 from simest.estimation.descent import TOLERANCE, Point
 from simest.estimation.evaluator import Evaluator
-from simest.estimation.linalg import column_norms, identified_directions, pseudo_inverse, svd, unidentified, whiten
 from simest.estimation.record import Record
 from simest.estimation.replication import Refitter, numerics
 from simest.estimation.search import Minimum, Search

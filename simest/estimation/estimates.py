@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._typing import Array
+from simest._utils.linalg import identity
+from simest._utils.typing import Array
 from simest.estimation import contrasts, diagnostics, plots, storage
-from simest.estimation.linalg import identity
 from simest.estimation.record import Record
 from simest.estimation.summary import Summary, summarise
 from simest.inference.result import HypothesisTest

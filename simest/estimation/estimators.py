@@ -9,9 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from simest._data import Sample, prepare
-from simest._runner import check_n_jobs, progress_bar
-from simest._validation import check_choice, check_count, check_memory
+from simest._data.formula import from_formula
+from simest._data.prepare import prepare
+from simest._data.sample import Sample
+from simest._parallel.progress import progress_bar
+from simest._parallel.workers import check_n_jobs
+from simest._utils.validation import check_choice, check_count, check_memory
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
 from simest.draws.schemes import resolve_scheme
@@ -19,7 +22,6 @@ from simest.draws.seeding import resolve_seed
 from simest.estimation.adjustment import check_control
 from simest.estimation.constraints import parse_constraints
 from simest.estimation.evaluator import Evaluator
-from simest.estimation.formula import from_formula
 from simest.estimation.log import Log, read_header
 from simest.estimation.optimizers import check_optimizer
 from simest.estimation.pipeline import Options, estimate
@@ -230,7 +232,7 @@ class SimulatedEstimator:
         if control_variate:
             check_control(problem)
         if log is not None and self._unseeded and (header := read_header(log)) is not None:
-            problem = problem._with(seed=header["seed"])
+            problem = problem.copy_with(seed=header["seed"])
 
         with numerics(), progress_bar(progress, None, "simulations") as bar:
             theta = problem.start(given | held) if len(given | held) < len(names) else np.zeros(len(names))

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from simest._runner import replicate
-from simest._typing import Array
-from simest._validation import check_count, check_names, check_number, listing, warn
+from simest._parallel.replications import replicate
+from simest._utils.linalg import sample_covariance, whiten
+from simest._utils.typing import Array
+from simest._utils.validation import check_count, check_names, check_number, listing, warn
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation.bootstrap import describe
 from simest.estimation.evaluator import Evaluator, usable
-from simest.estimation.linalg import sample_covariance, whiten
 from simest.estimation.pipeline import Warm
 from simest.estimation.problem import DataProblem
 from simest.estimation.replication import Refitter, numerics
@@ -67,7 +67,7 @@ def _simple(base: Refitter, theta: Array, seed: int) -> tuple[float, Any]:
     thus treated just like the simulated ones, which makes the test exact.
     """
     observed, rng = base.data("pmc_test"), generator(seed, Stream.TEST)
-    problem = observed._with(seed=new_seed(rng))
+    problem = observed.copy_with(seed=new_seed(rng))
     for _ in range(20):
         try:
             problem = observed.like(observed.fresh_sample(theta, rng), problem.seed)
@@ -76,7 +76,7 @@ def _simple(base: Refitter, theta: Array, seed: int) -> tuple[float, Any]:
             failure = error
     else:
         raise ValueError(f"Data simulated under the null cannot be fitted: {failure}")
-    problem = problem._with(sample=observed.sample, model=observed.model)
+    problem = problem.copy_with(sample=observed.sample, model=observed.model)
     values = usable(
         Evaluator(problem).fresh(theta, Stream.COVARIANCE, max(100, 10 * len(problem.observed))), "the null"
     )

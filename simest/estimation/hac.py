@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import check_choice, check_count
-from simest.auxiliary.base import column_means, group_sums
-from simest.estimation.linalg import identity, norm, whiten
+from simest._utils.linalg import column_means, group_sums, identity, norm, whiten
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice, check_count
 
 # The bandwidth at which a kernel's estimate is as variable as Bartlett's at bandwidth 1.
 _WIDTHS = {"bartlett": 1.0, "parzen": 1.236, "quadratic-spectral": 0.667}

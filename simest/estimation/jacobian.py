@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from simest._typing import Array
+from simest._utils.linalg import all_true, column_norms, identity, norm, pseudo_inverse, svd
+from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation.evaluator import Evaluator
-from simest.estimation.linalg import all_true, column_norms, identity, norm, pseudo_inverse, svd
 from simest.estimation.problem import Batch
 from simest.estimation.space import Space
 from simest.estimation.weights import Criterion

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from simest._files import write_atomically
-from simest._typing import Array
+from simest._utils.files import write_atomically
+from simest._utils.typing import Array
 from simest._version import __version__
 from simest.estimation.problem import Batch, Problem, leading
 

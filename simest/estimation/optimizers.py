@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from simest._typing import Array
-from simest._validation import listing
+from simest._utils.linalg import column_norms
+from simest._utils.typing import Array
+from simest._utils.validation import listing
 from simest.estimation.jacobian import Surface
-from simest.estimation.linalg import column_norms
 
 _BOUNDED = ("nelder-mead", "powell", "l-bfgs-b", "tnc", "slsqp", "cobyla", "cobyqa", "trust-constr")
 _UNBOUNDED = ("bfgs", "cg")

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from simest._typing import Array
+from simest._utils.linalg import all_true, identified_directions, norm, pseudo_inverse, unidentified
+from simest._utils.typing import Array
 from simest.estimation.adjustment import adjust
 from simest.estimation.chart import Chart
 from simest.estimation.constraints import Restriction
 from simest.estimation.covariance import Noise, Plan
 from simest.estimation.descent import TOLERANCE, Point
 from simest.estimation.evaluator import Evaluator
-from simest.estimation.linalg import all_true, identified_directions, norm, pseudo_inverse, unidentified
 from simest.estimation.probe import check_start, probe
 from simest.estimation.search import Minimum, Search, scattered_starts
 from simest.estimation.space import Space

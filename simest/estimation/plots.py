@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from simest._data import Sample
-from simest._plotting import axes, literal
-from simest._typing import Array
-from simest._validation import check_number
+from simest._data.sample import Sample
+from simest._utils.plotting import axes, literal
+from simest._utils.typing import Array
+from simest._utils.validation import check_number
 
 
 def moment_fit(table: pd.DataFrame, alpha: float, ax: Any) -> Any:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from simest._data import Sample
-from simest._typing import Array
-from simest._validation import listing, warn
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.validation import listing, warn
 from simest.auxiliary.moments import Moments
 from simest.draws.seeding import Stream
 from simest.estimation.contributions import Contributions, shuffled

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from simest._copyable import Copyable
-from simest._data import Sample, check_variation, needs_types
-from simest._typing import Array
-from simest._validation import check_memory, listing, warn
-from simest.auxiliary.base import Auxiliary, Score, labelled, stack
+from simest._data.checks import check_variation
+from simest._data.labels import labelled
+from simest._data.sample import Sample, needs_types
+from simest._utils.copyable import Copyable
+from simest._utils.typing import Array
+from simest._utils.undefined import stack
+from simest._utils.validation import check_memory, listing, warn
+from simest.auxiliary.base import Auxiliary, Score
 from simest.auxiliary.moments import Moments
 from simest.draws.layout import Layout, count, each, warn_of_dimension
 from simest.draws.schemes import PseudoRandom, Scheme
@@ -111,7 +114,7 @@ class DataProblem(Problem):
 
     def like(self, sample: Sample, seed: int) -> Self:
         """Return the same estimator for other data."""
-        other = self._with(seed=seed)
+        other = self.copy_with(seed=seed)
         other._observe(sample, self.model)
         return other
 
@@ -121,9 +124,9 @@ class DataProblem(Problem):
         if not self.model._trusted and self.sample.exog_form.kinds:
             shocks, theta = self.draw(Batch((Stream.PROBE,), 1)), self.start({})[None]
             typed = needs_types(
-                lambda t: self.model._with(_typed=t)._simulate(theta, shocks, self.sample, True), self.sample
+                lambda t: self.model.copy_with(_typed=t)._simulate(theta, shocks, self.sample, True), self.sample
             )
-            self.model = self.model._with(_typed=typed)
+            self.model = self.model.copy_with(_typed=typed)
 
     @property
     def plug_in(self) -> tuple[Auxiliary, Array]:
@@ -271,7 +274,7 @@ class PublishedProblem(Problem):
         self._check_observed()
         self.cov = square_matrix(cov, self.moment_names, "cov")
         self.model, self.simulate, self.n_sim, self.seed = model, simulate, n_sim, seed
-        self._labels = Moments(simulate)._with(_names=self.moment_names)
+        self._labels = Moments(simulate).copy_with(_names=self.moment_names)
         self._labelled = labels is not None
 
     def start(self, known: Mapping[str, float]) -> Array:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import listing, warn
-from simest.estimation.linalg import norm
+from simest._utils.linalg import norm
+from simest._utils.typing import Array
+from simest._utils.validation import listing, warn
 from simest.estimation.pipeline import Fit, Options
 from simest.estimation.problem import Problem
 from simest.exceptions import (

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simest._runner import single_threaded
-from simest._typing import Array
+from simest._parallel.threads import single_threaded
+from simest._utils.typing import Array
 from simest.draws.seeding import Stream, new_seed
 from simest.estimation.evaluator import Evaluator, usable
 from simest.estimation.pipeline import Fit, Options, Warm, estimate
@@ -74,7 +74,7 @@ class Refitter:
 
     def expected(self, theta: Array, seed: int, count: int) -> Array:
         """Return the statistics' mean at `theta`, from fresh simulations."""
-        problem = self.problem._with(seed=seed)
+        problem = self.problem.copy_with(seed=seed)
         scheme = problem.scheme._randomised()
         with numerics():
             values = Evaluator(problem).fresh(theta, Stream.RECENTRE, count + count % scheme.batch, scheme)

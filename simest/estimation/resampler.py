@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import warn
-from simest.auxiliary.base import column_means, group_sums, stack
+from simest._utils.linalg import column_means, group_sums
+from simest._utils.typing import Array
+from simest._utils.undefined import stack
+from simest._utils.validation import warn
 from simest.auxiliary.moments import Moments
 from simest.draws.seeding import Stream
 from simest.estimation.contributions import COMPANIONS, Contributions

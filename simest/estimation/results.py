@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._typing import Array
-from simest._validation import as_floats, check_count, check_names
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_count, check_names
 from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.estimation import bootstrap, diagnostics, exact, plots, storage
 from simest.estimation.estimates import Estimates

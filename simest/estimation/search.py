@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from simest._runner import parallel_map
-from simest._typing import Array
+from simest._parallel.workers import parallel_map
+from simest._utils.typing import Array
 from simest.draws.schemes import Sobol
 from simest.draws.seeding import Stream, generator
 from simest.estimation import shortcuts

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from simest._utils.linalg import norm
 from simest.estimation.descent import TOLERANCE, Point, extrapolated
-from simest.estimation.linalg import norm
 from simest.estimation.solver import Solver
 
 # Derivatives from this many simulated rows or groups are as good as exact.

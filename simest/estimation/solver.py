@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from simest._typing import Array
+from simest._utils.linalg import all_true, norm
+from simest._utils.typing import Array
 from simest.estimation.descent import TOLERANCE, Descent, Point, extrapolated
 from simest.estimation.jacobian import Surface
-from simest.estimation.linalg import all_true, norm
 from simest.estimation.optimizers import nelder_mead
 from simest.estimation.step import LinearModel
 

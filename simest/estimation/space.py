@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, optimize
 
-from simest._typing import Array
-from simest._validation import listing
+from simest._utils.linalg import all_true, identity
+from simest._utils.typing import Array
+from simest._utils.validation import listing
 from simest.estimation.constraints import Restriction, derivative
-from simest.estimation.linalg import all_true, identity
 from simest.models.base import Model
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
-from simest._typing import Array
+from simest._utils.linalg import all_true, column_norms, norm, svd
+from simest._utils.typing import Array
 from simest.estimation.constraints import derivative
-from simest.estimation.linalg import all_true, column_norms, norm, svd
 from simest.estimation.space import Space
 
 # The share of the way to a bound that a last step may go. Models are often undefined on the bound itself.

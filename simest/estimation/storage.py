@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from simest._files import write_atomically
+from simest._utils.files import write_atomically
 from simest._version import __version__
 from simest.estimation.record import Record
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simest._text import latex
-from simest._validation import check_choice
+from simest._utils.text import latex
+from simest._utils.validation import check_choice
 
 if TYPE_CHECKING:
     from simest.estimation.estimates import Estimates

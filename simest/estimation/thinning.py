@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simest._typing import Array
-from simest.auxiliary.base import stack
-from simest.estimation.linalg import sample_covariance, whiten
+from simest._utils.linalg import sample_covariance, whiten
+from simest._utils.typing import Array
+from simest._utils.undefined import stack
 from simest.estimation.resampler import DataResampler, Resampler
 from simest.inference.resampling import IID, Cluster
 

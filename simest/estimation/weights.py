@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simest._typing import Array
-from simest._validation import as_floats, check_choice, check_finite, listing
-from simest.estimation.linalg import Whitening, whiten
+from simest._utils.linalg import Whitening, whiten
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_choice, check_finite, listing
 
 NAMED = ("optimal", "diagonal", "identity", "iterated")
 

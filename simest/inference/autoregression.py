@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from simest._data import check_full_rank, check_variation, prepare
-from simest._typing import Array
-from simest._validation import check_choice, check_number
+from simest._data.checks import check_full_rank, check_variation
+from simest._data.prepare import prepare
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice, check_number
 from simest.inference.confidence import ConfidenceSet, invert_test
 from simest.inference.error_law import ErrorLaw
 from simest.inference.lags import find_lags

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from simest._typing import Array
-from simest._validation import as_floats, check_finite
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_finite
 
 
 def optimal_length(series: Array, variance_constant: float) -> float:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._plotting import axes, literal
-from simest._runner import Failure
-from simest._typing import Array
-from simest._validation import as_floats, check_choice, check_count, check_finite, check_number, listing, warn
+from simest._parallel.replications import Failure
+from simest._utils.plotting import axes, literal
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_choice, check_count, check_finite, check_number, listing, warn
 from simest.exceptions import ReplicationWarning
 from simest.inference import intervals
 from simest.inference.result import HypothesisTest, Printout, histogram

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from simest._plotting import axes, literal
-from simest._validation import as_floats, check_finite, check_number
+from simest._utils.plotting import axes, literal
+from simest._utils.validation import as_floats, check_finite, check_number
 from simest.inference.result import Printout
 
 # Distances from the centre, in units of the scale. The far ones find sets that resume or never end.

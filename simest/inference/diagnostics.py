@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import check_choice
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice
 from simest.inference.error_law import ErrorLaw
 from simest.inference.regression import Regression, check_fixed, dot, residuals
 from simest.inference.result import HypothesisTest

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from simest._typing import Array
+from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 
 _PILOT_DRAWS = 2**18

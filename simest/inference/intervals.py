@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from simest._typing import Array
+from simest._utils.typing import Array
 from simest.inference.pvalues import tie_tolerance
 
 Interval = tuple[Array, list[str]]

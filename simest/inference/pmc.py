@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._data import Form
-from simest._runner import PROBE
-from simest._typing import Array
-from simest._validation import as_floats, check_choice, check_finite, listing, warn
+from simest._data.sample import Form
+from simest._parallel.replications import PROBE
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_choice, check_finite, listing, warn
 from simest.exceptions import ReplicationWarning
 from simest.inference.pvalues import ALTERNATIVES
 from simest.inference.result import HypothesisTest

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import check_choice, check_count
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice, check_count
 
 ALTERNATIVES = ("greater", "less", "two-sided")
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._data import check_full_rank
-from simest._dates import time_order
-from simest._typing import Array
-from simest._validation import as_floats, check_finite, listing, warn
+from simest._data.checks import check_full_rank
+from simest._data.dates import time_order
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_finite, listing, warn
 from simest.exceptions import DataWarning
 from simest.inference.lags import Lag, find_lags
 

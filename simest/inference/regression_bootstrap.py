@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import check_choice, listing
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice, listing
 from simest.inference.error_law import ErrorLaw
 from simest.inference.lags import regenerate
 from simest.inference.pvalues import ALTERNATIVES

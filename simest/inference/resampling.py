@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import check_count, check_number, listing
+from simest._utils.typing import Array
+from simest._utils.validation import check_count, check_number, listing
 from simest.draws.seeding import Stream, generator
 from simest.inference.block_length import optimal_length
 

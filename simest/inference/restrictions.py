@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._text import combination
-from simest._typing import Array
-from simest._validation import as_floats, check_finite, check_names, check_number, listing
+from simest._utils.text import combination
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_finite, check_names, check_number, listing
 
 # In standard errors.
 _DIFFERENCE_STEP = 1e-4

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from simest._plotting import axes, literal
-from simest._runner import Failure
-from simest._typing import Array
+from simest._parallel.replications import Failure
+from simest._utils.plotting import axes, literal
+from simest._utils.typing import Array
 
 
 class Printout:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from simest._runner import Failure, replicate
-from simest._typing import Array
-from simest._validation import check_count, check_memory, warn
+from simest._parallel.replications import Failure, replicate
+from simest._utils.typing import Array
+from simest._utils.validation import check_count, check_memory, warn
 from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.exceptions import ReplicationWarning
 from simest.inference.pvalues import monte_carlo_pvalue

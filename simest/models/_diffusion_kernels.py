@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from simest._compile import kernel, ordered_kernel
-from simest._typing import Array
-from simest._vector_math import exp2, log2
+from simest._utils.compilation import kernel, ordered_kernel
+from simest._utils.typing import Array
+from simest._utils.vector_math import exp2, log2
 
 # With fewer lanes the compiler unrolls their loop, and does not vectorise it.
 _LANES = 16

@@ -7,9 +7,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from simest._data import Sample, check_variation
-from simest._typing import Array
-from simest._validation import check_count
+from simest._data.checks import check_variation
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.validation import check_count
 from simest.auxiliary.regression import AR
 from simest.models.base import NORMAL
 from simest.models.markov import StationaryBuiltIn

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from simest._copyable import Copyable
-from simest._data import Form, Sample, prepare
-from simest._typing import Array
-from simest._validation import as_floats, check_choice, check_count, check_names, check_number, listing
-from simest.auxiliary.base import Auxiliary, undefined
+from simest._data.prepare import prepare
+from simest._data.sample import Form, Sample
+from simest._utils.copyable import Copyable
+from simest._utils.typing import Array
+from simest._utils.undefined import undefined
+from simest._utils.validation import as_floats, check_choice, check_count, check_names, check_number, listing
+from simest.auxiliary.base import Auxiliary
 from simest.draws.layout import Layout, check_specification, count, each
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator, resolve_seed
@@ -165,7 +167,7 @@ class Model(Copyable):
         size = nobs if nobs is not None or rows is None else len(rows)
         shape = tuple(check_count(n, "nobs") for n in (size if isinstance(size, tuple) else (size,)))
         sample = prepare(np.zeros(shape), exog, groups)
-        model = self._for_design(sample)._with(_typed=True)
+        model = self._for_design(sample).copy_with(_typed=True)
         values = named_values(params, "params")
         check_within(values, model.bounds, "params")
         if len(values) < len(model.bounds):

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from simest._data import Sample
-from simest._typing import Array
+from simest._data.sample import Sample
+from simest._utils.typing import Array
 from simest.auxiliary.binary import Logit, check_binary
 from simest.draws.shocks import Normal, Uniform
 from simest.models.base import BuiltIn, parse_bounds
@@ -55,7 +55,7 @@ class Binary(BuiltIn):
         names = sample.exog_names + ["sigma2"] * self._random_effect
         if len(set(names)) < len(names):
             raise ValueError(f"The parameters of {self!r} need distinct names, not {names}. Rename the column.")
-        return self._with(bounds=parse_bounds({"sigma2": (0, None)} if self._random_effect else {}, names))
+        return self.copy_with(bounds=parse_bounds({"sigma2": (0, None)} if self._random_effect else {}, names))
 
     def _bind(self, sample: Sample) -> Self:
         check_binary(sample, self, self._random_effect)

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from simest._data import Sample, check_variation
-from simest._typing import Array
-from simest._validation import check_count, check_number
+from simest._data.checks import check_variation
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.validation import check_count, check_number
 from simest.auxiliary.euler import Euler, check_positive
 from simest.draws.shocks import Normal
 from simest.models.base import NORMAL, BuiltIn
@@ -38,7 +39,9 @@ class Diffusion(BuiltIn, ShortPaths):
         y = sample.series(repr(self))
         # Reversion that takes a hundred sample lengths is as good as none, and keeps mu finite.
         floor = np.array([0.01 / (len(y) * self.dt) if name == "kappa" else -np.inf for name in self.bounds])
-        return self._for_design(sample)._with(_first=float(y[0]), _level=float(y.sum() / len(y)), _search_floor=floor)
+        return self._for_design(sample).copy_with(
+            _first=float(y[0]), _level=float(y.sum() / len(y)), _search_floor=floor
+        )
 
     def _to_search(self, theta: Array) -> Array:
         """Use the drift's intercept, which stays finite as kappa falls, and the variance at the mean level."""

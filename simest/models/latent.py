@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from simest._data import Sample, check_variation
-from simest._typing import Array
-from simest._validation import check_number, warn
+from simest._data.checks import check_variation
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.validation import check_number, warn
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.distributed_lag import DistributedLag
 from simest.auxiliary.regression import AR

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from simest._data import Sample
-from simest._typing import Array
-from simest.auxiliary.base import undefined
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.undefined import undefined
 from simest.draws.layout import count, each
 from simest.draws.shocks import Normal, Shock
 from simest.models.base import NORMAL, BuiltIn, Model, conform

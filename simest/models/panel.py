@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from simest._data import Sample, check_variation
-from simest._typing import Array
+from simest._data.checks import check_variation
+from simest._data.sample import Sample
+from simest._utils.typing import Array
 from simest.auxiliary.panel import Within, panel_links
 from simest.draws.shocks import Normal
 from simest.models.arma import EDGE
@@ -48,7 +49,7 @@ class DynamicPanel(BuiltIn):
         while len(now):
             periods.append((now, previous[now]))
             now = following[now][following[now] >= 0]
-        return self._with(shocks=Normal(sample.endog.shape[1:] or None), _units=units, _periods=periods)
+        return self.copy_with(shocks=Normal(sample.endog.shape[1:] or None), _units=units, _periods=periods)
 
     def _unit_means(self, values: Array) -> Array:
         return (np.bincount(self._units, values) / np.bincount(self._units))[self._units]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simest._typing import Array
-from simest._validation import check_number
+from simest._utils.typing import Array
+from simest._utils.validation import check_number
 
 
 def smooth_indicator(index: Any, bandwidth: float) -> Array:

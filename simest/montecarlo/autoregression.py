@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import as_floats, check_finite, check_number
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_finite, check_number
 from simest.draws.transforms import AlternateSigns, Reverse, RotatePairs
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._runner import Job, Outcome
-from simest._typing import Array
-from simest._validation import as_floats
+from simest._parallel.replications import Job, Outcome
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats
 
 _SCALARS = frozenset({float, int, bool, np.float64, np.int64, np.bool_})
 

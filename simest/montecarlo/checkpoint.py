@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from simest._files import write_atomically
+from simest._utils.files import write_atomically
 from simest._version import __version__
 from simest.montecarlo.blocks import Block, join
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._validation import check_names
+from simest._utils.validation import check_names
 
 _LONGEST_LABEL = 60
 

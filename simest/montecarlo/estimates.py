@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from simest._typing import Array
-from simest._validation import as_floats, check_choice, check_finite, check_number, warn
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_choice, check_finite, check_number, warn
 from simest.exceptions import ReplicationWarning
 from simest.montecarlo import influence
 from simest.montecarlo.regression import check_centred, reduce

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._runner import single_threaded
-from simest._validation import listing
+from simest._parallel.threads import single_threaded
+from simest._utils.validation import listing
 from simest.draws.seeding import generator
 from simest.montecarlo.blocks import flatten
 

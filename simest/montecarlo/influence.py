@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from simest._typing import Array
-from simest._validation import check_number
+from simest._utils.typing import Array
+from simest._utils.validation import check_number
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simest._typing import Array
+from simest._utils.typing import Array
 from simest.montecarlo import influence as inf
 from simest.montecarlo.influence import Linear
 from simest.montecarlo.regression import check_centred, reduce

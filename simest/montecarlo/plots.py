@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._plotting import axes, literal
-from simest._typing import Array
-from simest._validation import check_names
+from simest._utils.plotting import axes, literal
+from simest._utils.typing import Array
+from simest._utils.validation import check_names
 from simest.montecarlo.influence import corrected_rejections
 
 _Z = 1.96

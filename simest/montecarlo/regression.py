@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simest._typing import Array
-from simest._validation import warn
+from simest._utils.typing import Array
+from simest._utils.validation import warn
 from simest.exceptions import SimulationWarning
 from simest.montecarlo.influence import Linear
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from simest._typing import Array
-from simest._validation import check_names, check_number, listing, warn
+from simest._utils.typing import Array
+from simest._utils.validation import check_names, check_number, listing, warn
 from simest.exceptions import ReplicationWarning
 from simest.montecarlo.design import counterparts, describe, stream_key
 from simest.montecarlo.influence import check_thresholds

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from simest._runner import single_threaded
-from simest._typing import Array
-from simest._validation import as_floats, check_count, check_names, check_number, listing
+from simest._parallel.threads import single_threaded
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_count, check_names, check_number, listing
 from simest.draws.seeding import generator
 from simest.montecarlo import plots
 from simest.montecarlo.blocks import Block, join_columns

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from simest._runner import PROBE, Job, check_n_jobs, run_jobs
-from simest._validation import check_choice, check_count, check_memory, check_names, check_number, listing, warn
+from simest._parallel.replications import PROBE, Job, run_jobs
+from simest._parallel.workers import check_n_jobs
+from simest._utils.validation import check_choice, check_count, check_memory, check_names, check_number, listing, warn
 from simest.draws.seeding import Stream, resolve_seed
 from simest.exceptions import ReplicationWarning
 from simest.montecarlo.blocks import Block, join, pack

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from simest._typing import Array
-from simest._validation import as_floats, check_finite, check_names, check_number, listing
+from simest._utils.typing import Array
+from simest._utils.validation import as_floats, check_finite, check_names, check_number, listing
 from simest.inference.result import HypothesisTest, Printout
 from simest.montecarlo.table import MeasureTable
 

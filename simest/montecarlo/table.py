@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._text import latex
-from simest._typing import Array
-from simest._validation import check_number
+from simest._utils.text import latex
+from simest._utils.typing import Array
+from simest._utils.validation import check_number
 from simest.montecarlo import plots
 from simest.montecarlo.design import label_frame
 from simest.montecarlo.measures import Figure

@@ -6,7 +6,7 @@ from scipy import optimize
 import simest
 from simest import auxiliary as aux
 from simest import models
-from simest._data import prepare
+from simest._data.prepare import prepare
 
 RATE = {"mu": 0.1, "kappa": 0.5, "sigma2": 0.01}
 VOLATILITY = {"intercept": 0.0, "phi": 0.9, "sigma2": 0.2}

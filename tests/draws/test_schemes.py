@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import simest
-from simest._data import prepare
+from simest._data.prepare import prepare
 from simest.draws import AlternateSigns, Antithetic, Halton, Normal, PseudoRandom, RotatePairs, Scheme, Sobol, Uniform
 from simest.draws.layout import Layout
 from simest.draws.schemes import resolve_scheme

@@ -4,7 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
-from simest._runner import Failure
+from simest._parallel.replications import Failure
 from simest.exceptions import ReplicationWarning
 from simest.inference import BootstrapResults
 from simest.inference.bootstrap import jackknife_acceleration

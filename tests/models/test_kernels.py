@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from simest._vector_math import exp2, log2
+from simest._utils.vector_math import exp2, log2
 from simest.models._arma_kernels import arma
 from simest.models._diffusion_kernels import _near_zero, positive_diffusion
 

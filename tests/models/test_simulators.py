@@ -5,7 +5,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 import simest
 from simest import models
-from simest._data import prepare
+from simest._data.prepare import prepare
 from simest.draws import PseudoRandom
 from simest.draws.layout import Layout
 

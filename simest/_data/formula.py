@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._validation import as_floats, check_names
+from simest._utils.validation import as_floats, check_names
 
 
 def from_formula(formula: str, data: pd.DataFrame, groups: Any) -> tuple[pd.Series, pd.DataFrame, Any]:

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 
 class Copyable:
-    def _with(self, **attributes: Any) -> Self:
+    def copy_with(self, **attributes: Any) -> Self:
+        """Return a shallow copy with these attributes set."""
         changed = copy.copy(self)
         changed.__dict__.update(attributes)
         return changed

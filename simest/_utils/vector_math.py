@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from simest._compile import inline
+from simest._utils.compilation import inline
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 # Adding this rounds to a whole number, and leaves it in the lowest bits with the exponent's bias.

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._typing import Array
+from simest._utils.typing import Array
 from simest.exceptions import SimestWarning
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _OPTION = (str, bool, np.bool_, type(None))
 _ASSUMED_MEMORY = 16 * 2**30
 

@@ -7,8 +7,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from simest._typing import Array
-from simest._validation import warn
+from simest._utils.typing import Array
+from simest._utils.validation import warn
 from simest.exceptions import DataWarning
 
 _YEAR = 365.25

@@ -11,7 +11,10 @@ import pytest
 import threadpoolctl
 
 from simest import montecarlo as mc
-from simest._runner import parallel_map, progress_bar, replicate, single_threaded
+from simest._parallel.progress import progress_bar
+from simest._parallel.replications import replicate
+from simest._parallel.threads import single_threaded
+from simest._parallel.workers import parallel_map
 from simest.draws.seeding import generator
 from simest.exceptions import BoundaryWarning, ReplicationWarning
 

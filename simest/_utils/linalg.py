@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from simest._typing import Array
+from simest._utils.typing import Array
 
 # Eigenvalues of a correlation matrix below this share of the largest are rounding error.
 _REDUNDANT = 1e-13
@@ -100,3 +100,13 @@ def unidentified(gradients: Array, null: Array, norms: Array) -> Array:
     """Tell which functions, given by their gradients, change along the directions that move no moment."""
     scaled = gradients / norms
     return np.linalg.norm(scaled @ null, axis=1) > 0.01 * np.linalg.norm(scaled, axis=1)
+
+
+def group_sums(groups: Array, series: Array) -> Array:
+    """Sum each row of an ``(m, nobs)`` array within groups."""
+    return np.array([np.bincount(groups, row) for row in series])
+
+
+def column_means(rows: Array) -> Array:
+    """Average the rows of a tall matrix; BLAS does it several times as fast as ``mean(axis=0)``."""
+    return np.ones(len(rows)) @ rows / len(rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from simest._typing import Array
+from simest._utils.typing import Array
 
 _ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

@@ -1,0 +1,1 @@
+"""The one door for users' data: frames, dates, formulas and labels."""

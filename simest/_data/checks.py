@@ -1,0 +1,35 @@
+"""Refusing data that a model or a plug-in cannot describe."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simest._data.sample import Sample
+from simest._utils.typing import Array
+from simest._utils.validation import listing
+
+
+def check_length(sample: Sample, minimum: int) -> None:
+    """Refuse outcomes that are too short."""
+    if sample.nobs < minimum:
+        raise ValueError(f"endog is too short: it has {sample.nobs} observations, and at least {minimum} are needed.")
+
+
+def check_variation(sample: Sample, minimum: int = 3) -> None:
+    """Refuse outcomes that are too short or constant."""
+    check_length(sample, minimum)
+    if sample.is_constant:
+        raise ValueError("endog is constant, so it says nothing about the parameters.")
+
+
+def check_full_rank(x: Array, names: list[str], name: str = "exog") -> None:
+    """Refuse collinear columns, and name them."""
+    if len(x) < x.shape[1]:
+        raise ValueError(f"{name} is too short: it has {x.shape[1]} columns and only {len(x)} rows.")
+    norms = np.linalg.norm(x, axis=0)
+    _, singular, directions = np.linalg.svd(np.linalg.qr(x / np.where(norms > 0, norms, 1), mode="r"))
+    involved = np.abs(directions[singular < 1e-9]).max(axis=0, initial=0) > 1e-6
+    if involved.any():
+        raise ValueError(
+            f"{name} is collinear in the columns {listing(np.array(names)[involved].tolist())}. Drop one of them."
+        )

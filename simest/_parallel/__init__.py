@@ -1,0 +1,1 @@
+"""Replications and the workers that run them."""
