@@ -6,6 +6,9 @@ from simest.draws import Normal, Uniform
 from simest.estimation import HAC, QMCMD, SMM, Constraint, IndirectInference, Results, SimulatedEstimator, compare, load
 from simest.exceptions import SimestWarning
 from simest.models import MarkovModel, Model
+from simest.models.binary import set_formula_estimator as _set_formula_estimator
+
+_set_formula_estimator(IndirectInference.from_formula)
 
 __all__ = [
     "HAC",

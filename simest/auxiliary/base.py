@@ -12,9 +12,13 @@ import numpy as np
 from simest._data.labels import aligned, labelled
 from simest._data.sample import Sample
 from simest._utils.copyable import Copyable
+from simest._utils.hooks import overrides
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array
 from simest._utils.undefined import stack
+
+# In standard deviations of an estimate from one observation.
+_DIFFERENCE_STEP = 1e-5
 
 
 class Auxiliary(Copyable, ABC):
@@ -25,7 +29,8 @@ class Auxiliary(Copyable, ABC):
     - `contributions` unlocks the robust, HAC and cluster covariances;
     - `score` unlocks ``match="score"``;
     - `simulate` unlocks the control variate;
-    - `lags` and `path_statistics` unlock `QMCMD` for time series.
+    - `lags` and `path_statistics` unlock `QMCMD` for time series;
+    - `statistics_batch` and `mean_score_batch` serve many simulated data sets at once.
 
     Attributes
     ----------
@@ -33,6 +38,13 @@ class Auxiliary(Copyable, ABC):
         What `IndirectInference` matches by default.
     lags : int or None
         The number of lags that the statistics use.
+    statistic_names : list of str or None
+        The names of statistics that come as an array. `prepare` may set them with `copy_with`.
+    self_contained : bool
+        True promises that the statistics use only the sample that they are given, and that the contributions are
+        influence functions. With False, the library checks both before it relies on them.
+    anchors_score : bool
+        The library sets this where the estimate only anchors a matched score, and so need not be exact.
 
     Examples
     --------
@@ -45,9 +57,9 @@ class Auxiliary(Copyable, ABC):
 
     match: str = "params"
     lags: int | None = None
-    _names: list[str] | None = None
-    # Set where the estimate only anchors a score, and so need not be exact.
-    _anchor_only = False
+    statistic_names: list[str] | None = None
+    self_contained: bool = True
+    anchors_score: bool = False
     # The reach of a dependence in the contributions that is too weak for the automatic HAC bandwidth to detect.
     _memory = 0
 
@@ -82,47 +94,59 @@ class Auxiliary(Copyable, ABC):
         """Return the statistics of independent short paths, given as an ``(n_paths, lags + 1, ...)`` array."""
         raise NotImplementedError(f"{type(self).__name__} cannot be computed from short paths.")
 
-    def _offers(self, method: str) -> bool:
-        return self._overrides(method, Auxiliary)
+    def check_short_paths(self, sample: Sample) -> None:
+        """Refuse `QMCMD` on a time series, unless `path_statistics` gives the counterpart of `statistics`."""
+        if self.lags is None or not self.offers("path_statistics"):
+            raise ValueError(
+                f"QMCMD needs statistics of a fixed number of lags, and {self!r} has none. "
+                "Use AR, VAR, Euler, DistributedLag or a moments function."
+            )
 
-    def _overrides(self, method: str, base: type) -> bool:
-        return getattr(type(self), method) is not getattr(base, method)
+    def statistics_batch(self, endogs: Array, sample: Sample) -> Array | None:
+        """Return the ``(n_sets, m)`` statistics of a stack of finite outcomes, or None to take them one by one."""
+        return None
 
-    @staticmethod
-    def _influence(score: Callable[[Array], Array], estimate: Array) -> Array:
-        """Turn likelihood scores into influence functions, by differentiating them."""
-        rows = score(estimate)
-        steps = 1e-5 / np.sqrt(np.mean(rows**2, axis=0))
-        changes = [column_means(score(estimate - h) - score(estimate + h)) for h in np.diag(steps)]
-        return (rows * steps) @ np.linalg.inv(np.array(changes) * steps / 2) * steps
+    def mean_score_batch(self, endogs: Array, estimate: Array) -> Array | None:
+        """Return the ``(n_sets, m)`` mean scores of a stack of finite outcomes, or None to take them one by one."""
+        return None
+
+    def offers(self, method: str) -> bool:
+        """Tell whether an optional method, such as ``"score"``, can be called. By default, if it is overridden."""
+        return overrides(self, method, Auxiliary)
 
     def _observe(self, sample: Sample) -> tuple[Self, Array]:
         """Return the plug-in tied to the observed data, with names, and the statistics of those data."""
         prepared = self.prepare(sample)
         values, labels = labelled(prepared.statistics(sample), "The auxiliary statistics")
         values = values.reshape(-1)
-        names = labels or prepared._names or [f"m{i + 1}" for i in range(len(values))]
-        return prepared.copy_with(_names=names), values
+        names = labels or prepared.statistic_names or [f"m{i + 1}" for i in range(len(values))]
+        return prepared.copy_with(statistic_names=names), values
 
     def _aligned(self, result: Any) -> Array:
         """Bring statistics, or columns of contributions, into the observed order."""
-        assert self._names is not None
-        return aligned(result, self._names)
+        assert self.statistic_names is not None
+        return aligned(result, self.statistic_names)
 
     def _one(self, sample: Sample) -> Array:
         values = self.statistics(sample)
         return self._aligned(values.reshape(-1) if isinstance(values, np.ndarray) else values)
 
     def _many(self, endogs: Array, sample: Sample) -> Array:
-        """Return the statistics of a stack of finite data sets, with NaN where they do not exist."""
-        return stack(lambda endog: self._one(sample.with_endog(endog)), endogs, self._names)
-
-    def _mean_scores(self, endogs: Array, estimate: Array) -> Array | None:
-        """Return the mean score of each of a stack of finite data sets, if that is quicker than one by one."""
-        return None
+        batch = self.statistics_batch(endogs, sample)
+        if batch is not None:
+            return batch
+        return stack(lambda endog: self._one(sample.with_endog(endog)), endogs, self.statistic_names)
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+def influence_from_scores(score: Callable[[Array], Array], estimate: Array) -> Array:
+    """Turn likelihood scores into influence functions, by differentiating them."""
+    rows = score(estimate)
+    steps = _DIFFERENCE_STEP / np.sqrt(np.mean(rows**2, axis=0))
+    changes = [column_means(score(estimate - h) - score(estimate + h)) for h in np.diag(steps)]
+    return (rows * steps) @ np.linalg.inv(np.array(changes) * steps / 2) * steps
 
 
 def checked_estimate(estimate: Any, size: int, user: Any) -> Array:
@@ -150,10 +174,10 @@ class Score(Auxiliary):
         self.inner, self.lags, self._memory = inner, inner.lags, inner._memory
 
     def prepare(self, sample: Sample) -> Self:
-        inner, estimate = self.inner.copy_with(_anchor_only=True)._observe(sample)
-        if not inner._offers("score"):
+        inner, estimate = self.inner.copy_with(anchors_score=True)._observe(sample)
+        if not inner.offers("score"):
             raise ValueError(f'match="score" needs a plug-in with a score, and {inner!r} has none. Use match="params".')
-        return self.copy_with(inner=inner, estimate=estimate, _names=inner._names)
+        return self.copy_with(inner=inner, estimate=estimate, statistic_names=inner.statistic_names)
 
     def statistics(self, sample: Sample) -> Array:
         return column_means(self.contributions(sample))
@@ -162,7 +186,7 @@ class Score(Auxiliary):
         return self.inner._aligned(self.inner.score(sample, self.estimate))
 
     def _many(self, endogs: Array, sample: Sample) -> Array:
-        batched = self.inner._mean_scores(endogs, self.estimate)
+        batched = self.inner.mean_score_batch(endogs, self.estimate)
         return super()._many(endogs, sample) if batched is None else batched
 
     def __repr__(self) -> str:

@@ -12,7 +12,7 @@ from simest._data.sample import Sample
 from simest._utils.linalg import group_sums
 from simest._utils.typing import Array
 from simest.auxiliary.base import Auxiliary, standard_normals
-from simest.auxiliary.regression import least_squares
+from simest.auxiliary.least_squares import least_squares
 
 
 def check_binary(sample: Sample, user: object, random_effect: bool) -> None:
@@ -62,7 +62,7 @@ class Logit(Auxiliary):
     def prepare(self, sample: Sample) -> Self:
         """Check the data, choose the grid, and keep the observed estimate as a start value."""
         check_binary(sample, self, self.random_effect)
-        prepared = self.copy_with(_names=sample.exog_names + ["sigma2"] * self.random_effect, _cache=None)
+        prepared = self.copy_with(statistic_names=sample.exog_names + ["sigma2"] * self.random_effect, _cache=None)
         if self.random_effect:
             # Larger groups pin their effect down more sharply, and need a finer grid.
             count = int(np.clip(15 * np.sqrt(sample.nobs / sample.n_groups), 41, 121))
@@ -125,7 +125,7 @@ class Logit(Auxiliary):
             step[free] = np.linalg.solve(information[free][:, free] / np.outer(scale, scale), gradient[free] / scale)
             step[free] /= scale
             gain = step @ gradient
-            if gain < (1e-6 if self._anchor_only else 1e-16):
+            if gain < (1e-6 if self.anchors_score else 1e-16):
                 return estimate
             # The outer product of scores only approximates the Hessian, so a step can overshoot.
             length, previous = (length / 2 if gain > previous else min(1.2 * length, 1)), gain
@@ -171,7 +171,7 @@ class LinearProbability(Auxiliary):
     def prepare(self, sample: Sample) -> Self:
         """Check the data."""
         check_binary(sample, self, self.random_effect)
-        return self.copy_with(_names=sample.exog_names + ["sigma2"] * self.random_effect)
+        return self.copy_with(statistic_names=sample.exog_names + ["sigma2"] * self.random_effect)
 
     def _pairs(self, sample: Sample, residuals: Array) -> tuple[Array, Array]:
         """Return the mean residual of each row's companions, and a weight that leaves out rows with none."""

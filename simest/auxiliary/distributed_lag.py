@@ -11,7 +11,7 @@ from simest._data.sample import Sample
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice, check_count
 from simest.auxiliary.base import Auxiliary, standard_normals
-from simest.auxiliary.regression import least_squares
+from simest.auxiliary.least_squares import least_squares
 
 # The mean and variance of the log of a squared standard normal.
 LOG_SQUARE_MEAN = -np.euler_gamma - np.log(2)
@@ -50,7 +50,7 @@ class DistributedLag(Auxiliary):
         check_variation(sample, 2 * self.lags + 4)
         squares = sample.series(repr(self)) ** 2
         floor = self._floor if squares.all() else squares[squares > 0].min() / 4
-        return self.copy_with(_names=["const", "slope", "sigma2"], _floor=floor)
+        return self.copy_with(statistic_names=["const", "slope", "sigma2"], _floor=floor)
 
     @property
     def _weights(self) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from simest._data.checks import check_variation
 from simest._data.sample import Sample
+from simest._utils.hooks import overrides
 from simest._utils.typing import Array
 from simest._utils.validation import check_number
 from simest.auxiliary.base import Auxiliary, checked_estimate, standard_normals
@@ -59,7 +60,7 @@ class Euler(Auxiliary):
         """Take the range and the reference level from the observed rates."""
         check_variation(sample, 8)
         y = sample.series(repr(self))
-        prepared = self.copy_with(_names=["const", "slope"] + ["gamma"] * (self.gamma is None) + ["sigma2"])
+        prepared = self.copy_with(statistic_names=["const", "slope"] + ["gamma"] * (self.gamma is None) + ["sigma2"])
         if self.gamma != 0:
             check_positive(sample, self)
             prepared._drift_floor = min(1.5 * y.std(), y.mean())
@@ -74,9 +75,10 @@ class Euler(Auxiliary):
         free, gamma = self.gamma is None, self._guess if self.gamma is None else self.gamma
         return euler_regressions(series, lag, gamma, free, self._shape, self._drift_floor)
 
-    def _many(self, endogs: Array, sample: Sample) -> Array:
-        if self._overrides("statistics", Euler):
-            return super()._many(endogs, sample)
+    def statistics_batch(self, endogs: Array, sample: Sample) -> Array | None:
+        """Fit all data sets in one compiled call, unless a subclass has statistics of its own."""
+        if overrides(self, "statistics", Euler):
+            return None
         return self._fit(endogs.reshape(len(endogs), -1))
 
     def statistics(self, sample: Sample) -> Array:
@@ -96,10 +98,10 @@ class Euler(Auxiliary):
         estimate = checked_estimate(estimate, 3 + (self.gamma is None), self)
         return estimate, estimate[2] if self.gamma is None else self.gamma, self._shape, self._drift_floor
 
-    def _mean_scores(self, endogs: Array, estimate: Array) -> Array | None:
+    def mean_score_batch(self, endogs: Array, estimate: Array) -> Array | None:
         from simest.auxiliary._euler_kernels import euler_mean_scores
 
-        if self._overrides("score", Euler):
+        if overrides(self, "score", Euler):
             return None
         return euler_mean_scores(endogs.reshape(len(endogs), -1), *self._fitted(estimate))
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from simest._data.labels import labelled
+from simest._data.labels import aligned, labelled
 from simest._data.sample import Sample, needs_types
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array
@@ -28,6 +28,7 @@ class Moments(Auxiliary):
         or dict are kept and matched by name.
     """
 
+    self_contained = False
     _per_row = _typed = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -64,14 +65,15 @@ class Moments(Auxiliary):
         count = 1 if one_column else values.shape[-1] if values.ndim else 1
         names = labels or [f"m{i + 1}" for i in range(count)]
         return self.copy_with(
-            _typed=typed, _per_row=per_row, _names=names, lags=sample.nobs - len(values) if per_row else None
+            _typed=typed, _per_row=per_row, statistic_names=names, lags=sample.nobs - len(values) if per_row else None
         )
 
     def _evaluate(self, sample: Sample) -> Array:
         result = self.function(*sample.arguments(sample.endog, self._typed))
         if self._per_row and isinstance(result, pd.Series | np.ndarray | list) and np.ndim(result) == 1:
             result = np.asarray(result, dtype=float)[:, None]
-        return self._aligned(result)
+        assert self.statistic_names is not None
+        return aligned(result, self.statistic_names)
 
     def statistics(self, sample: Sample) -> Array:
         """Return the statistics, or the means of the contributions."""
@@ -82,15 +84,12 @@ class Moments(Auxiliary):
         """Return the contributions, if the function gives any."""
         return self._evaluate(sample) if self._per_row else None
 
-    def _one(self, sample: Sample) -> Array:
-        return self.statistics(sample)
-
     def path_statistics(self, paths: Array, sample: Sample) -> Array:
         """Join the paths into one series, and average the rows whose lags lie within one path."""
         joined = sample.with_endog(paths.reshape(-1, *sample.endog.shape[1:]))
         return column_means(self._evaluate(joined)[:: paths.shape[1]])
 
-    def _check_window(self, sample: Sample) -> None:
+    def check_short_paths(self, sample: Sample) -> None:
         """Refuse a function whose rows reach further than the lags it drops."""
         if self.lags is not None and self.lags >= 0:
             width = self.lags + 1

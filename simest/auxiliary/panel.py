@@ -39,7 +39,7 @@ class Within(Auxiliary):
 
     def prepare(self, sample: Sample) -> Self:
         """Find each observation's predecessor."""
-        return self.copy_with(_names=["L1", "sigma2"], _links=panel_links(sample, self), _groups=sample.groups)
+        return self.copy_with(statistic_names=["L1", "sigma2"], _links=panel_links(sample, self), _groups=sample.groups)
 
     def _demeaned(self, sample: Sample) -> tuple[Array, Array, Array]:
         same = sample.groups is self._groups and sample.endog.size == len(self._links[0])

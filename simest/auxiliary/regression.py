@@ -9,18 +9,12 @@ import numpy as np
 
 from simest._data.checks import check_full_rank, check_length, check_variation
 from simest._data.sample import Sample
+from simest._utils.hooks import overrides
 from simest._utils.typing import Array
 from simest._utils.validation import check_count
 from simest.auxiliary.base import Auxiliary, checked_estimate, standard_normals
-
-
-def least_squares(y: Array, x: Array) -> tuple[Array, Array]:
-    """Return the coefficients and the inverse of x'x / n."""
-    gram = x.T @ x
-    norms = np.sqrt(gram.diagonal())
-    scale = norms[:, None] * norms
-    inverse = np.linalg.inv(gram / scale) / scale
-    return inverse @ (x.T @ y), inverse * len(x)
+from simest.auxiliary.binary import LinearProbability
+from simest.auxiliary.least_squares import least_squares
 
 
 def is_binary(values: Array) -> bool:
@@ -83,13 +77,11 @@ class OLS(Regression):
     def prepare(self, sample: Sample) -> Any:
         """Refuse collinear regressors."""
         if sample.exog is not None and is_binary(sample.endog):
-            from simest.auxiliary.binary import LinearProbability
-
             return LinearProbability().prepare(sample)
         names = sample.exog_names or ["const"]
         check_variation(sample, len(names) + 2)
         check_full_rank(self._design(sample)[1], names)
-        return self.copy_with(_names=[*names, "sigma2"])
+        return self.copy_with(statistic_names=[*names, "sigma2"])
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Return the fitted values plus scaled innovations."""
@@ -145,7 +137,7 @@ class VAR(Regression):
             raise ValueError(f"{self!r} takes lags from the rows above, so each group's rows must be adjacent.")
         if extra:
             check_full_rank(sample.regressors, sample.exog_names)
-        return self.copy_with(_names=self._labels(sample, extra))
+        return self.copy_with(statistic_names=self._labels(sample, extra))
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Continue the first observed values with the fitted autoregression."""
@@ -227,7 +219,8 @@ class AR(VAR):
         """Return the normal equations and the squared residuals less their variance."""
         return self._compiled(sample, estimate) if sample.exog is None else super().score(sample, estimate)
 
-    def _many(self, endogs: Array, sample: Sample) -> Array:
-        if sample.exog is not None or self._overrides("statistics", AR):
-            return super()._many(endogs, sample)
+    def statistics_batch(self, endogs: Array, sample: Sample) -> Array | None:
+        """Fit all data sets in one compiled call, unless a subclass has statistics of its own."""
+        if sample.exog is not None or overrides(self, "statistics", AR):
+            return None
         return self._fit_rows(endogs.reshape(len(endogs), -1))

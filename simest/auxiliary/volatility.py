@@ -11,7 +11,7 @@ from scipy import optimize, special
 from simest._data.checks import check_variation
 from simest._data.sample import Sample
 from simest._utils.typing import Array
-from simest.auxiliary.base import Auxiliary, standard_normals
+from simest.auxiliary.base import Auxiliary, influence_from_scores, standard_normals
 
 
 class QuasiLikelihood(Auxiliary):
@@ -56,7 +56,7 @@ class QuasiLikelihood(Auxiliary):
             damping = damping / 5 if gain > 0.25 * (step @ gradient) else max(damping * 5, 1e-4)
             if gain > 0:
                 x, logs, scores = trial, trial_logs, trial_scores
-        return x if self._anchor_only else self._polished(squares, x)
+        return x if self.anchors_score else self._polished(squares, x)
 
     def _polished(self, squares: Array, x: Array) -> Array:
         """Solve the first-order conditions to rounding, because parameter matching differentiates the estimate."""
@@ -80,7 +80,7 @@ class QuasiLikelihood(Auxiliary):
 
     def contributions(self, sample: Sample) -> Array:
         """Return the influence functions, from the observed Hessian since the model is only an approximation."""
-        return self._influence(lambda values: self.score(sample, values), self.statistics(sample))
+        return influence_from_scores(lambda values: self.score(sample, values), self.statistics(sample))
 
 
 class GARCH(QuasiLikelihood):
@@ -92,7 +92,7 @@ class GARCH(QuasiLikelihood):
     v[t] = omega + alpha y[t-1]^2 + beta v[t-1].
     """
 
-    _names = ["omega", "alpha", "beta"]  # noqa: RUF012
+    statistic_names = ["omega", "alpha", "beta"]  # noqa: RUF012
     # With alpha or beta at zero the scores would be collinear.
     _bounds = np.array([[1e-6, 0.01, 0.01], [np.inf, 1.0, 0.999]])
     _starts = np.array([[0.02, 0.05, 0.93], [0.1, 0.1, 0.8], [0.3, 0.2, 0.5]])
@@ -126,7 +126,7 @@ class VolatilityFilter(QuasiLikelihood):
     bias. The returns are divided by their observed root mean square.
     """
 
-    _names = ["mean", "phi", "sigma2"]  # noqa: RUF012
+    statistic_names = ["mean", "phi", "sigma2"]  # noqa: RUF012
     _bounds = np.array([[-10.0, 0.05, 1e-3], [10.0, 0.998, 4.0]])
     _starts = np.array([[-0.2, 0.97, 0.025], [-0.3, 0.85, 0.15]])
 

@@ -15,7 +15,7 @@ from simest._data.checks import check_full_rank
 from simest._data.labels import labelled
 from simest._data.sample import Sample
 from simest._utils.typing import Array
-from simest.auxiliary.base import Auxiliary
+from simest.auxiliary.base import Auxiliary, influence_from_scores
 from simest.auxiliary.regression import OLS, is_binary
 
 
@@ -87,10 +87,10 @@ class Statsmodels(Auxiliary):
         if not scored and values.ndim == 1:
             with contextlib.suppress(AttributeError, NotImplementedError, TypeError):
                 scored = np.shape(results.model.score_obs(values))[1:] == values.shape
-        return self.copy_with(_names=names[kept], _scored=scored, _kept=kept)
+        return self.copy_with(statistic_names=names[kept], _scored=scored, _kept=kept)
 
-    def _offers(self, method: str) -> bool:
-        return self._scored if method == "score" else super()._offers(method)
+    def offers(self, method: str) -> bool:
+        return self._scored if method == "score" else super().offers(method)
 
     def statistics(self, sample: Sample) -> Array:
         """Return the fitted parameters."""
@@ -119,7 +119,7 @@ class Statsmodels(Auxiliary):
         linear, estimate = self._linear(results.model), np.asarray(results.params, dtype=float)
         if linear is not None:
             return OLS().contributions(linear)[:, self._kept]
-        return self._influence(results.model.score_obs, estimate)
+        return influence_from_scores(results.model.score_obs, estimate)
 
     def __repr__(self) -> str:
         name = getattr(self.factory, "__name__", "")

@@ -19,7 +19,7 @@ from simest.draws.transforms import AlternateSigns, Negate, Permute, Reverse, Ro
 class Scheme(ABC):
     """A way to draw shocks. A new scheme overrides `points`.
 
-    The estimators measure a scheme's simulation noise by calling it again with fresh generators.
+    The estimators measure a scheme's simulation noise by calling `randomized` with fresh generators.
 
     Attributes
     ----------
@@ -48,7 +48,7 @@ class Scheme(ABC):
     def _check(self, shocks: Sequence[Shock]) -> None:  # noqa: B027 - most schemes serve any shock
         """Refuse shocks whose distribution the scheme would change."""
 
-    def _randomised(self) -> Scheme:
+    def randomized(self) -> Scheme:
         """Return the scheme whose spread over fresh draws measures this one's error."""
         return self
 
@@ -144,7 +144,7 @@ class _Sequence(Scheme):
 
     _engine: ClassVar[str]
 
-    def _randomised(self) -> Scheme:
+    def randomized(self) -> Scheme:
         return replace(self, randomize="shift") if self.randomize is None else self
 
     def __str__(self) -> str:

@@ -19,7 +19,7 @@ from simest.estimation.problem import Batch, DataProblem, Problem, ShortPathProb
 
 def check_control(problem: Problem) -> None:
     """Refuse a control variate that cannot be built, before any time is spent on the search."""
-    if not isinstance(problem, DataProblem) or not problem.plug_in[0]._offers("simulate"):
+    if not isinstance(problem, DataProblem) or not problem.plug_in[0].offers("simulate"):
         raise ValueError(
             "control_variate needs an auxiliary model that can be simulated, such as AR, OLS or a plug-in with a "
             f"simulate method, and this fit matches {problem.statistics_name}. refine= serves any model."
@@ -46,9 +46,9 @@ class Control:
             unit,
         )
         self.auxiliary, self.estimate = self.problem.plug_in
-        self.by_score = self.problem.score or (not unit and self.auxiliary._offers("score"))
+        self.by_score = self.problem.score or (not unit and self.auxiliary.offers("score"))
         held = noise.plan.held
-        if noise.plain_draws and self.auxiliary._offers("contributions") | self.problem.score:
+        if noise.plain_draws and self.auxiliary.offers("contributions") | self.problem.score:
             joint, self.own = self._from_contributions()
         else:
             joint = None
@@ -68,7 +68,7 @@ class Control:
         """Yield each data set's control, and its contributions if they are asked for."""
         problem, shocks = self.problem, self.evaluator.shocks(batch)
         for s in range(batch.size):
-            innovations = problem.model._innovations(each(lambda values, s=s: values[s], shocks))  # type: ignore[misc]
+            innovations = problem.model.control_innovations(each(lambda values, s=s: values[s], shocks))  # type: ignore[misc]
             endog = np.asarray(self.auxiliary.simulate(self.estimate.copy(), innovations, problem.sample), dtype=float)
             if endog.size != problem.sample.endog.size:
                 raise ValueError(f"{self.auxiliary!r} simulated shape {endog.shape}, not {problem.sample.endog.shape}.")
@@ -115,7 +115,7 @@ class Control:
         return total.T, np.array(controls[:n_sim]).sum(axis=0) / n_sim
 
     def _from_replicates(self) -> Array:
-        evaluator, scheme = self.evaluator, self.problem.scheme._randomised()
+        evaluator, scheme = self.evaluator, self.problem.scheme.randomized()
         count = max(60, 10 * len(self.problem.observed))
         rows = [
             np.hstack([evaluator.each(self.theta[None], batch)[0], [control for control, _ in self._controls(batch)]])
@@ -136,7 +136,7 @@ def adjust(
     if not refine:
         return moments, cov
     # The fresh data sets are drawn and controlled like the fit's own, so all of them count equally.
-    scheme = problem.scheme._randomised()
+    scheme = problem.scheme.randomized()
     values = evaluator.fresh(theta, Stream.REFINE, refine, scheme)
     if control is not None:
         batches = evaluator.batches(Stream.REFINE, refine, scheme)

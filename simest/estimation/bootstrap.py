@@ -63,7 +63,7 @@ def _refits_data(base: Refitter, scheme: Scheme) -> bool:
     sample = problem.sample
     if isinstance(problem.auxiliary, Moments) or not isinstance(scheme, IID | Cluster) or sample.dynamic:
         return False
-    return problem.model._trusted or not (base.fit.plan.conditional or sample.groups is not None)
+    return problem.model.self_contained or not (base.fit.plan.conditional or sample.groups is not None)
 
 
 @dataclass(frozen=True)

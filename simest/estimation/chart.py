@@ -16,20 +16,20 @@ class Chart(Space):
 
     def __init__(self, space: Space) -> None:
         self.__dict__.update(space.__dict__)
-        self.whole, self.start = False, space.model._to_search(space.theta)
-        self.lower = np.maximum(space.lower, np.minimum(space.model._search_floor, 0.999 * self.start))
+        self.whole, self.start = False, space.model.reparameterization.to_search(space.theta)
+        self.lower = np.maximum(space.lower, np.minimum(space.model.reparameterization.lower, 0.999 * self.start))
 
     @staticmethod
     def applies(space: Space) -> bool:
         return (
-            space.model._search_floor is not None
+            space.model.reparameterization is not None
             and space.whole
             and not space.constrained
             and space.contains(space.start)
         )
 
     def expand(self, x: Array) -> Array:
-        return self.model._from_search(x)
+        return self.model.reparameterization.from_search(x)
 
     def enter(self, point: Point) -> Point:
         return self._convert(point, True)
@@ -38,10 +38,10 @@ class Chart(Space):
         return self._convert(point, False)
 
     def _convert(self, point: Point, entering: bool) -> Point:
-        move = self.model._to_search if entering else self.expand
+        move = self.model.reparameterization.to_search if entering else self.expand
         x, jacobian, at = move(point.x), point.jacobian, point.measured_at
         if jacobian is not None:
-            slopes = self.model._search_slopes(point.x if entering else x)
+            slopes = self.model.reparameterization.jacobian(point.x if entering else x)
             jacobian = np.linalg.solve(slopes.T, jacobian.T).T if entering else jacobian @ slopes
         source = point.source and self._convert(point.source, entering)
         at = x if at is point.x else None if at is None else move(at)

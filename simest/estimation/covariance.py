@@ -213,7 +213,7 @@ class Noise:
 
     def _simulation_noise(self, theta: Array) -> Array:
         """Measure a scheme's noise with fresh batches. That of low-discrepancy points is small, and needs few."""
-        evaluator, scheme, m = self.evaluator, self.problem.scheme._randomised(), len(self.problem.observed)
+        evaluator, scheme, m = self.evaluator, self.problem.scheme.randomized(), len(self.problem.observed)
         count = max(60, 6 * m) if scheme.independent_rows else max(25, 2 * m)
         if isinstance(self.problem, PublishedProblem):
             few, count = evaluator.fresh(theta, Stream.PROBE, 4), max(100, 10 * m)

@@ -31,7 +31,8 @@ from simest.estimation.replication import Refitter, numerics
 from simest.estimation.results import Results
 from simest.estimation.space import Space
 from simest.estimation.weights import resolve_weights
-from simest.models.base import Model, check_within, named_values
+from simest.models.base import Model, check_region
+from simest.models.parameters import check_within, named_values
 
 _PARAMETERS = """exog : array_like, optional
         Regressors. Simulations reuse them, and the standard errors are conditional on them.
@@ -110,10 +111,10 @@ class SimulatedEstimator:
         scheme, n_sim = resolve_scheme(draws), check_count(n_sim, "n_sim")
         if n_sim % scheme.batch:
             raise ValueError(f"{scheme} draws come in pairs, so n_sim must be even, not {n_sim}.")
-        sample = prepare(endog, exog, groups, dynamic=model._is_dynamic(groups, endog), missing=missing)
+        sample = prepare(endog, exog, groups, dynamic=model.is_dynamic(endog, groups), missing=missing)
         kind = self._kind(sample)
         if auxiliary is None:
-            auxiliary = model._auxiliary(sample, kind is ShortPathProblem)
+            auxiliary = model.default_auxiliary(sample, kind is ShortPathProblem)
         elif isinstance(auxiliary, type):
             raise TypeError(f"Pass an instance of the plug-in, such as {auxiliary.__name__}(...), and not its class.")
         plug_in = auxiliary if isinstance(auxiliary, Auxiliary) else Moments(auxiliary)
@@ -239,7 +240,7 @@ class SimulatedEstimator:
             for name, value in (given | held).items():
                 theta[names.index(name)] = value
             if len(given | held) == len(names):
-                model._check_region(theta, "start")
+                check_region(model, theta, "start")
             movable = np.array([j for j, name in enumerate(names) if name not in held], dtype=int)
             space = Space(model, theta, movable, options.restrictions)
             shown = bar if hasattr(bar, "total") else None

@@ -14,6 +14,7 @@ from simest.draws.schemes import Scheme
 from simest.draws.seeding import Stream
 from simest.estimation.log import Log
 from simest.estimation.problem import Batch, DataProblem, Problem, leading
+from simest.models.base import simulate_data
 
 # Fresh data sets are drawn in batches of at most this many, and of at most about this many shocks.
 _BATCH_SETS, _BATCH_SHOCKS = 10, 2**20
@@ -109,7 +110,7 @@ class Evaluator:
             yield from self._data[1]
             return
         for part in problem.chunks(self.shocks(batch)):
-            data = problem.model._simulate(theta[None], part, problem.sample)[0]
+            data = simulate_data(problem.model, theta[None], part, problem.sample)[0]
             self.count(len(data))
             yield from data
 

@@ -23,7 +23,8 @@ from simest.exceptions import SimulationWarning
 from simest.inference.confidence import ConfidenceSet, invert_test
 from simest.inference.pvalues import monte_carlo_pvalue
 from simest.inference.result import HypothesisTest
-from simest.models.base import check_within, named_values
+from simest.models.base import check_region
+from simest.models.parameters import check_within, named_values
 
 EXACT = "Exact: the null fixes every parameter, so the level holds in any sample size if the model is right."
 LOCAL = (
@@ -112,7 +113,7 @@ def _nuisance_points(restricted: Refitter, nuisance: Any) -> list[Array]:
         if len(values) < len(free):
             raise ValueError(f"nuisance needs values for every free parameter that the null leaves: {listing(free)}.")
         points.append(space.expand(np.array([values[name] for name in free])))
-        space.model._check_region(points[-1], "nuisance")
+        check_region(space.model, points[-1], "nuisance")
     return points
 
 

@@ -123,7 +123,7 @@ class Warm:
 
 def _origin(evaluator: Evaluator, space: Space, criterion: Criterion, warm: Warm | None) -> Minimum:
     if warm is None:
-        rough = evaluator.problem.model._smooth is False
+        rough = evaluator.problem.model.is_smooth is False
         return Minimum(space, Point(space.start, check_start(evaluator, space.theta)), rough)
     model = warm.fit.minima[0]
     same = np.array_equal(space.free, model.space.free)

@@ -16,6 +16,7 @@ from simest.estimation.evaluator import Evaluator
 from simest.estimation.hac import centred
 from simest.estimation.problem import Batch, DataProblem, ShortPathProblem
 from simest.exceptions import DataWarning
+from simest.models.base import simulate_data
 
 _UNSEEDED = (
     "Two simulations with the same parameters and the same shocks gave different results. The search needs fixed "
@@ -38,7 +39,7 @@ def check_start(evaluator: Evaluator, theta: Array) -> Array:
             f"At the start values {start}, the simulated data or the moments {listing(bad)} are NaN or infinite. "
             "Choose other start values."
         )
-    if problem.model._trusted and not logged:
+    if problem.model.self_contained and not logged:
         return values.mean(axis=0)
 
     def repeat() -> Array:
@@ -68,12 +69,14 @@ def probe(evaluator: Evaluator, theta: Array) -> bool:
     if not isinstance(problem, DataProblem) or isinstance(problem, ShortPathProblem):
         return False
     sample, model = problem.sample, problem.model
-    if model._trusted and (sample.exog is not None or sample.dynamic or not isinstance(problem.auxiliary, Moments)):
+    if model.self_contained and (
+        sample.exog is not None or sample.dynamic or not isinstance(problem.auxiliary, Moments)
+    ):
         return False
 
     def simulate(shocks: Any) -> Array:
         evaluator.count(1)
-        return model._simulate(theta[None], shocks, sample)[0, 0]
+        return simulate_data(model, theta[None], shocks, sample)[0, 0]
 
     own = evaluator.shocks(evaluator.part(1))
     base, other = next(evaluator.datasets(theta, evaluator.fixed)), problem.draw(Batch((Stream.PROBE,), 1))

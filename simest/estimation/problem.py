@@ -10,7 +10,7 @@ import pandas as pd
 
 from simest._data.checks import check_variation
 from simest._data.labels import labelled
-from simest._data.sample import Sample, needs_types
+from simest._data.sample import Sample
 from simest._utils.copyable import Copyable
 from simest._utils.typing import Array
 from simest._utils.undefined import stack
@@ -22,7 +22,7 @@ from simest.draws.schemes import PseudoRandom, Scheme
 from simest.draws.seeding import Stream, generator
 from simest.estimation.weights import square_matrix
 from simest.exceptions import SimulationWarning
-from simest.models.base import Model
+from simest.models.base import Model, simulate_data, start_vector, with_types_if_needed
 from simest.models.markov import ShortPaths
 
 # The number of simulated values that are held at once.
@@ -103,11 +103,11 @@ class DataProblem(Problem):
         self._observe(sample, model)
 
     def _observe(self, sample: Sample, model: Model) -> None:
-        self.sample, self.model, self.nobs = sample, model._bind(sample), sample.nobs
+        self.sample, self.model, self.nobs = sample, model.prepare(sample), sample.nobs
         check_variation(sample)
         self.n_groups = None if sample.groups is None else sample.n_groups
         self.auxiliary, self.observed = (Score(self.template) if self.score else self.template)._observe(sample)
-        self.moment_names, self.statistics_name = list(self.auxiliary._names or []), repr(self.auxiliary)
+        self.moment_names, self.statistics_name = list(self.auxiliary.statistic_names or []), repr(self.auxiliary)
         self._check_observed()
         self.layout = Layout(self.model.shocks, sample, self.model.burn)
         self.draw_size = self.layout.size
@@ -121,12 +121,9 @@ class DataProblem(Problem):
     def check(self) -> None:
         """Refuse draws that do not suit the model."""
         self.layout.check(self.scheme, self.n_sim)
-        if not self.model._trusted and self.sample.exog_form.kinds:
+        if not self.model.self_contained and self.sample.exog_form.kinds:
             shocks, theta = self.draw(Batch((Stream.PROBE,), 1)), self.start({})[None]
-            typed = needs_types(
-                lambda t: self.model.copy_with(_typed=t)._simulate(theta, shocks, self.sample, True), self.sample
-            )
-            self.model = self.model.copy_with(_typed=typed)
+            self.model = with_types_if_needed(self.model, theta[0], shocks, self.sample)
 
     @property
     def plug_in(self) -> tuple[Auxiliary, Array]:
@@ -135,14 +132,14 @@ class DataProblem(Problem):
         return (auxiliary.inner, auxiliary.estimate) if isinstance(auxiliary, Score) else (auxiliary, self.observed)
 
     def start(self, known: Mapping[str, float]) -> Array:
-        return self.model._start(self.sample, known)
+        return start_vector(self.model, self.sample, known)
 
     def draw(self, batch: Batch) -> Any:
         return self.layout.draw(batch.scheme or _PSEUDO, generator(self.seed, *batch.key), batch.size)
 
     def fresh_sample(self, theta: Array, rng: np.random.Generator) -> Sample:
         """Simulate one data set that can stand in for the observed one."""
-        data = self.model._simulate(theta[None], self.layout.draw(_PSEUDO, rng, 1), self.sample, strict=True)[0, 0]
+        data = simulate_data(self.model, theta[None], self.layout.draw(_PSEUDO, rng, 1), self.sample, strict=True)[0, 0]
         if not np.isfinite(data).all():
             raise ValueError("The simulated data hold NaN or infinity.")
         return self.sample.with_endog(data)
@@ -155,18 +152,20 @@ class DataProblem(Problem):
 
     def of_data(self, data: Array) -> Array:
         """Return the statistics of a stack of data sets. A function could hide NaN in them, so that is checked."""
-        finite = self.model._trusted or np.isfinite(data).all()
+        finite = self.model.self_contained or np.isfinite(data).all()
         return self.auxiliary._many(data, self.sample) if finite else np.full((len(data), len(self.observed)), np.nan)
 
     def statistics(self, thetas: Array, shocks: Any, strict: bool = False) -> tuple[Array, Array | None]:
         sample, n_sim = self.sample, count(shocks)
-        if len(thetas) * n_sim * sample.endog.size <= _CHUNK and (self.model._trusted or len(thetas) == 1):
-            data = self.model._simulate(thetas, shocks, sample, strict)
+        if len(thetas) * n_sim * sample.endog.size <= _CHUNK and (self.model.self_contained or len(thetas) == 1):
+            data = simulate_data(self.model, thetas, shocks, sample, strict)
             values = self.of_data(data.reshape(-1, *sample.endog.shape)).reshape(len(thetas), n_sim, -1)
             return values, data[0] if len(thetas) == 1 else None
         if len(thetas) > 1:
             return np.concatenate([self.statistics(theta[None], shocks, strict)[0] for theta in thetas]), None
-        parts = [self.of_data(self.model._simulate(thetas, part, sample, strict)[0]) for part in self.chunks(shocks)]
+        parts = [
+            self.of_data(simulate_data(self.model, thetas, part, sample, strict)[0]) for part in self.chunks(shocks)
+        ]
         return np.concatenate(parts)[None], None
 
 
@@ -194,8 +193,8 @@ class ShortPathProblem(DataProblem):
     def _point(self) -> tuple[list[Any], int]:
         """Return the shocks that one point supplies, and the number of periods among them."""
         model = self._path_model()
-        steps = model._steps((self.auxiliary.lags or 0) + 1)
-        first = [] if model._first_shocks is None else [model._first_shocks]
+        steps = model.path_steps((self.auxiliary.lags or 0) + 1)
+        first = [] if model.first_shocks is None else [model.first_shocks]
         return first + list(self.layout.shocks.values()) * steps, steps
 
     def check(self) -> None:
@@ -205,8 +204,8 @@ class ShortPathProblem(DataProblem):
                 "Describe the model with simest.MarkovModel, or use SMM or IndirectInference with refine=."
             )
         if isinstance(self.auxiliary, Moments):
-            self.auxiliary._check_window(self.sample)
-        elif self.auxiliary.lags is None or not self.auxiliary._offers("path_statistics"):
+            self.auxiliary.check_short_paths(self.sample)
+        elif self.auxiliary.lags is None or not self.auxiliary.offers("path_statistics"):
             raise ValueError(
                 f"QMCMD needs statistics of a fixed number of lags, and {self.auxiliary!r} has none. "
                 "Use AR, VAR, Euler, DistributedLag or a moments function."
@@ -232,7 +231,7 @@ class ShortPathProblem(DataProblem):
         rng, (shocks, steps) = generator(self.seed, *batch.key), self._point()
         drawn = batch.scheme._draw(rng, batch.size, self.nobs, shocks) if shocks else []
         arrays = [array.reshape(batch.size, self.nobs, *s._shape) for array, s in zip(drawn, shocks, strict=True)]
-        if self._path_model()._first_shocks is None:
+        if self._path_model().first_shocks is None:
             first = [self.layout.draw(_PSEUDO, rng, 1) for _ in range(batch.size)]
         else:
             first = list(np.ascontiguousarray(arrays.pop(0)))
@@ -249,7 +248,7 @@ class ShortPathProblem(DataProblem):
             return super().statistics(thetas, shocks, strict)
 
         def one(task: tuple[Array, Any, Any]) -> Array:
-            paths = self._path_model()._short_paths(*task, self.sample)
+            paths = self._path_model().short_paths(*task, self.sample)
             if not np.isfinite(paths).all():
                 return np.full(len(self.observed), np.nan)
             return self.auxiliary._aligned(self.auxiliary.path_statistics(paths, self.sample))
@@ -274,7 +273,7 @@ class PublishedProblem(Problem):
         self._check_observed()
         self.cov = square_matrix(cov, self.moment_names, "cov")
         self.model, self.simulate, self.n_sim, self.seed = model, simulate, n_sim, seed
-        self._labels = Moments(simulate).copy_with(_names=self.moment_names)
+        self._labels = Moments(simulate).copy_with(statistic_names=self.moment_names)
         self._labelled = labels is not None
 
     def start(self, known: Mapping[str, float]) -> Array:

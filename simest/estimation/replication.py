@@ -17,7 +17,7 @@ from simest.estimation.evaluator import Evaluator, usable
 from simest.estimation.pipeline import Fit, Options, Warm, estimate
 from simest.estimation.problem import DataProblem, Problem
 from simest.estimation.space import Space
-from simest.models.base import check_within
+from simest.models.parameters import check_within
 
 
 @contextlib.contextmanager
@@ -55,7 +55,7 @@ class Refitter:
     def holding(self, values: Mapping[str, float]) -> Space:
         """Return the space with more parameters held. Values that the constraints exclude are refused."""
         space, known = self.fit.final.space, {**self.options.fixed, **values}
-        theta = self.problem.start(known) if self.problem.model._trusted else self.theta.copy()
+        theta = self.problem.start(known) if self.problem.model.self_contained else self.theta.copy()
         held = [space.names.index(name) for name in known]
         theta[held] = list(known.values())
         with numerics():
@@ -75,7 +75,7 @@ class Refitter:
     def expected(self, theta: Array, seed: int, count: int) -> Array:
         """Return the statistics' mean at `theta`, from fresh simulations."""
         problem = self.problem.copy_with(seed=seed)
-        scheme = problem.scheme._randomised()
+        scheme = problem.scheme.randomized()
         with numerics():
             values = Evaluator(problem).fresh(theta, Stream.RECENTRE, count + count % scheme.batch, scheme)
         return usable(values, "recentring").mean(axis=0)
@@ -91,7 +91,7 @@ def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -
     with numerics():
         drawn = problem.like(problem.fresh_sample(theta, rng), new_seed(rng))
         # Starting at the truth would flatter the search, so a built-in model takes its start from the data.
-        start = drawn.start(base.options.fixed) if drawn.model._trusted else base.theta.copy()
+        start = drawn.start(base.options.fixed) if drawn.model.self_contained else base.theta.copy()
         for name, value in base.options.fixed.items():
             start[names.index(name)] = value
         fit = base.repeat(drawn, base.space(start), Warm(base.fit, inherit=False, exact=True))

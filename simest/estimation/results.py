@@ -21,7 +21,8 @@ from simest.estimation.replication import Refitter, numerics, study_replication
 from simest.inference.bootstrap import BootstrapResults
 from simest.inference.confidence import ConfidenceSet
 from simest.inference.result import HypothesisTest
-from simest.models.base import check_within, named_values
+from simest.models.base import check_region
+from simest.models.parameters import check_within, named_values
 from simest.montecarlo.study import Study
 
 
@@ -92,7 +93,7 @@ class Results(Estimates):
         values = {} if params is None else named_values(params, "params")
         check_within(values, base.problem.model.bounds, "params")
         theta = np.array([values.get(name, value) for name, value in self.params.items()])
-        base.problem.model._check_region(theta, "params")
+        check_region(base.problem.model, theta, "params")
         return theta
 
     def simulate(self, params: Mapping[str, float] | None = None, *, seed: Any = None) -> Any:

@@ -26,7 +26,7 @@ class Solver:
         self.path: list[tuple[Array, Array]] = []
         self._measured: Point | None = None
         self._latest: Point | None = None
-        self.checked = surface.evaluator.problem.model._smooth is not None
+        self.checked = surface.evaluator.problem.model.is_smooth is not None
 
     def value(self, point: Point) -> float:
         return self.surface.criterion.value(point.moments)
@@ -79,14 +79,14 @@ class Solver:
         self.visit(point)
         best = self._local(self._approach(point), tolerance)
         reweighted = (self._reweighted,) * (self.surface.criterion.root is not self.surface.criterion.metric)
-        if not persist or self.surface.evaluator.problem.model._smooth or not self.doubtful(best, bool(reweighted)):
+        if not persist or self.surface.evaluator.problem.model.is_smooth or not self.doubtful(best, bool(reweighted)):
             return best
         for rescue in (*reweighted, self._widely, self._simplex):
             origin = best if rescue == self._simplex or not best.converged else point
             state = self.surface.rough, self.surface.deficient, self.checked
             moved = rescue(origin.bare())
             if self.value(moved) < 0.99 * self.value(best) or self.misfit(moved) < 0.5 * self.misfit(best):
-                self.checked = self.surface.evaluator.problem.model._smooth is not None
+                self.checked = self.surface.evaluator.problem.model.is_smooth is not None
                 moved = self._local(moved.bare(), tolerance)
                 if self.value(moved) < self.value(best):
                     best, state = moved, (self.surface.rough, self.surface.deficient, self.checked)

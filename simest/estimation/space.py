@@ -25,7 +25,7 @@ class Space:
         self.equalities = [r for r in restrictions if r.equality]
         self.inequalities = [r for r in restrictions if not r.equality]
         # The model cannot be simulated where these fail; a user's inequality only limits the estimate.
-        self.hard = [] if model._region is None else [Restriction(model._region, model._region_name)]
+        self.hard = [] if model.region is None else [Restriction(model.region.margins, model.region.description)]
         self.theta, self.free, self.solved = theta, movable, movable[:0]
         if restrictions or self.hard:
             self.theta = self._nearest_feasible(theta)

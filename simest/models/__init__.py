@@ -5,8 +5,9 @@ from simest.models.base import Model
 from simest.models.binary import Probit, RandomEffectsLogit
 from simest.models.diffusion import CIR, CKLS, OrnsteinUhlenbeck
 from simest.models.latent import DynamicTobit, StochasticVolatility
-from simest.models.markov import MarkovModel
+from simest.models.markov import MarkovModel, ShortPaths
 from simest.models.panel import DynamicPanel
+from simest.models.parameters import Region, Reparameterization
 from simest.models.smoothing import smooth_choice, smooth_indicator
 
 __all__ = [
@@ -20,6 +21,9 @@ __all__ = [
     "OrnsteinUhlenbeck",
     "Probit",
     "RandomEffectsLogit",
+    "Region",
+    "Reparameterization",
+    "ShortPaths",
     "StochasticVolatility",
     "smooth_choice",
     "smooth_indicator",

@@ -14,6 +14,7 @@ from simest._utils.validation import check_count
 from simest.auxiliary.regression import AR
 from simest.models.base import NORMAL
 from simest.models.markov import StationaryBuiltIn
+from simest.models.parameters import Region
 
 # The stationary variance must stay finite at the edge of the parameter space.
 EDGE = 1 - 1e-6
@@ -50,9 +51,8 @@ class ARMA(StationaryBuiltIn):
     autoregression with p + q + 1 + floor(nobs^(1/4)) lags.
     """
 
-    _smooth = True
-    _first_shocks = NORMAL
-    _region_name = "stationary and invertible"
+    is_smooth = True
+    first_shocks = NORMAL
 
     def __init__(self, p: int, q: int, constant: bool = True) -> None:
         self.p, self.q, self.constant = check_count(p, "p", 0), check_count(q, "q", 0), bool(constant)
@@ -62,25 +62,25 @@ class ARMA(StationaryBuiltIn):
                 bounds[f"{kind}.L{lag}"] = (-EDGE * math.comb(order, lag), EDGE * math.comb(order, lag))
         super().__init__({**bounds, "sigma2": (0, None)}, NORMAL, dynamic=True, burn=self.q)
         if max(self.p, self.q) > 1:
-            self._region = self._margins
+            self.region = Region(self._margins, "stationary and invertible")
 
     def _margins(self, theta: Array) -> Array:
         ar, ma = theta[self.constant : self.constant + self.p], theta[self.constant + self.p : -1]
         partial = np.concatenate([_partial_autocorrelations(ar), _partial_autocorrelations(-ma)])
         return np.concatenate([EDGE - partial, EDGE + partial])
 
-    def _bind(self, sample: Sample) -> ARMA:
+    def prepare(self, sample: Sample) -> ARMA:
         sample.series(repr(self))
         check_variation(sample, 2 * (self.p + self.q) + 10)
-        return self._for_design(sample)
+        return self.for_design(sample)
 
-    def _auxiliary(self, sample: Sample, short_paths: bool) -> AR:
+    def default_auxiliary(self, sample: Sample, short_paths: bool) -> AR:
         return AR(self.p + self.q + 1 + int(sample.nobs**0.25) if self.q else self.p, self.constant)
 
-    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
+    def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Read the coefficients off a long autoregression, whose polynomial is about ar(L) / ma(L)."""
         p, q = self.p, self.q
-        fitted = self._auxiliary(sample, False).statistics(sample)
+        fitted = self.default_auxiliary(sample, False).statistics(sample)
         long = np.concatenate([np.zeros(q), [1.0], -fitted[self.constant : -1]])
         if not np.isfinite(fitted).all():
             raise ValueError("endog follows an exact recursion, so its autoregression is collinear.")
@@ -89,7 +89,7 @@ class ARMA(StationaryBuiltIn):
         ar = _shrunk(-lagged[1 : p + 1] @ np.concatenate([[1.0], ma]))
         return np.concatenate([[sample.endog.mean()] if self.constant else [], ar, ma, fitted[-1:]])
 
-    def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         from simest.models._arma_kernels import arma
 
         return arma(thetas.copy(), self.p, self.q, shocks)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -10,57 +11,20 @@ import pandas as pd
 from scipy import special
 
 from simest._data.prepare import prepare
-from simest._data.sample import Form, Sample
+from simest._data.sample import Form, Sample, needs_types
 from simest._utils.copyable import Copyable
+from simest._utils.hooks import overrides
 from simest._utils.typing import Array
 from simest._utils.undefined import undefined
-from simest._utils.validation import as_floats, check_choice, check_count, check_names, check_number, listing
+from simest._utils.validation import as_floats, check_choice, check_count, listing
 from simest.auxiliary.base import Auxiliary
 from simest.draws.layout import Layout, check_specification, count, each
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator, resolve_seed
-from simest.draws.shocks import Normal, Uniform
+from simest.draws.shocks import Normal, Shock, Uniform
+from simest.models.parameters import Bounds, Region, Reparameterization, check_within, named_values, parse_bounds
 
 NORMAL = Normal()
-
-
-def named_values(values: Any, what: str) -> dict[str, float]:
-    """Return a mapping from names to finite numbers."""
-    if not isinstance(values, Mapping | pd.Series):
-        raise TypeError(f"{what} must map the parameters' names to values, such as {{'mu': 0.0}}, not {values!r}.")
-    for name in values.keys():  # noqa: SIM118 - a Series iterates over its values
-        if not isinstance(name, str):
-            raise TypeError(f"The names in {what} must be strings, not {name!r}.")
-    return {name: check_number(value, f"{what}[{name!r}]") for name, value in values.items()}
-
-
-def parse_bounds(bounds: Any, names: list[str]) -> dict[str, tuple[float, float]]:
-    """Return a pair of floats for every parameter, infinite where there is no bound."""
-    bounds = {} if bounds is None else bounds
-    if not isinstance(bounds, Mapping):
-        raise TypeError(f"bounds must map names to (lower, upper), such as {{'sigma': (0, None)}}, not {bounds!r}.")
-    check_names(bounds, names, "bounds")
-    parsed = {}
-    for name in names:
-        pair = bounds.get(name, (None, None))
-        if np.shape(pair) != (2,):
-            raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r}.")
-        lower, upper = -np.inf if pair[0] is None else float(pair[0]), np.inf if pair[1] is None else float(pair[1])
-        if not lower < upper:
-            raise ValueError(
-                f"The lower bound of {name!r} must lie below its upper bound, not {pair!r}. To hold it, use fixed=."
-            )
-        parsed[name] = (lower, upper)
-    return parsed
-
-
-def check_within(values: Mapping[str, float], bounds: Mapping[str, tuple[float, float]], what: str) -> None:
-    """Refuse unknown names, and values outside their bounds."""
-    check_names(values, list(bounds), what)
-    for name, value in values.items():
-        if not bounds[name][0] <= value <= bounds[name][1]:
-            lower, upper = bounds[name]
-            raise ValueError(f"{what} puts {name!r} at {value:g}, outside its bounds ({lower:g}, {upper:g}).")
 
 
 class Model(Copyable):
@@ -71,8 +35,10 @@ class Model(Copyable):
     simulate : callable
         ``simulate(params, shocks)`` returns one data set laid out like `endog`. `params` maps names to floats.
         Where the estimator has `exog`, it comes as a third argument. All randomness must come from `shocks`.
+        A subclass that overrides `simulate_batch` passes None.
     start : mapping
-        The parameters' names and start values.
+        The parameters' names and start values. A subclass that overrides `start_values` may pass None, and
+        `bounds` then names the parameters.
     bounds : mapping, optional
         ``(lower, upper)`` by name, with None for no bound. The search stays strictly inside.
     shocks : Normal, Uniform, dict of them, or "rng"
@@ -89,6 +55,24 @@ class Model(Copyable):
         ``innovations(shocks)`` returns the standard normals, one for each entry of `endog`, that drive the
         auxiliary model of a control variate. It is not needed if the shocks are just those.
 
+    Attributes
+    ----------
+    is_smooth : bool or None
+        Whether the simulated data are smooth in the parameters. With None, the search finds out.
+    self_contained : bool
+        True promises that the simulator uses its shocks as declared, and holds no data or random numbers of its
+        own. The library then skips its checks of that, and a bootstrap may hand it resampled regressors.
+    region : Region or None
+        Where the model can be simulated, if the bounds do not say it all.
+    reparameterization : Reparameterization or None
+        Coordinates for the search.
+
+    Notes
+    -----
+    A subclass may set these attributes, and override `for_design`, `prepare`, `start_values`, `default_auxiliary`,
+    `simulate_batch`, `control_innovations` and `is_dynamic`. The built-in models use no other hooks. A `theta` is
+    an array of all parameters, in the order of `bounds`.
+
     Examples
     --------
     >>> import simest
@@ -99,43 +83,47 @@ class Model(Copyable):
     (100,)
     """
 
-    # None leaves it to the solver to find out whether the simulator is smooth in the parameters.
-    _smooth: bool | None = None
-    # Built-in models need no check that they use their shocks as they declare.
-    _trusted = False
+    is_smooth: bool | None = None
+    self_contained: bool = False
+    region: Region | None = None
+    reparameterization: Reparameterization | None = None
     # Whether the simulator needs the integer and boolean columns of exog as they were given.
     _typed = False
-    # Functions of the parameters that the model needs positive, beyond its bounds.
-    _region: Callable[[Array], Array] | None = None
-    _region_name = ""
-    # Set by a model with search coordinates of its own: their lower limits, where tighter than the bounds.
-    _search_floor: Any = None
 
     def __init__(
         self,
-        simulate: Callable[..., Any],
-        start: Mapping[str, float],
+        simulate: Callable[..., Any] | None,
+        start: Mapping[str, float] | None,
         *,
-        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-        shocks: Any = NORMAL,
+        bounds: Bounds | None = None,
+        shocks: Shock | Mapping[str, Shock] | str = NORMAL,
         dynamic: bool = False,
         burn: int = 0,
         vectorized: bool = False,
         innovations: Callable[[Any], Any] | None = None,
     ) -> None:
-        if not callable(simulate):
+        simulates_itself = simulate is None and overrides(self, "simulate_batch", Model)
+        if not (callable(simulate) or simulates_itself):
             raise TypeError(f"simulate must be a function, not {type(simulate).__name__}.")
         check_specification(shocks)
         check_choice(dynamic, "dynamic", (True, False))
         if isinstance(shocks, str) and (vectorized or innovations):
             raise ValueError('vectorized and innovations do not apply to shocks="rng".')
-        self._function, self._vectorized, self._innovation_function = simulate, bool(vectorized), innovations
-        self.start = named_values(start, "start")
-        if not self.start:
-            raise ValueError("start must name at least one parameter.")
-        self.bounds = parse_bounds(bounds, list(self.start))
-        check_within(self.start, self.bounds, "start")
-        self.shocks, self.dynamic, self.burn = shocks, bool(dynamic), check_count(burn, "burn", 0)
+        self._function: Any = simulate
+        self._vectorized = bool(vectorized)
+        self._innovation_function = innovations
+        if start is None and overrides(self, "start_values", Model):
+            self.start = {}
+            self.bounds = parse_bounds(bounds, list(bounds or ()))
+        else:
+            self.start = named_values(start, "start")
+            if not self.start:
+                raise ValueError("start must name at least one parameter.")
+            self.bounds = parse_bounds(bounds, list(self.start))
+            check_within(self.start, self.bounds, "start")
+        self.shocks: Any = shocks
+        self.dynamic = bool(dynamic)
+        self.burn = check_count(burn, "burn", 0)
 
     def generate(
         self,
@@ -167,63 +155,77 @@ class Model(Copyable):
         size = nobs if nobs is not None or rows is None else len(rows)
         shape = tuple(check_count(n, "nobs") for n in (size if isinstance(size, tuple) else (size,)))
         sample = prepare(np.zeros(shape), exog, groups)
-        model = self._for_design(sample).copy_with(_typed=True)
+        model = self.for_design(sample).copy_with(_typed=True)
         values = named_values(params, "params")
         check_within(values, model.bounds, "params")
         if len(values) < len(model.bounds):
             raise ValueError(f"params lacks {listing(name for name in model.bounds if name not in values)}.")
         theta = np.array([values[name] for name in model.bounds])
-        model._check_region(theta, "params")
+        check_region(model, theta, "params")
         rng = generator(resolve_seed(seed), Stream.GENERATE)
         return model._generate(theta, Layout(model.shocks, sample, model.burn).draw(PseudoRandom(), rng, 1), sample)
 
-    def _generate(self, theta: Array, shocks: Any, sample: Sample) -> Any:
-        result = self._call(theta, shocks, 0, sample)
-        result = result[0] if self._vectorized else result
-        return result[self.burn :] if self.burn else result
-
-    def _is_dynamic(self, groups: Any, endog: Any) -> bool:
+    def is_dynamic(self, endog: Any, groups: Any) -> bool:
+        """Tell whether the rows of `endog`, as the user gave it, are in time order. By default `dynamic` says."""
         return self.dynamic
 
-    def _for_design(self, sample: Sample) -> Self:
-        """Return the model with the parameters and shocks that the sample's shape calls for."""
+    def for_design(self, sample: Sample) -> Self:
+        """Return the model with the parameters and shocks that the sample's shape, regressors and groups call for.
+
+        `generate` calls this with outcomes of zero. Make changes with `copy_with`, so that the model as the user
+        built it can serve other data.
+        """
         return self
 
-    def _bind(self, sample: Sample) -> Self:
-        """Check the observed data, and return the model tied to them."""
-        return self._for_design(sample)
+    def prepare(self, sample: Sample) -> Self:
+        """Check the observed data, and return the model tied to them. By default this is `for_design`."""
+        return self.for_design(sample)
 
-    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
-        """Return start values that suit the `known` ones, which the caller then puts in."""
-        return np.array(list(self.start.values()))
+    def start_values(self, sample: Sample, known: Mapping[str, float]) -> Mapping[str, float] | Array:
+        """Return a start value for every parameter, by name or as a `theta`. By default they are `start`.
 
-    def _auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
+        `known` holds the values that the user set with ``start=`` or ``fixed=``. They replace those returned.
+        """
+        return self.start
+
+    def default_auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
+        """Return the plug-in for an estimator that was given none. `short_paths` is True for `QMCMD` on a series."""
         raise ValueError(
             "This model has no default auxiliary model. Pass a plug-in from simest.auxiliary, or a moments function."
         )
 
-    def _to_search(self, theta: Array) -> Array:
-        """Return the search coordinates. They have the parameters' bounds."""
-        raise NotImplementedError
+    def simulate_batch(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
+        """Return ``(n_thetas, n_sim, *endog.shape)`` outcomes, without burn-in. By default `simulate` makes each.
 
-    def _from_search(self, x: Array) -> Array:
-        raise NotImplementedError
+        `thetas` has a row for each parameter vector, and the shocks have a leading axis over the data sets. Do not
+        write into either.
+        """
+        n_sim = count(shocks)
+        shape = (sample.nobs + self.burn, *sample.endog.shape[1:])
+        data = np.empty((len(thetas), n_sim, *sample.endog.shape))
+        for theta, out in zip(thetas, data, strict=True):
+            if self._vectorized:
+                out[:] = conform(self._call(theta, shocks, 0, sample), (n_sim, *shape), sample)[:, self.burn :]
+                continue
+            for index in range(n_sim):
+                out[index] = conform(self._call(theta, shocks, index, sample), shape, sample)[self.burn :]
+        return data
 
-    def _search_slopes(self, theta: Array) -> Array:
-        """Return the derivative of the search coordinates with respect to the parameters."""
-        raise NotImplementedError
-
-    def _check_region(self, theta: Array, what: str) -> None:
-        if self._region is not None and not np.all(self._region(theta) >= 0):
-            raise ValueError(f"{what} lies outside the parameter space: {self!r} must be {self._region_name}.")
-
-    def _innovations(self, shocks: Any) -> Any:
-        """Turn the shocks of one data set into what an auxiliary model's simulator receives."""
+    def control_innovations(self, shocks: Any) -> Any:
+        """Turn one data set's shocks into the standard normals that `Auxiliary.simulate` receives."""
         if self._innovation_function is not None:
             shocks = self._innovation_function(each(np.copy, shocks))
         elif isinstance(self.shocks, Uniform):
             shocks = special.ndtri(shocks)
         return each(lambda values: np.array(values[self.burn :], dtype=float), shocks)
+
+    def _generate(self, theta: Array, shocks: Any, sample: Sample) -> Any:
+        if self._function is None:
+            return self.simulate_batch(theta[None], shocks, sample)[0, 0]
+        result = self._call(theta, shocks, 0, sample)
+        if self._vectorized:
+            result = result[0]
+        return result[self.burn :] if self.burn else result
 
     def _params(self, theta: Array) -> dict[str, float]:
         return dict(zip(self.bounds, theta.tolist(), strict=True))
@@ -240,27 +242,59 @@ class Model(Copyable):
         exog = np.concatenate([sample.exog[:1].repeat(self.burn, axis=0), sample.exog]) if self.burn else sample.exog
         return self._function(params, drawn, sample.exog_form.wrap(exog, self._typed))
 
-    def _simulate(self, thetas: Array, shocks: Any, sample: Sample, strict: bool = False) -> Array:
-        """Return ``(n_thetas, n_sim, *endog.shape)`` outcomes, NaN where the model has none unless `strict`."""
-        n_sim = count(shocks)
-        shape = (sample.nobs + self.burn, *sample.endog.shape[1:])
-        data = np.empty((len(thetas), n_sim, *sample.endog.shape))
-        for theta, out in zip(thetas, data, strict=True):
-            try:
-                if self._vectorized:
-                    out[:] = conform(self._call(theta, shocks, 0, sample), (n_sim, *shape), sample)[:, self.burn :]
-                    continue
-                for index in range(n_sim):
-                    out[index] = conform(self._call(theta, shocks, index, sample), shape, sample)[self.burn :]
-            except Exception as error:
-                if strict or not undefined(error):
-                    raise
-                out[:] = np.nan
-        return data
-
     def __repr__(self) -> str:
+        if self._function is None:
+            return type(self).__name__
         name = getattr(self._function, "__name__", "")
         return name if name.isidentifier() else "simulator"
+
+
+def check_region(model: Model, theta: Array, what: str) -> None:
+    """Refuse parameters at which the model cannot be simulated."""
+    region = model.region
+    if region is not None and not np.all(region.margins(theta) >= 0):
+        raise ValueError(f"{what} lies outside the parameter space: {model!r} must be {region.description}.")
+
+
+def start_vector(model: Model, sample: Sample, known: Mapping[str, float]) -> Array:
+    """Return the model's start values as a new `theta`, and refuse ones that it cannot start from."""
+    names = list(model.bounds)
+    values = model.start_values(sample, known)
+    if not isinstance(values, Mapping | pd.Series):
+        vector = as_floats(values, "start_values")
+        if vector.shape != (len(names),):
+            raise ValueError(f"start_values returned shape {vector.shape} for the parameters {listing(names)}.")
+        values = dict(zip(names, vector.tolist(), strict=True))
+    values = named_values(dict(values) | dict(known), "start_values")
+    check_within(values, model.bounds, "start_values")
+    if len(values) < len(names):
+        raise ValueError(f"start_values lacks {listing(name for name in names if name not in values)}.")
+    return np.array([values[name] for name in names])
+
+
+def simulate_data(model: Model, thetas: Array, shocks: Any, sample: Sample, strict: bool = False) -> Array:
+    """Run `Model.simulate_batch`, with NaN where the model has no value unless `strict`."""
+    shape = (len(thetas), count(shocks), *sample.endog.shape)
+    try:
+        data = model.simulate_batch(thetas, shocks, sample)
+    except Exception as error:
+        if strict or not undefined(error):
+            raise
+        if len(thetas) == 1:
+            return np.full(shape, np.nan)
+        return np.concatenate([simulate_data(model, theta[None], shocks, sample) for theta in thetas])
+    if np.size(data) != math.prod(shape) or np.shape(data)[:2] != shape[:2]:
+        raise ValueError(f"simulate_batch returned shape {np.shape(data)}, but shape {shape} is needed.")
+    return np.asarray(data, dtype=float).reshape(shape)
+
+
+def with_types_if_needed(model: Model, theta: Array, shocks: Any, sample: Sample) -> Model:
+    """Return the model that gets integer and boolean regressors as they were given, if its function needs that."""
+
+    def simulate(typed: bool) -> Array:
+        return simulate_data(model.copy_with(_typed=typed), theta[None], shocks, sample, strict=True)
+
+    return model.copy_with(_typed=needs_types(simulate, sample))
 
 
 def conform(result: Any, shape: tuple[int, ...], sample: Sample, source: str = "simulate") -> Array:
@@ -298,26 +332,16 @@ def conform(result: Any, shape: tuple[int, ...], sample: Sample, source: str = "
 class BuiltIn(Model):
     """A model whose parameters and start values come from the data, and which simulates in batches."""
 
-    _trusted = True
+    self_contained = True
     _uses_exog = False
 
-    def __init__(self, bounds: dict[str, Any], shocks: Any, dynamic: bool = False, burn: int = 0) -> None:
-        self.start, self.bounds = {}, parse_bounds(bounds, list(bounds))
-        self.shocks, self.dynamic, self.burn = shocks, dynamic, burn
-        self._innovation_function = None
+    def __init__(self, bounds: Bounds, shocks: Any, dynamic: bool = False, burn: int = 0) -> None:
+        super().__init__(None, None, bounds=bounds, shocks=shocks, dynamic=dynamic, burn=burn)
 
-    def _for_design(self, sample: Sample) -> Self:
+    def for_design(self, sample: Sample) -> Self:
+        """Refuse regressors and groups that the model has no use for."""
         if sample.exog is not None and not self._uses_exog:
             raise ValueError(f"{self!r} has no regressors, so exog does not apply.")
         if self.dynamic and sample.groups is not None:
             raise ValueError(f"{self!r} describes one time series, so groups does not apply.")
         return self
-
-    def _generate(self, theta: Array, shocks: Any, sample: Sample) -> Any:
-        return self._simulate(theta[None], shocks, sample)[0, 0]
-
-    def _simulate(self, thetas: Array, shocks: Any, sample: Sample, strict: bool = False) -> Array:
-        return self._paths(thetas, shocks, sample).reshape(len(thetas), -1, *sample.endog.shape)
-
-    def _paths(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
-        raise NotImplementedError

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,18 @@ from simest._data.sample import Sample
 from simest._utils.typing import Array
 from simest.auxiliary.binary import Logit, check_binary
 from simest.draws.shocks import Normal, Uniform
-from simest.models.base import BuiltIn, parse_bounds
+from simest.models.base import BuiltIn
+from simest.models.parameters import parse_bounds
 
 
 class Binary(BuiltIn):
     """An outcome of 1 where an index in `exog`, plus noise, is positive."""
 
-    _smooth = False
+    is_smooth = False
     _uses_exog = True
     _random_effect = False
     _errors: Any = Normal()
+    _formula_estimator: ClassVar[Callable[..., Any]]
 
     def __init__(self) -> None:
         super().__init__({}, self._errors)
@@ -44,12 +46,9 @@ class Binary(BuiltIn):
         IndirectInference
             The estimator, ready for ``fit()``.
         """
-        # Imported here, because the estimators depend on the models.
-        from simest.estimation.estimators import IndirectInference
+        return cls._formula_estimator(formula, data, cls(), **options)
 
-        return IndirectInference.from_formula(formula, data, cls(), **options)
-
-    def _for_design(self, sample: Sample) -> Self:
+    def for_design(self, sample: Sample) -> Self:
         if sample.exog is None:
             raise ValueError(f"{self!r} needs exog. For an intercept alone, pass a column of ones.")
         names = sample.exog_names + ["sigma2"] * self._random_effect
@@ -57,15 +56,20 @@ class Binary(BuiltIn):
             raise ValueError(f"The parameters of {self!r} need distinct names, not {names}. Rename the column.")
         return self.copy_with(bounds=parse_bounds({"sigma2": (0, None)} if self._random_effect else {}, names))
 
-    def _bind(self, sample: Sample) -> Self:
+    def prepare(self, sample: Sample) -> Self:
         check_binary(sample, self, self._random_effect)
-        return self._for_design(sample)
+        return self.for_design(sample)
 
-    def _auxiliary(self, sample: Sample, short_paths: bool) -> Logit:
+    def default_auxiliary(self, sample: Sample, short_paths: bool) -> Logit:
         return Logit(self._random_effect)
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+def set_formula_estimator(build: Callable[..., Any]) -> None:
+    """Name the estimator that `Binary.from_formula` builds. Models cannot import it, since it depends on them."""
+    Binary._formula_estimator = staticmethod(build)
 
 
 class Probit(Binary):
@@ -76,10 +80,10 @@ class Probit(Binary):
     The default auxiliary model is the score of a logit.
     """
 
-    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
+    def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         return Logit().prepare(sample).statistics(sample) / 1.7
 
-    def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         return np.array([sample.regressors @ theta + shocks > 0 for theta in thetas], dtype=float)
 
 
@@ -97,7 +101,7 @@ class RandomEffectsLogit(Binary):
     _random_effect = True
     _errors = {"effect": Normal(per="group"), "choice": Uniform()}  # noqa: RUF012
 
-    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
+    def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Scale up a pooled logit by the variance that its residuals' correlation within groups implies."""
         assert sample.groups is not None
         pooled = Logit().prepare(sample).statistics(sample)
@@ -108,10 +112,10 @@ class RandomEffectsLogit(Binary):
         inflation = 1 / (1 - 0.346 * seen)
         return np.append(pooled * np.sqrt(inflation), seen * inflation)
 
-    def _paths(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
         thresholds = np.log(shocks["choice"] / (1 - shocks["choice"]))
         x, effect = sample.regressors, shocks["effect"]
         return np.array([x @ theta[:-1] + np.sqrt(theta[-1]) * effect > thresholds for theta in thetas], dtype=float)
 
-    def _innovations(self, shocks: Any) -> Array:
+    def control_innovations(self, shocks: Any) -> Array:
         return np.column_stack([shocks["effect"], -special.ndtri(shocks["choice"])])

@@ -16,6 +16,39 @@ from simest.auxiliary.euler import Euler, check_positive
 from simest.draws.shocks import Normal
 from simest.models.base import NORMAL, BuiltIn
 from simest.models.markov import ShortPaths
+from simest.models.parameters import Reparameterization
+
+
+class DriftCoordinates(Reparameterization):
+    """The drift's intercept, which stays finite as kappa falls, and the variance at the mean `level`."""
+
+    def __init__(self, level: float, lower: Array, has_elasticity: bool) -> None:
+        self.level = level
+        self.lower = lower
+        self.has_elasticity = has_elasticity
+
+    def to_search(self, theta: Array) -> Array:
+        x = theta.copy()
+        x[0] = theta[0] * theta[1]
+        if self.has_elasticity:
+            x[3] = theta[3] * self.level ** (2 * theta[2])
+        return x
+
+    def from_search(self, x: Array) -> Array:
+        theta = x.copy()
+        theta[0] = x[0] / x[1]
+        if self.has_elasticity:
+            theta[3] = x[3] * self.level ** (-2 * x[2])
+        return theta
+
+    def jacobian(self, theta: Array) -> Array:
+        slopes = np.eye(len(theta))
+        slopes[0, 0] = theta[1]
+        slopes[0, 1] = theta[0]
+        if self.has_elasticity:
+            slopes[3, 3] = self.level ** (2 * theta[2])
+            slopes[3, 2] = 2 * np.log(self.level) * theta[3] * slopes[3, 3]
+        return slopes
 
 
 class Diffusion(BuiltIn, ShortPaths):
@@ -32,44 +65,21 @@ class Diffusion(BuiltIn, ShortPaths):
         elasticity = {"gamma": (0, None)} if self._gamma is None else {}
         super().__init__({**bounds, **elasticity, "sigma2": (0, None)}, Normal(self.substeps), dynamic=True)
 
-    def _bind(self, sample: Sample) -> Self:
+    def prepare(self, sample: Sample) -> Self:
         check_variation(sample, 8)
         if self._gamma != 0:
             check_positive(sample, self)
         y = sample.series(repr(self))
         # Reversion that takes a hundred sample lengths is as good as none, and keeps mu finite.
         floor = np.array([0.01 / (len(y) * self.dt) if name == "kappa" else -np.inf for name in self.bounds])
-        return self._for_design(sample).copy_with(
-            _first=float(y[0]), _level=float(y.sum() / len(y)), _search_floor=floor
-        )
+        level = float(y.sum() / len(y))
+        coordinates = DriftCoordinates(level, floor, has_elasticity=self._gamma is None)
+        return self.for_design(sample).copy_with(_first=float(y[0]), _level=level, reparameterization=coordinates)
 
-    def _to_search(self, theta: Array) -> Array:
-        """Use the drift's intercept, which stays finite as kappa falls, and the variance at the mean level."""
-        x = theta.copy()
-        x[0] = theta[0] * theta[1]
-        if self._gamma is None:
-            x[3] = theta[3] * self._level ** (2 * theta[2])
-        return x
-
-    def _from_search(self, x: Array) -> Array:
-        theta = x.copy()
-        theta[0] = x[0] / x[1]
-        if self._gamma is None:
-            theta[3] = x[3] * self._level ** (-2 * x[2])
-        return theta
-
-    def _search_slopes(self, theta: Array) -> Array:
-        slopes = np.eye(len(theta))
-        slopes[0, 0], slopes[0, 1] = theta[1], theta[0]
-        if self._gamma is None:
-            slopes[3, 3] = self._level ** (2 * theta[2])
-            slopes[3, 2] = 2 * np.log(self._level) * theta[3] * slopes[3, 3]
-        return slopes
-
-    def _auxiliary(self, sample: Sample, short_paths: bool) -> Euler:
+    def default_auxiliary(self, sample: Sample, short_paths: bool) -> Euler:
         return Euler(self._gamma)
 
-    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
+    def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Undo the Euler regression's discretisation bias, as for a Gaussian process."""
         euler = Euler(self._gamma).prepare(sample)
         fitted = euler.statistics(sample)
@@ -92,19 +102,19 @@ class Diffusion(BuiltIn, ShortPaths):
         starts[:] = first
         return (gaussian_diffusion if self._gamma == 0 else positive_diffusion)(thetas.copy(), starts, shocks, step)
 
-    def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         # The shocks of row t lead from period t to t + 1, so the last row's go unused.
         if self._first is None:
             return self._advance(thetas, thetas[:, :1], shocks)[..., 1:]
         return np.ascontiguousarray(self._advance(thetas, self._first, shocks)[..., :-1])
 
-    def _innovations(self, shocks: Array) -> Array:
+    def control_innovations(self, shocks: Array) -> Array:
         return np.concatenate([[0.0], shocks[:-1].dot(np.full(self.substeps, self.substeps**-0.5))])
 
     def _stationary(self, theta: Array, first: Array, sample: Sample) -> Array:
-        return self._paths(theta[None], first, sample).reshape(-1)
+        return self.simulate_batch(theta[None], first, sample).reshape(-1)
 
-    def _short_paths(self, theta: Array, first: Any, shocks: Array, sample: Sample) -> Array:
+    def short_paths(self, theta: Array, first: Any, shocks: Array, sample: Sample) -> Array:
         if self.substeps > 1:
             # A reflection gives a period's total shock to its first coordinate, where the points are most even.
             mirror = np.eye(1, self.substeps)[0] - self.substeps**-0.5
@@ -143,8 +153,8 @@ class OrnsteinUhlenbeck(Diffusion):
         more="",
     )
     _gamma = 0.0
-    _smooth = True
-    _first_shocks = NORMAL
+    is_smooth = True
+    first_shocks = NORMAL
 
     def _stationary(self, theta: Array, first: Array, sample: Sample) -> Array:
         mu, kappa, sigma2 = theta
@@ -158,7 +168,7 @@ class CIR(Diffusion):
         more=_POSITIVE,
     )
     _gamma = 0.5
-    _first_shocks = NORMAL
+    first_shocks = NORMAL
 
     def _stationary(self, theta: Array, first: Array, sample: Sample) -> Array:
         mu, kappa, sigma2 = theta

@@ -28,7 +28,7 @@ class Latent(StationaryBuiltIn):
 
     def __init__(self, shocks: Shock) -> None:
         super().__init__({"intercept": (None, None), "phi": (-EDGE, EDGE), "sigma2": (0, None)}, shocks, dynamic=True)
-        self._first_shocks = shocks
+        self.first_shocks = shocks
 
     @staticmethod
     def _latent(thetas: Array, shocks: Array) -> Array:
@@ -59,7 +59,7 @@ class DynamicTobit(Latent):
     The default auxiliary model is an AR(1) of the censored series.
     """
 
-    _smooth = True
+    is_smooth = True
 
     def __init__(self, lower: float | None = 0.0, upper: float | None = None) -> None:
         self.lower = -np.inf if lower is None else check_number(lower, "lower")
@@ -68,7 +68,7 @@ class DynamicTobit(Latent):
             raise ValueError(f"lower must lie below upper, not at {lower} and {upper}. Pass lower=None for no limit.")
         super().__init__(Normal())
 
-    def _bind(self, sample: Sample) -> Self:
+    def prepare(self, sample: Sample) -> Self:
         y = sample.series(repr(self))
         check_variation(sample, 10)
         least, most = y.min(), y.max()
@@ -79,12 +79,12 @@ class DynamicTobit(Latent):
                 f"endog has {outside.sum()} values beyond the censoring limits of {self!r}, the first in row "
                 f"{outside.argmax()} ({y[outside][0]:g}). Set lower= and upper=, with None for no limit."
             )
-        return self._for_design(sample)
+        return self.for_design(sample)
 
-    def _auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
+    def default_auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
         return AR(1)
 
-    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
+    def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Fit a normal distribution to the uncensored part, and undo the attenuation of the autocorrelation."""
         y = sample.series("DynamicTobit")
         over, under = y > self.lower, y < self.upper
@@ -103,7 +103,7 @@ class DynamicTobit(Latent):
         phi = known.get("phi", min(max(phi, -0.95), 0.98))
         return self._from_moments(mean - shift * np.sqrt(variance), variance, phi)
 
-    def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         latent = self._latent(thetas, shocks)
         if self.upper < np.inf:
             np.minimum(latent, self.upper, out=latent)
@@ -129,22 +129,22 @@ class StochasticVolatility(Latent):
     uses `simest.auxiliary.DistributedLag`.
     """
 
-    _smooth = True
+    is_smooth = True
 
     def __init__(self) -> None:
         super().__init__(Normal(2))
 
-    def _bind(self, sample: Sample) -> Self:
+    def prepare(self, sample: Sample) -> Self:
         y = sample.series(repr(self))
         check_variation(sample, 15)
         if abs(y.mean()) > y.std() * max(0.25, 5 / np.sqrt(len(y))):
             warn(f"{self!r} describes returns with mean zero, but endog has mean {y.mean():g}. Demean it.", DataWarning)
-        return self._for_design(sample)
+        return self.for_design(sample)
 
-    def _auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
+    def default_auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
         return DistributedLag() if short_paths else VolatilityFilter()
 
-    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
+    def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Take the variance of h from the absolute returns, and phi from the decay of their autocovariances."""
         size = np.abs(sample.series("StochasticVolatility"))
         variance = min(max(4 * np.log(2 / np.pi * np.mean(size**2) / size.mean() ** 2), 0.1), 4.0)
@@ -154,7 +154,7 @@ class StochasticVolatility(Latent):
         phi = min(max((far / near) ** (1 / 6), 0.7), 0.96) if near > 0 and far > 0 else 0.7
         return self._from_moments(np.log(np.mean(size**2)) - variance / 2, variance, known.get("phi", phi))
 
-    def _paths(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
         paths = self._latent(thetas, shocks[..., 1])
         paths *= 0.5
         return np.multiply(np.exp(paths, out=paths), shocks[..., 0], out=paths)

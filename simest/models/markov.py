@@ -9,7 +9,6 @@ import numpy as np
 
 from simest._data.sample import Sample
 from simest._utils.typing import Array
-from simest._utils.undefined import undefined
 from simest.draws.layout import count, each
 from simest.draws.shocks import Normal, Shock
 from simest.models.base import NORMAL, BuiltIn, Model, conform
@@ -18,17 +17,17 @@ from simest.models.base import NORMAL, BuiltIn, Model, conform
 class ShortPaths:
     """What `QMCMD` needs of a time-series model.
 
-    A path's point gives `_first_shocks` for its start, and the model's shocks for each of `_steps` periods.
-    Without `_first_shocks`, the paths start from the states of one long pseudo-random path.
+    A path's point gives `first_shocks` for its start, and the model's shocks for each of `path_steps` periods.
+    Without `first_shocks`, the paths start from the states of one long pseudo-random path.
     """
 
-    _first_shocks: Shock | None = None
+    first_shocks: Shock | None = None
 
-    def _steps(self, length: int) -> int:
+    def path_steps(self, length: int) -> int:
         """Return the periods of shocks that `length` observations need."""
         return length - 1
 
-    def _short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
+    def short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
         """Return ``(n_paths, length, ...)`` outcomes. `first` holds the start's shocks, or the long path's."""
         raise NotImplementedError
 
@@ -36,10 +35,10 @@ class ShortPaths:
 class StationaryBuiltIn(BuiltIn, ShortPaths):
     """A built-in series whose simulation starts in the stationary distribution, so a short one is a path."""
 
-    def _short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
-        return self._paths(theta[None], np.concatenate([first[:, None], shocks], axis=1), sample)[0]
+    def short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
+        return self.simulate_batch(theta[None], np.concatenate([first[:, None], shocks], axis=1), sample)[0]
 
-    def _steps(self, length: int) -> int:
+    def path_steps(self, length: int) -> int:
         return length - 1 + self.burn
 
 
@@ -98,9 +97,9 @@ class MarkovModel(Model, ShortPaths):
             raise ValueError('A MarkovModel needs declared shocks; shocks="rng" does not apply.')
         self._observe, self._stationary, self._initial = observe, stationary, np.array(initial, dtype=float)
         if stationary is not None:
-            self._first_shocks = Normal(self._initial.shape or None)
+            self.first_shocks = Normal(self._initial.shape or None)
 
-    def _for_design(self, sample: Sample) -> MarkovModel:
+    def for_design(self, sample: Sample) -> MarkovModel:
         if sample.exog is not None or sample.groups is not None:
             raise ValueError("A MarkovModel describes one series without regressors, so exog and groups do not apply.")
         return self
@@ -136,17 +135,12 @@ class MarkovModel(Model, ShortPaths):
         params = self._params(theta)
         return self._outcomes(params, self._long(params, shocks), None)[0]
 
-    def _simulate(self, thetas: Array, shocks: Any, sample: Sample, strict: bool = False) -> Array:
-        data = np.full((len(thetas), count(shocks), *sample.endog.shape), np.nan)
-        for params, out in zip(map(self._params, thetas), data, strict=True):
-            try:
-                out[:] = self._outcomes(params, self._long(params, shocks), sample)
-            except Exception as error:
-                if strict or not undefined(error):
-                    raise
-        return data
+    def simulate_batch(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
+        """Run the transition along one long path for each data set."""
+        paths = [self._outcomes(params, self._long(params, shocks), sample) for params in map(self._params, thetas)]
+        return np.array(paths)
 
-    def _short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
+    def short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
         params, shape = self._params(theta), (count(shocks), *self._initial.shape)
         if self._stationary is None:
             state = self._long(params, first).reshape(shape)

@@ -29,7 +29,7 @@ class DynamicPanel(BuiltIn):
     is the within estimator, which the effects do not move.
     """
 
-    _smooth = True
+    is_smooth = True
     _means: Array | None = None
     _units: Array
     _periods: list[tuple[Array, Array]]
@@ -37,11 +37,11 @@ class DynamicPanel(BuiltIn):
     def __init__(self) -> None:
         super().__init__({"phi": (-EDGE, EDGE), "sigma2": (0, None)}, Normal())
 
-    def _is_dynamic(self, groups: Any, endog: Any) -> bool:
+    def is_dynamic(self, endog: Any, groups: Any) -> bool:
         return groups is not None and np.size(endog) == len(endog)
 
-    def _for_design(self, sample: Sample) -> Self:
-        super()._for_design(sample)
+    def for_design(self, sample: Sample) -> Self:
+        super().for_design(sample)
         units, previous = panel_links(sample, self)
         following = np.full(len(units), -1)
         following[previous[previous >= 0]] = np.flatnonzero(previous >= 0)
@@ -54,18 +54,18 @@ class DynamicPanel(BuiltIn):
     def _unit_means(self, values: Array) -> Array:
         return (np.bincount(self._units, values) / np.bincount(self._units))[self._units]
 
-    def _bind(self, sample: Sample) -> Self:
+    def prepare(self, sample: Sample) -> Self:
         check_variation(sample)
-        model = self._for_design(sample)
+        model = self.for_design(sample)
         model._means = model._unit_means(sample.endog.reshape(-1))
         if np.allclose(model._means, sample.endog.reshape(-1), rtol=1e-13, atol=0):
             raise ValueError("endog is constant within every unit, so it says nothing about the parameters.")
         return model
 
-    def _auxiliary(self, sample: Sample, short_paths: bool) -> Within:
+    def default_auxiliary(self, sample: Sample, short_paths: bool) -> Within:
         return Within()
 
-    def _start(self, sample: Sample, known: Mapping[str, float]) -> Array:
+    def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Add back the leading term of the within estimator's bias (Nickell 1981)."""
         slope, variance = Within().prepare(sample).statistics(sample)
         periods = max(sample.endog.size / (self._units.max() + 1) - 1, 2)
@@ -73,7 +73,7 @@ class DynamicPanel(BuiltIn):
             [min(max((periods * slope + 1) / (periods - 1), -0.9), 0.9), variance * periods / (periods - 1)]
         )
 
-    def _paths(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         phi = thetas[:, :1, None]
         y = np.sqrt(thetas[:, 1:, None]) * shocks.reshape(len(shocks), -1)
         y[..., self._periods[0][0]] /= np.sqrt(1 - phi**2)
@@ -82,7 +82,7 @@ class DynamicPanel(BuiltIn):
         if self._means is not None:
             for one in y.reshape(-1, y.shape[-1]):
                 one += self._means - self._unit_means(one)
-        return y
+        return y.reshape(len(thetas), len(shocks), *sample.endog.shape)
 
     def __repr__(self) -> str:
         return "DynamicPanel"

@@ -76,13 +76,13 @@ def test_contributions_give_the_sampling_spread_and_the_score_vanishes(plug_in, 
         spreads.append(np.sqrt(cov.diagonal()))
     # The SD of 60 draws has a relative error of 9%, and more where the estimates are skewed.
     np.testing.assert_allclose(np.median(spreads, axis=0), values.std(axis=0), rtol=0.4)
-    if plug_in._offers("score"):
+    if plug_in.offers("score"):
         scores = plug_in.score(data(0), estimate)
         assert np.abs(scores.mean(axis=0) / scores.std(axis=0)).max() < 1e-6
 
 
 @pytest.mark.parametrize(
-    ("plug_in", "data"), [c for c in CASES if c[0]._offers("simulate")], ids=lambda c: getattr(c, "__name__", repr(c))
+    ("plug_in", "data"), [c for c in CASES if c[0].offers("simulate")], ids=lambda c: getattr(c, "__name__", repr(c))
 )
 def test_the_control_has_mean_zero(plug_in, data):
     sample, rng = data(0), np.random.default_rng(1)

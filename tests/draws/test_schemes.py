@@ -48,7 +48,7 @@ def test_shocks_have_their_shapes_and_are_shared_within_groups(scheme):
 
 def test_reported_noise_is_the_spread_over_seeds(scheme, y, normal):
     moments = lambda y: np.column_stack([y, y * y])  # noqa: E731
-    random = scheme._randomised()
+    random = scheme.randomized()
     fits = [simest.SMM(y, normal, moments, n_sim=2, draws=random, seed=seed).fit() for seed in range(40)]
     spread = np.std([fit.params for fit in fits], axis=0)
     reported = np.sqrt(np.mean([fit.bse**2 * fit.simulation_share for fit in fits], axis=0))

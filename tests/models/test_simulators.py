@@ -13,7 +13,7 @@ from simest.draws.layout import Layout
 def paths(model, params, nobs, count):
     sample = prepare(np.zeros(nobs), dynamic=True)
     shocks = Layout(model.shocks, sample, model.burn).draw(PseudoRandom(), np.random.default_rng(0), count)
-    return model._simulate(np.array([params], dtype=float), shocks, sample)[0]
+    return model.simulate_batch(np.array([params], dtype=float), shocks, sample)[0]
 
 
 @pytest.mark.parametrize(("ar", "ma"), [([0.9], []), ([], [0.5, -0.3]), ([1.2, -0.5, 0.1], [0.4])])
