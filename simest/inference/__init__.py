@@ -1,11 +1,11 @@
 """Exact Monte Carlo tests, bootstrap tests and resampling schemes."""
 
-from simest.inference.autoregression import ar_coefficient, ar_confidence_set
+from simest.inference._regression.autoregression import ar_coefficient, ar_confidence_set
+from simest.inference._regression.bootstrap import bootstrap_test
+from simest.inference._regression.diagnostics import durbin_watson, jarque_bera
 from simest.inference.bootstrap import BootstrapResults
 from simest.inference.confidence import ConfidenceSet
-from simest.inference.diagnostics import durbin_watson, jarque_bera
 from simest.inference.pmc import pmc_test
-from simest.inference.regression_bootstrap import bootstrap_test
 from simest.inference.resampling import IID, CircularBlock, Cluster, MovingBlock, Scheme, StationaryBlock
 from simest.inference.result import HypothesisTest
 

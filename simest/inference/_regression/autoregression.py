@@ -12,11 +12,11 @@ from simest._data.checks import check_full_rank, check_variation
 from simest._data.prepare import prepare
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice, check_number
+from simest.inference._regression.error_law import ErrorLaw
+from simest.inference._regression.lags import find_lags
+from simest.inference._regression.ols import check_fixed, check_imperfect, dot, residuals
 from simest.inference.confidence import ConfidenceSet, invert_test
-from simest.inference.error_law import ErrorLaw
-from simest.inference.lags import find_lags
 from simest.inference.pvalues import ALTERNATIVES
-from simest.inference.regression import check_fixed, check_imperfect, dot, residuals
 from simest.inference.result import HypothesisTest
 from simest.inference.simulation import Simulation, batch_size
 

@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 
 from simest.exceptions import DataWarning
 from simest.inference import bootstrap_test
-from simest.inference.lags import regenerate
-from simest.inference.regression import Regression
+from simest.inference._regression.lags import regenerate
+from simest.inference._regression.ols import Regression
 
 RNG = np.random.default_rng(1)
 DATA = pd.DataFrame(RNG.standard_normal((40, 2)), columns=["x", "z"])

@@ -10,11 +10,11 @@ import numpy as np
 
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice, listing
-from simest.inference.error_law import ErrorLaw
-from simest.inference.lags import regenerate
+from simest.inference._regression.error_law import ErrorLaw
+from simest.inference._regression.lags import regenerate
+from simest.inference._regression.ols import PERFECT_FIT, Regression, dot
+from simest.inference._regression.restrictions import Restrictions, read_restrictions
 from simest.inference.pvalues import ALTERNATIVES
-from simest.inference.regression import PERFECT_FIT, Regression, dot
-from simest.inference.restrictions import Restrictions, read_restrictions
 from simest.inference.result import HypothesisTest
 from simest.inference.simulation import Simulation, batch_size
 

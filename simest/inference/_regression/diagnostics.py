@@ -9,8 +9,8 @@ import numpy as np
 
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice
-from simest.inference.error_law import ErrorLaw
-from simest.inference.regression import Regression, check_fixed, dot, residuals
+from simest.inference._regression.error_law import ErrorLaw
+from simest.inference._regression.ols import Regression, check_fixed, dot, residuals
 from simest.inference.result import HypothesisTest
 from simest.inference.simulation import Simulation, batch_size
 

@@ -13,7 +13,7 @@ from simest._data.dates import time_order
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, listing, warn
 from simest.exceptions import DataWarning
-from simest.inference.lags import Lag, find_lags
+from simest.inference._regression.lags import Lag, find_lags
 
 # Residuals this much smaller than the outcome are rounding error.
 PERFECT_FIT = 1e-13

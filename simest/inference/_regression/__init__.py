@@ -1,0 +1,1 @@
+"""Exact and bootstrap tests in linear regressions and autoregressions."""
