@@ -45,11 +45,12 @@ class Failure:
 
 @dataclass
 class Outcome:
-    """The values of the replications that succeeded, their indices, and the failures."""
+    """The values of the replications that succeeded, their indices, the failures, and each one's warnings."""
 
     values: list[Any] = field(default_factory=list)
     indices: list[int] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
+    warnings: list[tuple[int, str]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Job:
     """Replications `start` to `stop` - 1 of a task. Replication i draws from ``generator(seed, *key, i)``.
 
     `name` places an exception for the user. ``pack(job, outcome)`` shrinks an outcome before it leaves the worker.
+    A `proven` task is known to work, so failures of its first replications are counted like any others.
     """
 
     task: Task
@@ -66,6 +68,7 @@ class Job:
     stop: int
     name: str = ""
     pack: Callable[[Job, Outcome], Any] | None = None
+    proven: bool = False
 
 
 @dataclass
@@ -115,6 +118,7 @@ def _run_piece(job: Job) -> _Report:
                 counts.update(caught.keys())
                 for kind, message in caught.items():
                     messages.setdefault(kind, message)
+                    outcome.warnings.append((index, sys.intern(f"{kind[0].__name__}: {message}")))
                 caught.clear()
     return _Report(
         outcome if job.pack is None else job.pack(job, outcome),
@@ -172,7 +176,7 @@ def run_jobs(
             counts.update(report.counts)
             for kind, message in report.messages.items():
                 messages.setdefault(kind, message)
-            unproven = piece.start == 0 or bool(held)
+            unproven = (piece.start == 0 and not piece.proven) or bool(held)
             held.append(report)
             # Leading failures are held back until a success shows that they are no bug, lest they be stored.
             probe = min(jobs[number].stop, PROBE)
