@@ -14,6 +14,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy simest
+	$(BIN)/lint-imports --no-cache
 
 # Runs the examples of the README and the manual, then builds the site.
 docs: $(VENV)/.docs

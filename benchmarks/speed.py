@@ -16,7 +16,7 @@ from _report import options, report
 from calzolari import TABLES
 
 import simest
-from simest.estimation.problem import Batch
+from simest.estimation._problem.problem import Batch
 
 ALGORITHMS = ("scipy_ls_trf", "scipy_ls_dogbox", "scipy_ls_lm")
 # What brings simulation noise to about a tenth of each variance or less.
@@ -45,9 +45,9 @@ def simulations_alone(results, refine):
     """Draw a fit's shocks and run as many simulations in one batch, with no checks, search or covariance."""
     problem, runs = results._refitter.problem, results.n_simulations - refine
     thetas = np.tile(results._record.params, (runs, 1))
-    problem.statistics(thetas, problem.draw(Batch((0,), 1)))
+    problem.simulate(thetas, problem.draw(Batch((0,), 1)))
     if refine:
-        problem.statistics(thetas[:1], problem.draw(Batch((1,), refine)))
+        problem.simulate(thetas[:1], problem.draw(Batch((1,), refine)))
     return results.bse
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -21,19 +20,6 @@ def norm(vector: Array) -> float:
     return math.sqrt(vector.dot(vector))
 
 
-def all_true(flags: Array) -> bool:
-    """Do what ``flags.all()`` does, four times as fast for a short vector."""
-    return all(flags.tolist())
-
-
-@functools.lru_cache(maxsize=16)
-def identity(size: int) -> Array:
-    """Return a shared, read-only identity matrix. Building one costs as much as solving a small system."""
-    matrix = np.eye(size)
-    matrix.flags.writeable = False
-    return matrix
-
-
 def sample_covariance(values: Array) -> Array:
     return np.atleast_2d(np.cov(values, rowvar=False))
 
@@ -41,7 +27,7 @@ def sample_covariance(values: Array) -> Array:
 def column_norms(matrix: Array) -> Array:
     """Return the columns' lengths, with 1 for a column of zeros."""
     norms = np.sqrt(np.add.reduce(matrix * matrix))
-    return norms if all_true(norms) else np.where(norms > 0, norms, 1.0)
+    return np.where(norms > 0, norms, 1.0)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -110,3 +96,16 @@ def group_sums(groups: Array, series: Array) -> Array:
 def column_means(rows: Array) -> Array:
     """Average the rows of a tall matrix; BLAS does it several times as fast as ``mean(axis=0)``."""
     return np.ones(len(rows)) @ rows / len(rows)
+
+
+def centred(rows: Array) -> Array:
+    """Return the deviations of a tall matrix from its column means, transposed so that each column is contiguous."""
+    # Subtracting the first row makes a constant column exactly zero.
+    columns = np.subtract(rows.T, rows[:1].T, order="C")
+    columns -= column_means(columns.T)[:, None]
+    return columns
+
+
+def quadratic_forms(rows: Array, matrix: Array) -> Array:
+    """Return the diagonal of ``rows @ matrix @ rows.T``."""
+    return np.sum((rows @ matrix) * rows, axis=1)

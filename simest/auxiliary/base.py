@@ -9,13 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from simest._data.labels import aligned, labelled
 from simest._data.sample import Sample
 from simest._utils.copyable import Copyable
 from simest._utils.hooks import overrides
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array
-from simest._utils.undefined import stack
 
 # In standard deviations of an estimate from one observation.
 _DIFFERENCE_STEP = 1e-5
@@ -114,29 +112,6 @@ class Auxiliary(Copyable, ABC):
         """Tell whether an optional method, such as ``"score"``, can be called. By default, if it is overridden."""
         return overrides(self, method, Auxiliary)
 
-    def _observe(self, sample: Sample) -> tuple[Self, Array]:
-        """Return the plug-in tied to the observed data, with names, and the statistics of those data."""
-        prepared = self.prepare(sample)
-        values, labels = labelled(prepared.statistics(sample), "The auxiliary statistics")
-        values = values.reshape(-1)
-        names = labels or prepared.statistic_names or [f"m{i + 1}" for i in range(len(values))]
-        return prepared.copy_with(statistic_names=names), values
-
-    def _aligned(self, result: Any) -> Array:
-        """Bring statistics, or columns of contributions, into the observed order."""
-        assert self.statistic_names is not None
-        return aligned(result, self.statistic_names)
-
-    def _one(self, sample: Sample) -> Array:
-        values = self.statistics(sample)
-        return self._aligned(values.reshape(-1) if isinstance(values, np.ndarray) else values)
-
-    def _many(self, endogs: Array, sample: Sample) -> Array:
-        batch = self.statistics_batch(endogs, sample)
-        if batch is not None:
-            return batch
-        return stack(lambda endog: self._one(sample.with_endog(endog)), endogs, self.statistic_names)
-
     def __repr__(self) -> str:
         return type(self).__name__
 
@@ -165,31 +140,3 @@ def standard_normals(innovations: Any, shape: tuple[int, ...], user: Any) -> Arr
         f"The control variate of {user!r} needs standard normal innovations of shape {shape}. "
         "Give Model an innovations= function that makes them from its shocks, or use refine=."
     )
-
-
-class Score(Auxiliary):
-    """Another plug-in's mean score at its estimate from the observed data (Gallant and Tauchen 1996)."""
-
-    def __init__(self, inner: Auxiliary) -> None:
-        self.inner, self.lags, self._memory = inner, inner.lags, inner._memory
-
-    def prepare(self, sample: Sample) -> Self:
-        inner, estimate = self.inner.copy_with(anchors_score=True)._observe(sample)
-        if not inner.offers("score"):
-            raise ValueError(f'match="score" needs a plug-in with a score, and {inner!r} has none. Use match="params".')
-        return self.copy_with(inner=inner, estimate=estimate, statistic_names=inner.statistic_names)
-
-    def statistics(self, sample: Sample) -> Array:
-        return column_means(self.contributions(sample))
-
-    def contributions(self, sample: Sample) -> Array:
-        return self.inner._aligned(self.inner.score(sample, self.estimate))
-
-    def _many(self, endogs: Array, sample: Sample) -> Array:
-        batched = self.inner.mean_score_batch(endogs, self.estimate)
-        return super()._many(endogs, sample) if batched is None else batched
-
-    def __repr__(self) -> str:
-        return f"score of {self.inner!r}"
-
-    estimate: Array

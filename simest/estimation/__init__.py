@@ -1,12 +1,13 @@
 """The estimators and their results."""
 
-from simest.estimation.constraints import Constraint
-from simest.estimation.contrasts import ContrastTest
-from simest.estimation.diagnostics import Identification
+from simest.estimation._covariance.hac import HAC
+from simest.estimation._problem.constraints import Constraint
+from simest.estimation._report.comparison import compare
+from simest.estimation._report.contrasts import ContrastTest
+from simest.estimation._report.diagnostics import Identification
+from simest.estimation._report.tables import Summary
 from simest.estimation.estimators import QMCMD, SMM, IndirectInference, SimulatedEstimator
-from simest.estimation.hac import HAC
 from simest.estimation.results import Results, load
-from simest.estimation.summary import Summary, compare
 
 __all__ = [
     "HAC",

@@ -3,34 +3,40 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from simest._data.formula import from_formula
 from simest._data.prepare import prepare
 from simest._data.sample import Sample
 from simest._parallel.progress import progress_bar
 from simest._parallel.workers import check_n_jobs
-from simest._utils.validation import check_choice, check_count, check_memory
+from simest._utils.validation import check_choice, check_count
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
-from simest.draws.schemes import resolve_scheme
+from simest.draws.schemes import Scheme, resolve_scheme
 from simest.draws.seeding import resolve_seed
-from simest.estimation.adjustment import check_control
-from simest.estimation.constraints import parse_constraints
-from simest.estimation.evaluator import Evaluator
-from simest.estimation.log import Log, read_header
-from simest.estimation.optimizers import check_optimizer
-from simest.estimation.pipeline import Options, estimate
-from simest.estimation.problem import DataProblem, Problem, PublishedProblem, ShortPathProblem
-from simest.estimation.record import build_record
-from simest.estimation.replication import Refitter, numerics
+from simest.estimation._covariance.hac import HAC
+from simest.estimation._covariance.weights import Weights
+from simest.estimation._fit.options import Options
+from simest.estimation._fit.pipeline import estimate
+from simest.estimation._fit.recording import build_record
+from simest.estimation._problem.constraints import Constraint, parse_constraints
+from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._problem.evaluator import Evaluator, numerics
+from simest.estimation._problem.log import Log, read_header
+from simest.estimation._problem.problem import Problem
+from simest.estimation._problem.published import PublishedProblem
+from simest.estimation._problem.short_paths import ShortPathProblem
+from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._refit.refitter import Refitter
+from simest.estimation._search.optimizers import check_optimizer
 from simest.estimation.results import Results
-from simest.estimation.space import Space
-from simest.estimation.weights import resolve_weights
 from simest.models.base import Model, check_region
 from simest.models.parameters import check_within, named_values
 
@@ -89,16 +95,16 @@ class SimulatedEstimator:
 
     def __init__(
         self,
-        endog: Any,
+        endog: ArrayLike,
         model: Model,
         auxiliary: Auxiliary | Callable[..., Any] | None = None,
         *,
         match: str | None = None,
-        exog: Any = None,
-        groups: Any = None,
+        exog: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         n_sim: int = 10,
-        draws: Any = "pseudo",
-        seed: Any = None,
+        draws: str | Scheme = "pseudo",
+        seed: int | np.random.Generator | None = None,
         missing: str = "raise",
     ) -> None:
         if not isinstance(model, Model):
@@ -108,7 +114,8 @@ class SimulatedEstimator:
             )
         check_choice(match, "match", (None, "params", "score"))
         check_choice(missing, "missing", ("raise", "drop"))
-        scheme, n_sim = resolve_scheme(draws), check_count(n_sim, "n_sim")
+        scheme = resolve_scheme(draws)
+        n_sim = check_count(n_sim, "n_sim")
         if n_sim % scheme.batch:
             raise ValueError(f"{scheme} draws come in pairs, so n_sim must be even, not {n_sim}.")
         sample = prepare(endog, exog, groups, dynamic=model.is_dynamic(endog, groups), missing=missing)
@@ -123,8 +130,7 @@ class SimulatedEstimator:
         score = (match or plug_in.match) == "score" and kind is not ShortPathProblem
         self._unseeded = seed is None
         with np.errstate(all="ignore"):
-            self._problem = problem = kind(sample, model, plug_in, score, n_sim, scheme, resolve_seed(seed))
-            problem.check()
+            self._problem = kind.of(sample, model, plug_in, score, n_sim, scheme, resolve_seed(seed)).checked()
 
     def _kind(self, sample: Sample) -> type[DataProblem]:
         return DataProblem
@@ -154,9 +160,9 @@ class SimulatedEstimator:
         start: Mapping[str, float] | None = None,
         *,
         fixed: Mapping[str, float] | None = None,
-        constraints: Any = None,
-        weights: Any = "optimal",
-        cov_type: Any = "auto",
+        constraints: str | Constraint | Sequence[str | Constraint] | None = None,
+        weights: str | ArrayLike = "optimal",
+        cov_type: str | HAC = "auto",
         cov_reps: int | None = None,
         control_variate: bool | str = False,
         refine: int = 0,
@@ -207,17 +213,15 @@ class SimulatedEstimator:
         -------
         Results
         """
-        problem, model = self._problem, self._problem.model
-        names = list(model.bounds)
-        held, given = ({} if v is None else named_values(v, what) for v, what in ((fixed, "fixed"), (start, "start")))
-        check_within(held, model.bounds, "fixed")
-        check_within(given, model.bounds, "start")
+        problem = self._problem
+        held = _checked_values(fixed, problem.model, "fixed")
+        given = _checked_values(start, problem.model, "start")
         check_choice(control_variate, "control_variate", (False, True, "unit"))
         check_optimizer(optimizer)
         options = Options(
             fixed=held,
-            restrictions=parse_constraints(constraints, names),
-            weights=resolve_weights(weights, problem.moment_names),
+            restrictions=parse_constraints(constraints, list(problem.model.bounds)),
+            weights=Weights.of(weights, problem.moment_names),
             cov_type=cov_type,
             cov_reps=None if cov_reps is None else check_count(cov_reps, "cov_reps", 2),
             control_variate=control_variate,
@@ -225,28 +229,37 @@ class SimulatedEstimator:
             n_starts=check_count(n_starts, "n_starts"),
             optimizer=optimizer,
         )
-        if options.refine % problem.scheme.batch:
-            raise ValueError(f"{problem.scheme} draws come in pairs, so refine must be even, not {refine}.")
-        if refine or cov_reps or n_starts > 1:
-            sets = options.refine + (options.cov_reps or 0) + 10 * options.n_starts
-            check_memory(sets * (len(problem.observed) + 8), f"The moments of {sets:,} simulations", "Ask for fewer.")
-        if control_variate:
-            check_control(problem)
+        options.check(problem)
         if log is not None and self._unseeded and (header := read_header(log)) is not None:
-            problem = problem.copy_with(seed=header["seed"])
+            problem = replace(problem, seed=header["seed"])
 
         with numerics(), progress_bar(progress, None, "simulations") as bar:
-            theta = problem.start(given | held) if len(given | held) < len(names) else np.zeros(len(names))
-            for name, value in (given | held).items():
-                theta[names.index(name)] = value
-            if len(given | held) == len(names):
-                check_region(model, theta, "start")
-            movable = np.array([j for j, name in enumerate(names) if name not in held], dtype=int)
-            space = Space(model, theta, movable, options.restrictions)
+            space = _starting_space(problem, options, given)
             shown = bar if hasattr(bar, "total") else None
             evaluator = Evaluator(problem, check_n_jobs(n_jobs), None if log is None else Log(log, problem), shown)
             fit = estimate(evaluator, options, space)
             return Results(build_record(self._title, problem, options, fit), Refitter(problem, options, fit))
+
+
+def _checked_values(values: Mapping[str, float] | None, model: Model, what: str) -> dict[str, float]:
+    if values is None:
+        return {}
+    named = named_values(values, what)
+    check_within(named, model.bounds, what)
+    return named
+
+
+def _starting_space(problem: Problem, options: Options, given: dict[str, float]) -> ParameterSpace:
+    """Return the free parameters at their start. The model chooses those that the user did not give."""
+    names = list(problem.model.bounds)
+    known = given | options.fixed
+    if len(known) == len(names):
+        theta = np.array([known[name] for name in names])
+        check_region(problem.model, theta, "start")
+    else:
+        theta = np.array([known.get(name, value) for name, value in zip(names, problem.start(known), strict=True)])
+    movable = np.array([j for j, name in enumerate(names) if name not in options.fixed], dtype=int)
+    return ParameterSpace(problem.model, theta, movable, options.restrictions)
 
 
 @_documented
@@ -279,15 +292,15 @@ class SMM(SimulatedEstimator):
 
     def __init__(
         self,
-        endog: Any,
+        endog: ArrayLike,
         model: Model,
         moments: Callable[..., Any] | Auxiliary,
         *,
-        exog: Any = None,
-        groups: Any = None,
+        exog: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         n_sim: int = 10,
-        draws: Any = "pseudo",
-        seed: Any = None,
+        draws: str | Scheme = "pseudo",
+        seed: int | np.random.Generator | None = None,
         missing: str = "raise",
     ) -> None:
         plug_in = moments if isinstance(moments, Auxiliary) else Moments(moments)
@@ -298,13 +311,13 @@ class SMM(SimulatedEstimator):
     @classmethod
     def from_moments(
         cls,
-        moments: Any,
+        moments: ArrayLike | Mapping[str, float],
         simulate_moments: Callable[..., Any],
         start: Mapping[str, float],
         *,
-        cov: Any,
+        cov: ArrayLike,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-        seed: Any = None,
+        seed: int | np.random.Generator | None = None,
     ) -> Self:
         """Build the estimator from published moments, without the data.
 
@@ -339,7 +352,7 @@ class SMM(SimulatedEstimator):
         estimator = cls.__new__(cls)
         estimator._unseeded = seed is None
         model = Model(simulate_moments, start, bounds=bounds, shocks="rng")
-        estimator._problem = PublishedProblem(moments, simulate_moments, model, cov, 1, resolve_seed(seed))
+        estimator._problem = PublishedProblem.of(moments, cov, simulate_moments, model, resolve_seed(seed))
         return estimator
 
 
@@ -403,20 +416,30 @@ class QMCMD(SimulatedEstimator):
 
     def __init__(
         self,
-        endog: Any,
+        endog: ArrayLike,
         model: Model,
         auxiliary: Auxiliary | Callable[..., Any] | None = None,
         *,
         match: str | None = None,
-        exog: Any = None,
-        groups: Any = None,
+        exog: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         n_sim: int = 1,
-        draws: Any = "sobol",
-        seed: Any = None,
+        draws: str | Scheme = "sobol",
+        seed: int | np.random.Generator | None = None,
         missing: str = "raise",
     ) -> None:
-        options = {"exog": exog, "groups": groups, "n_sim": n_sim, "draws": draws, "seed": seed, "missing": missing}
-        super().__init__(endog, model, auxiliary, match=match, **options)
+        super().__init__(
+            endog,
+            model,
+            auxiliary,
+            match=match,
+            exog=exog,
+            groups=groups,
+            n_sim=n_sim,
+            draws=draws,
+            seed=seed,
+            missing=missing,
+        )
 
     def _kind(self, sample: Sample) -> type[DataProblem]:
         return ShortPathProblem if sample.dynamic and sample.groups is None else DataProblem

@@ -6,24 +6,39 @@ import functools
 import os
 import pickle
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
 
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_count, check_names
 from simest.draws.seeding import Stream, generator, resolve_seed
-from simest.estimation import bootstrap, diagnostics, exact, plots, storage
-from simest.estimation.estimates import Estimates
-from simest.estimation.record import Record
-from simest.estimation.replication import Refitter, numerics, study_replication
+from simest.estimation._problem.evaluator import numerics
+from simest.estimation._refit import bootstrap, monte_carlo_tests, profile
+from simest.estimation._refit.refitter import Refitter
+from simest.estimation._refit.study import study_replication
+from simest.estimation._report import plots, storage
+from simest.estimation._report.estimates import Estimates
+from simest.estimation._report.record import Record
 from simest.inference.bootstrap import BootstrapResults
 from simest.inference.confidence import ConfidenceSet
+from simest.inference.resampling import Scheme
 from simest.inference.result import HypothesisTest
 from simest.models.base import check_region
 from simest.models.parameters import check_within, named_values
 from simest.montecarlo.study import Study
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Nuisance = Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]] | None
+# A standard error of more than this many times a parameter's size gives no scale for a search.
+_USELESS_STANDARD_ERROR = 10
 
 
 class Results(Estimates):
@@ -89,14 +104,16 @@ class Results(Estimates):
     def __setstate__(self, state: dict[str, Any]) -> None:
         Results.__init__(self, state["record"], pickle.loads(state["refitter"]))
 
-    def _theta(self, params: Any, base: Refitter) -> Array:
+    def _theta(self, params: Mapping[str, float] | None, base: Refitter) -> Array:
         values = {} if params is None else named_values(params, "params")
         check_within(values, base.problem.model.bounds, "params")
-        theta = np.array([values.get(name, value) for name, value in self.params.items()])
+        theta = base.with_values(base.theta, values)
         check_region(base.problem.model, theta, "params")
         return theta
 
-    def simulate(self, params: Mapping[str, float] | None = None, *, seed: Any = None) -> Any:
+    def simulate(
+        self, params: Mapping[str, float] | None = None, *, seed: int | np.random.Generator | None = None
+    ) -> Array | pd.Series | pd.DataFrame:
         """Simulate one data set, in the form of `endog` and with the observed `exog` and `groups`.
 
         Parameters
@@ -119,11 +136,11 @@ class Results(Estimates):
         self,
         reps: int = 999,
         *,
-        scheme: Any = None,
-        seed: Any = None,
+        scheme: str | Scheme | None = None,
+        seed: int | np.random.Generator | None = None,
         n_jobs: int = 1,
         steps: int | None = None,
-        client: Any = None,
+        client: Client | None = None,
         progress: bool | None = None,
     ) -> BootstrapResults:
         """Repeat the whole estimator, with fresh simulation draws, on resampled or simulated data.
@@ -165,11 +182,11 @@ class Results(Estimates):
         *,
         reps: int = 999,
         alternative: str = "two-sided",
-        scheme: Any = None,
-        seed: Any = None,
+        scheme: str | Scheme | None = None,
+        seed: int | np.random.Generator | None = None,
         n_jobs: int = 1,
         steps: int | None = None,
-        client: Any = None,
+        client: Client | None = None,
         progress: bool | None = None,
     ) -> HypothesisTest:
         """Compare the Wald statistic with its bootstrap distribution, with the null imposed.
@@ -189,8 +206,9 @@ class Results(Estimates):
         -------
         HypothesisTest
         """
-        base, run = self._base("bootstrap_test"), {"n_jobs": n_jobs, "client": client, "progress": progress}
-        values = exact.checked_null(base, null)
+        base = self._base("bootstrap_test")
+        run = {"n_jobs": n_jobs, "client": client, "progress": progress}
+        values = base.checked_null(null)
         return bootstrap.bootstrap_test(base, values, alternative, reps, scheme, resolve_seed(seed), steps, **run)
 
     def pmc_test(
@@ -198,10 +216,10 @@ class Results(Estimates):
         null: Mapping[str, float],
         *,
         reps: int = 999,
-        seed: Any = None,
-        nuisance: Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]] | None = None,
+        seed: int | np.random.Generator | None = None,
+        nuisance: Nuisance = None,
         n_jobs: int = 1,
-        client: Any = None,
+        client: Client | None = None,
         progress: bool | None = None,
     ) -> HypothesisTest:
         """Compare the data's distance from the model under the null with that of simulated data.
@@ -228,8 +246,9 @@ class Results(Estimates):
         free. It needs no identification of the tested parameters. It also rejects a model that misses its
         over-identifying moments.
         """
-        base, run = self._base("pmc_test"), {"n_jobs": n_jobs, "client": client, "progress": progress}
-        return exact.pmc_test(base, exact.checked_null(base, null), nuisance, reps, resolve_seed(seed), **run)
+        base = self._base("pmc_test")
+        run = {"n_jobs": n_jobs, "client": client, "progress": progress}
+        return monte_carlo_tests.pmc_test(base, base.checked_null(null), nuisance, reps, resolve_seed(seed), **run)
 
     def pmc_conf_set(
         self,
@@ -237,11 +256,11 @@ class Results(Estimates):
         alpha: float = 0.05,
         *,
         reps: int = 199,
-        grid: Any = None,
-        seed: Any = None,
-        nuisance: Any = None,
+        grid: ArrayLike | None = None,
+        seed: int | np.random.Generator | None = None,
+        nuisance: Nuisance = None,
         n_jobs: int = 1,
-        client: Any = None,
+        client: Client | None = None,
     ) -> ConfidenceSet:
         """Return the values of one parameter that `pmc_test` does not reject.
 
@@ -252,7 +271,7 @@ class Results(Estimates):
         ----------
         name : str
         alpha : float
-            One less the level.
+            The set has the level 1 − alpha.
         grid : array_like, optional
             The values to test. By default they are found by a search, with about 35 tests.
         reps, seed, nuisance, n_jobs, client
@@ -262,18 +281,24 @@ class Results(Estimates):
         -------
         simest.inference.ConfidenceSet
         """
-        base, seed = self._base("pmc_conf_set"), resolve_seed(seed)
-        check_names([name], [other for other in self._record.names if other not in self._record.fixed], "pmc_conf_set")
-        return exact.confidence_set(
+        base = self._base("pmc_conf_set")
+        seed = resolve_seed(seed)
+        self._check_estimated(name, "pmc_conf_set")
+        return monte_carlo_tests.confidence_set(
             base, name, self._spread(name), alpha, reps, grid, seed, nuisance, n_jobs=n_jobs, client=client
         )
 
     def _spread(self, name: str) -> float:
         """A parameter's standard error, or its size if it has none or a useless one."""
-        value, bse = self.params[name], self.bse[name]
-        return float(bse if bse < 10 * max(abs(value), 1) else abs(value) or 1.0)
+        size = abs(self.params[name])
+        if self.bse[name] < _USELESS_STANDARD_ERROR * max(size, 1):
+            return float(self.bse[name])
+        return float(size or 1.0)
 
-    def study(self, design: Any = None) -> Study:
+    def _check_estimated(self, name: str, purpose: str) -> None:
+        check_names([name], [other for other in self._record.names if other not in self._record.fixed], purpose)
+
+    def study(self, design: Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]] | None = None) -> Study:
         """Return a Monte Carlo study of this estimator, on data simulated at its estimates (Kiviet 2012, section 5.6).
 
         Parameters
@@ -290,7 +315,7 @@ class Results(Estimates):
         base.data("study")
         return Study(functools.partial(study_replication, base), design)
 
-    def profile(self, name: str, values: Any = None) -> pd.DataFrame:
+    def profile(self, name: str, values: ArrayLike | None = None) -> pd.DataFrame:
         """Minimise the criterion over the other parameters, at each of some values of one.
 
         Parameters
@@ -305,30 +330,32 @@ class Results(Estimates):
             The criterion and the other parameters, with the fit's draws and weights and no adjustment.
         """
         base = self._base("profile")
-        check_names([name], [other for other in self._record.names if other not in self._record.fixed], "profile")
-        (lower, upper), centre = base.problem.model.bounds[name], self.params_unadjusted[name]
+        self._check_estimated(name, "profile")
         if values is None:
-            reach = 3 * self._spread(name)
-            ends = (
-                max(centre - reach, centre - 0.98 * (centre - lower)),
-                min(centre + reach, centre + 0.98 * (upper - centre)),
-            )
-            values = np.unique([np.linspace(centre, end, 8) for end in ends])
+            centre = self.params_unadjusted[name]
+            values = profile.default_values(centre, self._spread(name), base.problem.model.bounds[name])
         values = np.atleast_1d(as_floats(values, "values"))
         for value in values:
             check_within({name: value}, base.problem.model.bounds, "values")
-        return diagnostics.profile(base, name, values)
+        return profile.profile(base, name, values)
 
-    def plot_profiles(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot_profiles(
+        self, names: str | Sequence[str] | None = None, ax: Axes | Sequence[Axes] | None = None
+    ) -> Figure:
         """Plot the `profile` of some or all free parameters, and return the figure."""
-        chosen = self._record.free if names is None else [names] if isinstance(names, str) else names
-        curves = {name: self.profile(name)["criterion"] for name in chosen}
-        optimal = self._record.weights in ("optimal", "iterated")
-        return plots.profiles(
-            curves, self.params_unadjusted, self._record.minima[0, -3] + 3.84 if optimal else None, ax
-        )
+        if names is None:
+            names = self._record.free
+        elif isinstance(names, str):
+            names = [names]
+        curves = {name: self.profile(name)["criterion"] for name in names}
+        cutoff = None
+        if self._record.has_optimal_weights:
+            cutoff = self._record.distinct_minima.criterion[0] + special.chdtri(1, 0.05)
+        return plots.profiles(curves, self.params_unadjusted, cutoff, ax)
 
-    def plot_data(self, ax: Any = None, *, n_sim: int = 5, seed: Any = None) -> Any:
+    def plot_data(
+        self, ax: Axes | Sequence[Axes] | None = None, *, n_sim: int = 5, seed: int | np.random.Generator | None = None
+    ) -> Figure:
         """Plot the observed data against `n_sim` simulated data sets, and return the figure."""
         rng = generator(self.seed if seed is None else resolve_seed(seed), Stream.SIMULATE)
         simulated = [np.asarray(self.simulate(seed=rng)) for _ in range(check_count(n_sim, "n_sim"))]

@@ -7,11 +7,19 @@ import simest
 from simest import auxiliary as aux
 from simest import models
 from simest._data.prepare import prepare
+from simest.estimation._covariance.contributions import cluster_covariance
+from simest.estimation._covariance.hac import hac_covariance
+from simest.estimation._problem.statistics import Statistics
 
 RATE = {"mu": 0.1, "kappa": 0.5, "sigma2": 0.01}
 VOLATILITY = {"intercept": 0.0, "phi": 0.9, "sigma2": 0.2}
 X = np.column_stack([np.ones(1500), np.random.default_rng(0).standard_normal(1500)])
 GROUPS = np.arange(1500) // 5
+
+
+def observe(plug_in, sample):
+    statistics = Statistics.observe(plug_in, sample)
+    return statistics.plug_in, statistics.estimate
 
 
 def arma(seed):
@@ -63,16 +71,12 @@ CASES = [
 
 @pytest.mark.parametrize(("plug_in", "data"), CASES, ids=lambda case: getattr(case, "__name__", repr(case)))
 def test_contributions_give_the_sampling_spread_and_the_score_vanishes(plug_in, data):
-    plug_in, estimate = plug_in._observe(data(0))
+    plug_in, estimate = observe(plug_in, data(0))
     samples = [data(seed) for seed in range(1, 61)]
     values, spreads = np.array([plug_in.statistics(sample) for sample in samples]), []
     for sample in samples[:10]:
         rows = plug_in.contributions(sample)
-        cov = (
-            simest.HAC()._estimate(rows).cov
-            if sample.dynamic
-            else simest.estimation.hac.cluster_covariance(rows, sample.groups)
-        )
+        cov = hac_covariance(rows, simest.HAC()).matrix if sample.dynamic else cluster_covariance(rows, sample.groups)
         spreads.append(np.sqrt(cov.diagonal()))
     # The SD of 60 draws has a relative error of 9%, and more where the estimates are skewed.
     np.testing.assert_allclose(np.median(spreads, axis=0), values.std(axis=0), rtol=0.4)
@@ -86,7 +90,7 @@ def test_contributions_give_the_sampling_spread_and_the_score_vanishes(plug_in, 
 )
 def test_the_control_has_mean_zero(plug_in, data):
     sample, rng = data(0), np.random.default_rng(1)
-    plug_in, estimate = plug_in._observe(sample)
+    plug_in, estimate = observe(plug_in, sample)
     two = data in (pair, returns) or getattr(plug_in, "random_effect", False)
     means = []
     for _ in range(100):
@@ -118,12 +122,12 @@ def test_euler_is_weighted_least_squares_and_gaussian_quasi_likelihood():
     y = rates(0).endog + 0.1
     sample, x, level = prepare(y, dynamic=True), sm.add_constant(y[:-1]), y[:-1] / np.exp(np.log(y).mean())
     fit = sm.WLS(np.diff(y), x, weights=1 / level).fit()
-    np.testing.assert_allclose(aux.Euler(0.5)._observe(sample)[1], [*fit.params, fit.ssr / fit.nobs], rtol=1e-9)
+    np.testing.assert_allclose(observe(aux.Euler(0.5), sample)[1], [*fit.params, fit.ssr / fit.nobs], rtol=1e-9)
 
     def loss(gamma):
         return -sm.WLS(np.diff(y), x, weights=level ** (-2 * gamma)).fit().llf
 
-    assert aux.Euler(None)._observe(sample)[1][2] == pytest.approx(optimize.minimize_scalar(loss).x, abs=1e-5)
+    assert observe(aux.Euler(None), sample)[1][2] == pytest.approx(optimize.minimize_scalar(loss).x, abs=1e-5)
 
 
 def test_garch_maximises_its_likelihood():
@@ -138,7 +142,7 @@ def test_garch_maximises_its_likelihood():
         return total
 
     best = optimize.minimize(loss, [0.1, 0.15, 0.75], method="Nelder-Mead", bounds=[(1e-4, 1)] * 3).x
-    np.testing.assert_allclose(aux.GARCH()._observe(sample)[1], best, atol=1e-3)
+    np.testing.assert_allclose(observe(aux.GARCH(), sample)[1], best, atol=1e-3)
 
 
 def test_logit_and_wrapped_models_agree_with_statsmodels_sandwiches():
@@ -149,7 +153,7 @@ def test_logit_and_wrapped_models_agree_with_statsmodels_sandwiches():
         (aux.Statsmodels(sm.OLS), sm.OLS),
     ]:
         fit = model(sample.endog, X).fit(cov_type="HC0", **({"disp": 0} if model is sm.Logit else {}))
-        plug_in, estimate = plug_in._observe(sample)
+        plug_in, estimate = observe(plug_in, sample)
         np.testing.assert_allclose(estimate[:2], fit.params, rtol=1e-6)
         np.testing.assert_allclose(plug_in.contributions(sample).std(axis=0)[:2] / np.sqrt(1500), fit.bse, rtol=1e-4)
 

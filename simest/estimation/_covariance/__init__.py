@@ -1,0 +1,1 @@
+"""Stage 2, how noisy the statistics are: their covariance, and the weighting matrices."""

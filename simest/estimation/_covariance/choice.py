@@ -1,0 +1,84 @@
+"""From `cov_type` to a method: what "auto" means, and which requests cannot be served."""
+
+from __future__ import annotations
+
+from simest._utils.validation import check_choice, warn
+from simest.estimation._covariance.contributions import SANDWICHES, Dependence
+from simest.estimation._covariance.hac import HAC
+from simest.estimation._covariance.influence_check import HIDDEN_ESTIMATE, has_influence_functions
+from simest.estimation._covariance.methods import (
+    BootstrapCovariance,
+    KnownCovariance,
+    Method,
+    SandwichCovariance,
+    SimulatedCovariance,
+)
+from simest.estimation._covariance.resampling import TIED, can_resample_data
+from simest.estimation._problem.data_problem import DataProblem, with_data
+from simest.estimation._problem.problem import Problem
+from simest.exceptions import MomentWarning
+
+COV_TYPES = ("auto", *SANDWICHES, "bootstrap", "simulated")
+
+
+def choose_method(problem: Problem, cov_type: str | HAC, reps: int | None, adjusted: bool) -> Method:
+    """Return the method for a fit. An `adjusted` one has a control variate or a refinement."""
+    if problem.known_covariance is not None:
+        if cov_type != "auto":
+            raise ValueError("cov_type does not apply to from_moments, where cov= gives the covariance.")
+        return KnownCovariance()
+    problem = with_data(problem, "cov_type")
+    hac = HAC()
+    if isinstance(cov_type, HAC):
+        hac = cov_type
+        cov_type = "hac"
+    check_choice(cov_type, "cov_type", COV_TYPES)
+    note = ""
+    if cov_type == "auto":
+        cov_type, note = _automatic(problem)
+    elif cov_type in SANDWICHES:
+        _check_sandwich(problem, cov_type)
+    _check_counts(problem, cov_type, reps)
+    conditional = problem.sample.exog is not None
+    if cov_type == "bootstrap":
+        return BootstrapCovariance(conditional=conditional, note=note, reps=reps)
+    if cov_type == "simulated":
+        return SimulatedCovariance(conditional=conditional, note=note, reps=reps)
+    top_up = adjusted or not problem.has_plain_draws
+    return SandwichCovariance(conditional=conditional, dependence=Dependence(cov_type, hac), top_up=top_up)
+
+
+def _automatic(problem: DataProblem) -> tuple[str, str]:
+    """Return the covariance type, and the reason if the user would expect another."""
+    if has_influence_functions(problem):
+        return Dependence.declared_by(problem).kind, ""
+    if not can_resample_data(problem):
+        return "simulated", TIED
+    note = "" if problem.observed_contributions is None else HIDDEN_ESTIMATE
+    if problem.is_one_series:
+        return "simulated", note
+    return "bootstrap", note
+
+
+def _check_sandwich(problem: DataProblem, cov_type: str) -> None:
+    if cov_type == "cluster" and problem.sample.groups is None:
+        raise ValueError('cov_type="cluster" needs groups=.')
+    if problem.observed_contributions is None:
+        raise ValueError(
+            f"cov_type={cov_type!r} needs contributions, a row for each observation, and the moments have none. "
+            'Return an (nobs, m) array, or use cov_type="bootstrap" or "simulated".'
+        )
+    if not has_influence_functions(problem):
+        warn(f'{HIDDEN_ESTIMATE} Use cov_type="auto".', MomentWarning)
+
+
+def _check_counts(problem: DataProblem, cov_type: str, reps: int | None) -> None:
+    """A covariance of full rank needs more replications, and more units, than there are moments."""
+    if reps is not None and cov_type in SANDWICHES:
+        raise ValueError(f'cov_reps applies to cov_type="bootstrap" and "simulated", not to {cov_type!r}.')
+    n_moments = len(problem.observed)
+    if reps is not None and reps <= n_moments:
+        raise ValueError(f"The covariance of {n_moments} moments needs more cov_reps than {reps}.")
+    if cov_type != "simulated" and problem.n_units <= n_moments:
+        units = "observations" if problem.n_groups is None else "groups"
+        raise ValueError(f"The covariance of {n_moments} moments needs more {units} than {problem.n_units}.")

@@ -1,0 +1,79 @@
+"""Whether a user's contributions are influence functions, so that a sandwich holds for them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simest._utils.linalg import column_means
+from simest._utils.typing import Array
+from simest.estimation._covariance.contributions import Dependence
+from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._problem.statistics import MISMATCH_ERRORS
+
+HIDDEN_ESTIMATE = "The contributions hold an estimate, such as a sample mean, whose error a sandwich misses."
+# The sample is cut into 16 blocks. Each bit of a block's number splits them into two halves.
+_BITS = (8, 4, 2, 1)
+_N_BLOCKS = 16
+# An estimate matters if it moves a moment by more than this many standard errors.
+_NEGLIGIBLE_EFFECT = 0.1
+# Longer shuffles are slow, so they repeat.
+_LONGEST_SHUFFLE = 2**17
+
+
+def has_influence_functions(problem: DataProblem) -> bool:
+    """Tell whether there are contributions, and they hold no estimate whose error matters.
+
+    The mean in a third central moment is such an estimate. Two halves of the data give it opposite errors, so
+    their contrast shows its first-order effect.
+    """
+    rows = problem.observed_contributions
+    if rows is None:
+        return False
+    sample = problem.sample
+    n_lost = sample.nobs - len(rows)
+    rows_are_known = n_lost == 0 or (n_lost > 0 and problem.is_one_series)
+    if problem.statistics.plug_in.self_contained or sample.n_groups < _N_BLOCKS or not rows_are_known:
+        return True
+    try:
+        effect = _effect_of_estimates(problem, rows)
+    except MISMATCH_ERRORS:
+        # A function that is tied to the sample's size cannot be checked in this way.
+        return True
+    if not effect.any():
+        return True
+    standard_errors = np.sqrt(Dependence.declared_by(problem).covariance(problem, rows).matrix.diagonal())
+    return bool(np.all(effect <= _NEGLIGIBLE_EFFECT * standard_errors + 1e-10 * np.abs(problem.observed)))
+
+
+def _effect_of_estimates(problem: DataProblem, rows: Array) -> Array:
+    sample = problem.sample
+    n_lost = sample.nobs - len(rows)
+    ranks = np.arange(sample.n_groups) if problem.is_one_series else shuffled_ranks(sample.n_groups)
+    if sample.groups is not None:
+        ranks = ranks[sample.groups]
+    blocks = ranks * _N_BLOCKS // sample.n_groups
+
+    def change_within(chosen: Array) -> Array:
+        """Return how the contributions of some rows change, on average, when the function sees only those rows."""
+        half = np.flatnonzero(chosen)
+        changes = problem.statistics.contributions(sample.take(half)) - rows.take(half[n_lost:] - n_lost, axis=0)
+        has_its_lags = half[n_lost:] - half[: len(half) - n_lost] == n_lost
+        return column_means(changes.compress(has_its_lags, axis=0))
+
+    contrasts: list[Array] = []
+    for bit in _BITS:
+        change = change_within(blocks & bit)
+        is_rounding = np.all(np.abs(change) <= 1e-12 * np.abs(rows[:100]).max(axis=0))
+        if is_rounding and not contrasts:
+            return np.zeros(rows.shape[1])
+        contrasts.append((change - change_within(~blocks & bit)) / 2)
+    return np.sqrt(np.mean(np.square(contrasts), axis=0))
+
+
+def shuffled_ranks(n: int) -> Array:
+    """Return fixed random ranks below `n`, which split a sample for checks."""
+    size = min(n, _LONGEST_SHUFFLE)
+    order = np.random.default_rng(0).permutation(size)
+    if size == n:
+        return order
+    return np.resize(order * n // size, n)

@@ -1,0 +1,180 @@
+"""Resampling the observed statistics, from their contributions or from the data."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from simest._utils.linalg import centred, column_means, group_sums
+from simest._utils.typing import Array
+from simest._utils.undefined import stack
+from simest._utils.validation import warn
+from simest.draws.seeding import Stream
+from simest.estimation._covariance.contributions import N_COMPANIONS, conditional_contributions
+from simest.estimation._covariance.influence_check import has_influence_functions
+from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._problem.evaluator import Evaluator, usable
+from simest.estimation._problem.statistics import MISMATCH_ERRORS
+from simest.exceptions import ReplicationWarning
+from simest.inference.resampling import IID, Cluster, Scheme
+
+TIED = "The moments function relies on the rows' places or number, so the data cannot be resampled."
+# Resamples whose mean error is more than this many of their standard deviations are distorted.
+_OFF_CENTRE = 1.5
+
+
+class Resample(NamedTuple):
+    """The error of a resample's statistics, and its contributions if those were resampled."""
+
+    error: Array
+    contributions: Array | None = None
+
+
+@dataclass(frozen=True)
+class Resampler(ABC):
+    """A source of errors that are distributed like that of the observed statistics."""
+
+    problem: DataProblem
+    scheme: Scheme
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Resample: ...
+
+    @abstractmethod
+    def jackknife(self) -> Array:
+        """Return the statistics, up to a constant, with each unit left out in turn."""
+
+    @property
+    def joins_blocks(self) -> bool:
+        """Whether the statistics see stretches of a series joined end to end."""
+        return False
+
+    def errors(self, rng: np.random.Generator, reps: int) -> Array:
+        """Return the errors of `reps` resamples, with NaN for those that have no statistics."""
+        return stack(lambda _: self.draw(rng).error, range(reps), self.problem.moment_names)
+
+    def checked_errors(self, rng: np.random.Generator, reps: int) -> Array:
+        """Return the finite errors of `reps` resamples, and say if they are far off centre."""
+        errors = usable(self.errors(rng, reps), "the bootstrap")
+        if self.joins_blocks and np.any(np.abs(errors.mean(axis=0)) > _OFF_CENTRE * errors.std(axis=0)):
+            warn(
+                "The joins between blocks distort the statistics, so this bootstrap does not hold. Return "
+                'contributions from the moments function, or use cov_type="simulated" and scheme="parametric".',
+                ReplicationWarning,
+            )
+        return errors
+
+
+@dataclass(frozen=True)
+class ContributionResampler(Resampler):
+    """Resamples centred contributions. Lags, regressors and the simulator's design all stay as they are."""
+
+    rows: Array
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, scheme: Scheme, theta: Array | None) -> Self:
+        problem = evaluator.data_problem
+        rows = problem.observed_contributions
+        if theta is not None:
+            rows = conditional_contributions(evaluator, theta, top_up=True)
+        assert rows is not None
+        columns = centred(rows)
+        clusters = problem.clusters(len(rows))
+        if clusters is not None:
+            columns = group_sums(clusters, columns) * (clusters.max() + 1) / len(rows)
+        return cls(problem, scheme.tuned(columns.T), columns.T)
+
+    @property
+    def _scheme_of_rows(self) -> Scheme:
+        """Each cluster is one row by now."""
+        return IID() if isinstance(self.scheme, Cluster) else self.scheme
+
+    def draw(self, rng: np.random.Generator) -> Resample:
+        chosen, _ = self._scheme_of_rows.draw(rng, len(self.rows), None)
+        # Each moment stays contiguous, as the covariances want it.
+        rows = self.rows.T.take(chosen, axis=1).T
+        return Resample(column_means(rows), rows)
+
+    def jackknife(self) -> Array:
+        n_rows = len(self.rows)
+        parts = self._scheme_of_rows.jackknife(n_rows, None)
+        return np.array([-self.rows[part].sum(axis=0) / (n_rows - len(part)) for part in parts])
+
+
+@dataclass(frozen=True)
+class DataResampler(Resampler):
+    """Resamples the data. Simulated `companions` go along, to remove the variation of the regressors."""
+
+    companions: list[Array]
+    centre: Array
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, scheme: Scheme, theta: Array | None) -> Self:
+        problem = evaluator.data_problem
+        sample = problem.sample
+        companions = []
+        if theta is not None:
+            companions = list(evaluator.fresh_datasets(theta, Stream.CONDITIONAL, N_COMPANIONS))
+        centre = _contrast(problem, companions, np.arange(sample.nobs), None)
+        return cls(problem, scheme.tuned(sample.endog.reshape(sample.nobs, -1)), companions, centre)
+
+    @property
+    def joins_blocks(self) -> bool:
+        return not isinstance(self.scheme, IID | Cluster)
+
+    def draw(self, rng: np.random.Generator) -> Resample:
+        sample = self.problem.sample
+        rows, groups = self.scheme.draw(rng, sample.nobs, sample.groups)
+        return Resample(_contrast(self.problem, self.companions, rows, groups) - self.centre)
+
+    def jackknife(self) -> Array:
+        sample = self.problem.sample
+        kept = (
+            np.setdiff1d(np.arange(sample.nobs), part) for part in self.scheme.jackknife(sample.nobs, sample.groups)
+        )
+        return np.array([_contrast(self.problem, self.companions, rows, None) for rows in kept])
+
+
+def _contrast(problem: DataProblem, companions: list[Array], rows: Array, groups: Array | None) -> Array:
+    """Return the statistics of some rows, less the companions' mean, scaled to the variance of one data set."""
+    resample = problem.sample.take(rows, groups)
+    statistics = problem.statistics.of(resample)
+    count = len(companions)
+    if not count:
+        return statistics
+    total = sum(problem.statistics.of(resample.with_endog(endog[rows])) for endog in companions)
+    return (count * statistics - total) / np.sqrt(count * (count + 1))
+
+
+def can_resample_data(problem: DataProblem) -> bool:
+    """Tell whether a moments function sees only the data it is given, and not also labels or regressors by place."""
+    if problem.statistics.plug_in.self_contained or problem.is_one_series:
+        return True
+    sample = problem.sample
+    rng = np.random.default_rng(0)
+    ranks = rng.permutation(sample.n_groups)
+    if sample.groups is not None:
+        ranks = ranks[sample.groups]
+    try:
+        problem.statistics.of(sample.take(*problem.resampling_scheme.draw(rng, sample.nobs, sample.groups)))
+        shuffled = problem.statistics.of(sample.take(np.argsort(ranks, kind="stable")))
+    except MISMATCH_ERRORS:
+        return False
+    return bool(np.allclose(shuffled, problem.observed, rtol=1e-6, atol=1e-10 * np.abs(problem.observed).max()))
+
+
+def find_resampler(
+    evaluator: Evaluator, scheme: Scheme, theta: Array | None, prefer_contributions: bool
+) -> Resampler | None:
+    """Return a way to resample the statistics, conditional on the regressors at `theta` if it is given."""
+    problem = evaluator.data_problem
+    if prefer_contributions and has_influence_functions(problem):
+        return ContributionResampler.of(evaluator, scheme, theta)
+    if can_resample_data(problem):
+        return DataResampler.of(evaluator, scheme, theta)
+    if has_influence_functions(problem):
+        return ContributionResampler.of(evaluator, scheme, theta)
+    return None

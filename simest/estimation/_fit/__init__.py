@@ -1,0 +1,1 @@
+"""Stage 4, the fit: the stages in order, adjustments, the sandwich, checks and their warnings."""

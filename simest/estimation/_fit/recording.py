@@ -1,0 +1,80 @@
+"""From a fit to the plain numbers and text that are reported and saved."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simest._utils.validation import warn
+from simest.estimation._fit.fit import Fit
+from simest.estimation._fit.options import Options
+from simest.estimation._fit.warnings import Review
+from simest.estimation._problem.problem import Problem
+from simest.estimation._report.record import Record
+
+
+def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -> Record:
+    """Collect a fit's numbers, and warn of whatever makes them doubtful."""
+    review = Review(problem, options, fit)
+    warnings = review.warnings()
+    for warning in warnings:
+        warn(str(warning), type(warning))
+    final = fit.final
+    best = fit.minima[0]
+    names = final.space.names
+    value = fit.criterion.value
+    minima = [[*end.theta, value(end.point.moments), end.n_starts, end.converged] for end in fit.minima]
+    path = [[*theta.tolist(), value(moments)] for theta, moments in best.path]
+    return Record(
+        estimator=estimator,
+        model=repr(problem.model),
+        statistics=problem.description,
+        draws=str(problem.scheme),
+        weights=options.weights.name,
+        covariance=fit.noise.description,
+        adjustment=_describe_adjustment(options),
+        nobs=problem.nobs,
+        n_groups=problem.n_groups,
+        n_sim=problem.n_sim,
+        n_simulations=fit.n_simulations,
+        n_failed=fit.n_failed,
+        seed=problem.seed,
+        converged=bool(fit.converged and not review.missed_root),
+        smooth=not best.nonsmooth,
+        notes=[*map(str, warnings), *fit.noise.notes],
+        names=names,
+        fixed=list(options.fixed),
+        free=[names[j] for j in final.space.free],
+        at_bound=review.at_bound,
+        moment_names=problem.moment_names,
+        criterion=final.criterion.value(final.point.moments),
+        j_statistic=fit.j_statistic() if fit.j_df else 0.0,
+        j_df=fit.j_df,
+        rank=final.rank,
+        params=final.theta,
+        cov=final.cov.total,
+        cov_noise=final.cov.simulation,
+        params_unadjusted=fit.unadjusted.theta,
+        cov_unadjusted=fit.unadjusted.cov.total,
+        observed=problem.observed,
+        fitted=final.point.moments,
+        cov_data=final.moment_cov.data,
+        cov_simulation=final.moment_cov.simulation,
+        weight_root=final.criterion.root,
+        whitener=final.criterion.metric,
+        jacobian=final.point.jacobian,
+        tangent=final.tangent,
+        sensitivity=final.sensitivity,
+        minima=np.array(minima),
+        path=np.array(path).reshape(-1, len(names) + 1),
+    )
+
+
+def _describe_adjustment(options: Options) -> str:
+    parts = []
+    if options.control_variate == "unit":
+        parts.append("control variate (unit)")
+    elif options.control_variate:
+        parts.append("control variate (estimated)")
+    if options.refine:
+        parts.append(f"refine={options.refine}")
+    return ", ".join(parts) or "none"

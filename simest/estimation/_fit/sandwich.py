@@ -1,0 +1,120 @@
+"""An estimate and its covariance, from the derivative of the statistics and their noise.
+
+With G the Jacobian and W the weights, the sensitivity is L = (G'WG)^-1 G'W, and Cov(params) = L Cov(statistics) L'.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from simest._utils.linalg import identified_directions, norm, pseudo_inverse, unidentified
+from simest._utils.typing import Array
+from simest.estimation._covariance.contributions import leverage_corrected
+from simest.estimation._covariance.noise import Noise
+from simest.estimation._covariance.parts import Covariance
+from simest.estimation._problem.criterion import Criterion
+from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._search.linear_model import LinearModel
+from simest.estimation._search.minimum import Point
+
+# In standard errors: a bound that is further away than this cannot hold the estimate,
+_FAR_FROM_BOUND = 2
+# and one that is reached only by a longer step than this, along a flat direction, does not hold it.
+_NEAR = 1
+
+
+class Directions(NamedTuple):
+    """Bases of the moves of the free parameters that change the statistics, and of those that do not."""
+
+    identified: Array
+    null: Array
+    column_norms: Array
+
+
+class LinearStep(NamedTuple):
+    """The least criterion that a linear step reaches, and the bounds that stop it."""
+
+    criterion: float
+    active: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """The linear approximation of the estimator at its estimate.
+
+    `moment_cov` is the covariance of the statistics as measured, and `filling` is what the estimates' covariance
+    uses in its place.
+    """
+
+    space: ParameterSpace
+    point: Point
+    criterion: Criterion
+    moment_cov: Covariance
+    filling: Covariance
+
+    @cached_property
+    def theta(self) -> Array:
+        return self.space.expand(self.point.x)
+
+    @cached_property
+    def tangent(self) -> Array:
+        return self.space.tangent(self.point.x)
+
+    @cached_property
+    def directions(self) -> Directions:
+        return Directions(*identified_directions(self.criterion.metric @ self.point.jacobian))
+
+    @property
+    def rank(self) -> int:
+        return self.directions.identified.shape[1]
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """The derivative of the estimates with respect to the observed statistics."""
+        identified = self.directions.identified
+        root = self.criterion.root
+        return self.tangent @ identified @ pseudo_inverse(root @ self.point.jacobian @ identified) @ root
+
+    @cached_property
+    def cov(self) -> Covariance:
+        """The covariance of the estimates."""
+        return self.filling.transformed(self.sensitivity)
+
+    def linear_step(self, root: Array) -> LinearStep:
+        """Minimise the linear approximation under the weights ``root' root``."""
+        residual = root @ (self.criterion.observed - self.point.moments)
+        model = LinearModel(self.space, self.point.x, root @ self.point.jacobian, residual)
+        step = model.step()
+        is_near = np.max(np.abs(step) * self.directions.column_norms, initial=0) < _NEAR
+        return LinearStep(norm(residual - model.jacobian @ step) ** 2, model.active if is_near else [])
+
+    def at_bound(self) -> list[str]:
+        """Return the bounds and inequalities that hold the estimate."""
+        room = np.minimum(self.point.x - self.space.lower, self.space.upper - self.point.x)
+        if not self.space.constrained and np.all(room * self.directions.column_norms > _FAR_FROM_BOUND):
+            return []
+        return self.linear_step(self.criterion.root).active
+
+    def unidentified(self, gradients: Array) -> Array:
+        """Tell which functions of the parameters, given by their gradients, the moments leave open."""
+        return unidentified(gradients @ self.tangent, self.directions.null, self.directions.column_norms)
+
+
+def allow_for_estimated_weights(sandwich: Sandwich, evaluator: Evaluator, noise: Noise) -> Sandwich:
+    """Correct the sandwich of optimal weights for the leverage of the contributions that they were fitted to."""
+    rows = noise.data.rows
+    whitener = sandwich.criterion.metric
+    if rows is None or not sandwich.criterion.is_efficient or not 0 < sandwich.rank < len(whitener):
+        return sandwich
+    problem = evaluator.data_problem
+    dependence = noise.method.dependence_in(evaluator)
+    units = dependence.units(problem, len(rows), noise.data.block_length)
+    rows = leverage_corrected(rows, units, whitener, sandwich.point.jacobian @ sandwich.directions.identified)
+    data = dependence.covariance(problem, rows).matrix
+    simulation = data / problem.n_sim if problem.has_plain_draws else noise.simulation
+    return replace(sandwich, filling=Covariance(data, simulation))

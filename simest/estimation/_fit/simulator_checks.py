@@ -1,0 +1,170 @@
+"""Checks that a user's simulator does what the search and the standard errors assume."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from simest._data.sample import Sample
+from simest._utils.linalg import centred
+from simest._utils.typing import Array
+from simest._utils.validation import listing, warn
+from simest.draws.seeding import Stream
+from simest.estimation._covariance.influence_check import shuffled_ranks
+from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._problem.problem import Batch, nearly_equal
+from simest.exceptions import DataWarning
+
+_UNSEEDED = (
+    "Two simulations with the same parameters and the same shocks gave different results. The search needs fixed "
+    "shocks, so all randomness must come from the simulator's second argument, never from np.random or an unseeded "
+    'generator. To draw for itself, a simulator takes the generator that Model(..., shocks="rng") passes.'
+)
+# A correlation counts if it is this many of its standard errors, which chance almost never gives.
+_SIGNIFICANT = 4
+# A row has changed if it moved by more than this share of the data's standard deviation.
+_CHANGED = 1e-6
+
+
+def checked_start(evaluator: Evaluator, theta: Array) -> Array:
+    """Return the moments at the start values, after checking that they exist and can be repeated."""
+    problem = evaluator.problem
+    log = evaluator.log
+    was_logged = log is not None and log.get(evaluator.fixed, theta) is not None
+    values = evaluator.each(theta[None], strict=True)[0]
+    if not np.isfinite(values).all():
+        missing = [problem.moment_names[i] for i in np.flatnonzero(~np.isfinite(values).all(axis=0))]
+        start = {name: float(f"{value:.6g}") for name, value in zip(problem.model.bounds, theta, strict=True)}
+        raise ValueError(
+            f"At the start values {start}, the simulated data or the moments {listing(missing)} are NaN or infinite. "
+            "Choose other start values."
+        )
+    if problem.model.self_contained and not was_logged:
+        return values.mean(axis=0)
+
+    def repeat() -> Array:
+        evaluator.count(1)
+        return problem.simulate(theta[None], evaluator.shocks(evaluator.part(1)), strict=True).statistics[0, 0]
+
+    again = repeat()
+    if nearly_equal(again, values[0]):
+        return values.mean(axis=0)
+    if log is not None and was_logged and nearly_equal(again, repeat()):
+        raise ValueError(f"The log {log.path} is of another simulator or moments. Choose another path.")
+    raise ValueError(_UNSEEDED)
+
+
+def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
+    """Redraw half of the rows' shocks at the estimate, and see what changes.
+
+    If other rows change, the rows are dependent, which is reported. If the redrawn rows keep a part of their values,
+    the simulator holds regressors or a trend of its own, and the covariance must be conditional on them.
+    """
+    if not evaluator.problem.simulates_likes:
+        return False
+    problem = evaluator.data_problem
+    sample = problem.sample
+    has_known_design = sample.exog is not None or sample.dynamic or problem.statistics.plug_in.self_contained
+    if problem.model.self_contained and has_known_design:
+        return False
+
+    def simulate(shocks: Any) -> Array:
+        evaluator.count(1)
+        return problem.simulate_data(theta[None], shocks)[0, 0]
+
+    own_shocks = evaluator.shocks(evaluator.part(1))
+    other_shocks = problem.draw(Batch((Stream.PROBE,), 1))
+    redrawn = np.ones(sample.nobs, dtype=bool)
+    rows_have_own_shocks = not problem.layout.own_generator and sample.groups is None and not sample.dynamic
+    if rows_have_own_shocks:
+        redrawn = shuffled_ranks(sample.nobs) < sample.nobs // 2
+        _copy_rows(own_shocks, other_shocks, problem.model.burn + np.flatnonzero(~redrawn))
+    before = next(evaluator.datasets(theta, evaluator.fixed))
+    after = simulate(other_shocks)
+    if np.array_equal(after, before) and np.ptp(before) > 0:
+        raise ValueError(
+            "The simulated data do not change with the shocks, so the simulation noise cannot be known. Take the "
+            'randomness from the second argument of the simulator, with shocks="rng" if it draws for itself.'
+        )
+    if not np.isfinite(after).all():
+        return False
+    if rows_have_own_shocks:
+        dependent = np.abs(after - before).compress(~redrawn, axis=0).max() > _CHANGED * before.std()
+    else:
+        dependent = not sample.dynamic and _neighbours_correlate(after - before, sample)
+    if not dependent:
+        return sample.exog is None and _share_a_mean(problem, before, after, redrawn)
+    if not nearly_equal(simulate(own_shocks), before):
+        raise ValueError(_UNSEEDED)
+    _report_dependence(problem)
+    return False
+
+
+def _copy_rows(source: Any, target: Any, rows: Array) -> None:
+    if isinstance(target, dict):
+        for name in target:
+            _copy_rows(source[name], target[name], rows)
+    else:
+        target[0, rows] = source[0, rows]
+
+
+def _correlations(one: Array, other: Array) -> Array:
+    """Return the correlation of each column with its like."""
+    pairs = zip(centred(one.reshape(len(one), -1)), centred(other.reshape(len(other), -1)), strict=True)
+    return np.nan_to_num([x @ y / np.sqrt((x @ x) * (y @ y)) for x, y in pairs])
+
+
+def _level_and_spread(endog: Array) -> Array:
+    columns = endog.reshape(len(endog), -1)
+    return np.column_stack([columns, np.abs(columns - columns.mean(axis=0))])
+
+
+def _share_a_mean(problem: DataProblem, before: Array, after: Array, redrawn: Array) -> bool:
+    """Tell whether two independent simulations are correlated row by row."""
+    sample = problem.sample
+    one = problem.contributions(before)
+    if one is None:
+        one = _level_and_spread(before)
+        other = _level_and_spread(after)
+    else:
+        rows = problem.contributions(after)
+        rows_are_known = sample.dynamic or len(one) in (sample.nobs, sample.n_groups)
+        if rows is None or len(rows) != len(one) or not rows_are_known:
+            return False
+        other = rows
+    if not redrawn.all():
+        one = one.compress(redrawn, axis=0)
+        other = other.compress(redrawn, axis=0)
+    variance = np.full(one.shape[1], 1 / min(len(one), sample.n_groups))
+    if problem.is_one_series:
+        # Persistent series are correlated by chance. Their difference shows the persistence without any trend.
+        difference = one - other
+        persistence = np.minimum(_correlations(difference[1:], difference[:-1]) ** 2, 0.999)
+        variance *= (1 + persistence) / (1 - persistence)
+    return bool(np.any(_correlations(one, other) > _SIGNIFICANT * np.sqrt(variance)))
+
+
+def _neighbours_correlate(differences: Array, sample: Sample) -> bool:
+    """Tell whether neighbouring rows that should be independent are correlated."""
+    rows = np.arange(sample.nobs - 1)
+    if sample.groups is not None:
+        rows = np.flatnonzero(np.diff(sample.groups))
+    if len(rows) < 3:
+        return False
+    correlations = _correlations(differences[rows], differences[rows + 1])
+    return bool(np.abs(correlations).max() > _SIGNIFICANT / np.sqrt(len(rows)))
+
+
+def _report_dependence(problem: DataProblem) -> None:
+    if not problem.scheme.independent_rows:
+        raise ValueError(
+            f"The simulated rows depend on each other, and {problem.scheme} points cannot run along the time axis "
+            "of one path. A time series needs dynamic=True, or for QMCMD a simest.MarkovModel."
+        )
+    warn(
+        "The simulated rows depend on each other, but the standard errors treat them as independent. For a time "
+        'series pass Model(..., dynamic=True), for clusters groups=, and otherwise cov_type="simulated".',
+        DataWarning,
+    )

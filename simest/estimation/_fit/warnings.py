@@ -1,0 +1,165 @@
+"""What makes a finished fit doubtful: one function for each warning. The summary repeats them as notes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from simest._utils.typing import Array
+from simest._utils.validation import listing
+from simest.estimation._fit.fit import Fit
+from simest.estimation._fit.options import Options
+from simest.estimation._problem.problem import Problem
+from simest.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+    MomentWarning,
+    SimestWarning,
+)
+
+# Standard errors from fewer clusters are too small by more than about a tenth.
+_FEW_GROUPS = 15
+# The squared misfit, in standard errors, that a root may keep: in all, or for each moment where it is less exact.
+_ROOT_TOLERANCE = 1e-4
+_ROOT_TOLERANCE_OF_OUTSIDE_OPTIMIZER = 0.01
+_ROOT_TOLERANCE_IF_NONSMOOTH = 0.5
+# A moment that no parameter moves keeps its whole error, which chance can make this large.
+_MISFIT_OF_UNMOVED_MOMENT = 10
+# Another minimum fits as well if a 5% test could not tell it from the best.
+_RIVAL_MARGIN = special.chdtri(1, 0.05)
+
+
+@dataclass(frozen=True)
+class Review:
+    """A fit under review."""
+
+    problem: Problem
+    options: Options
+    fit: Fit
+
+    @cached_property
+    def at_bound(self) -> list[str]:
+        return self.fit.final.at_bound()
+
+    @cached_property
+    def missed_root(self) -> float:
+        """How far a just-identified model stays from the observed moments, or 0 if it meets them."""
+        sandwich = self.fit.unadjusted
+        n_moments = len(sandwich.criterion.metric)
+        # A user's own inequality is meant to be able to hold the estimate away from the root.
+        is_held = any(limit.label in self.at_bound for limit in sandwich.space.inequalities)
+        if n_moments != len(sandwich.point.x) or is_held:
+            return 0.0
+        if self.fit.minima[0].nonsmooth:
+            allowed = _ROOT_TOLERANCE_IF_NONSMOOTH * n_moments
+        elif self.options.optimizer is not None:
+            allowed = _ROOT_TOLERANCE_OF_OUTSIDE_OPTIMIZER * n_moments
+        else:
+            allowed = _ROOT_TOLERANCE
+        allowed += _MISFIT_OF_UNMOVED_MOMENT * (n_moments - sandwich.rank)
+        misfit = sandwich.criterion.misfit(sandwich.point.moments)
+        return misfit if misfit**2 > allowed else 0.0
+
+    def warnings(self) -> list[SimestWarning]:
+        found = (check(self) for check in _CHECKS)
+        return [warning for warning in found if warning is not None]
+
+
+def _chosen(names: list[str], mask: Array) -> str:
+    return listing(name for name, flag in zip(names, mask, strict=True) if flag)
+
+
+def constant_moments(review: Review) -> SimestWarning | None:
+    constant = review.fit.final.criterion.whitening.constant
+    if not constant.any():
+        return None
+    return MomentWarning(
+        f"The moments {_chosen(review.problem.moment_names, constant)} have no variance in the data. "
+        "They carry no information, and J does not count them."
+    )
+
+
+def collinear_moments(review: Review) -> SimestWarning | None:
+    redundant = review.fit.final.criterion.whitening.redundant
+    if not redundant.any():
+        return None
+    return MomentWarning(
+        f"The moments {_chosen(review.problem.moment_names, redundant)} are collinear: one duplicates another, or "
+        "they sum to a constant. J counts only the independent ones. Drop one, or centre the data if these are "
+        "powers of it."
+    )
+
+
+def unidentified_parameters(review: Review) -> SimestWarning | None:
+    final = review.fit.final
+    if final.rank == len(final.point.x):
+        return None
+    names = final.space.names
+    return IdentificationWarning(
+        f"The parameters {_chosen(names, final.unidentified(np.eye(len(names))))} are not identified: they can move, "
+        "alone or together, without moving the moments. Their standard errors are NaN. Hold one with fixed=, or add "
+        "moments."
+    )
+
+
+def estimate_on_bound(review: Review) -> SimestWarning | None:
+    if not review.at_bound:
+        return None
+    return BoundaryWarning(
+        f"The estimate is on the bound of {listing(review.at_bound)}. Normal intervals and tests do not hold there; "
+        "use pmc_test or pmc_conf_set."
+    )
+
+
+def no_convergence(review: Review) -> SimestWarning | None:
+    if review.missed_root:
+        return ConvergenceWarning(
+            "The just-identified model has no root, or none was found: the simulated moments stay "
+            f"{review.missed_root:.3g} standard errors from the observed ones. The standard errors do not hold. Try "
+            "n_starts=, or another model."
+        )
+    if review.fit.converged:
+        return None
+    return ConvergenceWarning(
+        "The search did not converge, so the estimates and standard errors do not hold. Try other start values, "
+        "n_starts=, or a larger n_sim."
+    )
+
+
+def rival_minimum(review: Review) -> SimestWarning | None:
+    best, *others = review.fit.minima
+    rival = next((minimum for minimum in others if minimum.converged), None)
+    if rival is None or not best.converged:
+        return None
+    misfit = review.fit.criterion.misfit
+    if misfit(rival.point.moments) ** 2 - misfit(best.point.moments) ** 2 >= _RIVAL_MARGIN:
+        return None
+    return IdentificationWarning(
+        "Another minimum fits about as well, and the standard errors do not allow for it. See results.minima."
+    )
+
+
+def few_groups(review: Review) -> SimestWarning | None:
+    n_groups = review.problem.n_groups
+    if n_groups is None or n_groups >= _FEW_GROUPS or review.fit.noise.method.name not in ("cluster", "bootstrap"):
+        return None
+    return DataWarning(
+        f"There are only {n_groups} groups, so the standard errors tend to be too small. "
+        'Use cov_type="simulated" or pmc_test.'
+    )
+
+
+_CHECKS = (
+    constant_moments,
+    collinear_moments,
+    unidentified_parameters,
+    estimate_on_bound,
+    no_convergence,
+    rival_minimum,
+    few_groups,
+)

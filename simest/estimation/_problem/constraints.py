@@ -1,0 +1,101 @@
+"""Restrictions on the parameters, for fits and for tests."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simest._utils.functions import ByName
+from simest._utils.typing import Array
+from simest.inference.restrictions import parse_linear
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A nonlinear constraint between parameters, for ``fit(constraints=...)``.
+
+    A linear one needs no object: write it as text, such as ``"a + b = 1"`` or ``"a <= 2 * b"``.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(params)`` returns a number or several. `params` maps names to floats.
+    lower, upper : float, optional
+        The limits of an inequality.
+    equals : float, optional
+        The value of an equality.
+
+    Examples
+    --------
+    >>> import simest
+    >>> circle = simest.Constraint(lambda p: p["a"] ** 2 + p["b"] ** 2, equals=1)
+    """
+
+    function: Callable[[dict[str, float]], Any]
+    lower: float | None = None
+    upper: float | None = None
+    equals: float | None = None
+
+    def __post_init__(self) -> None:
+        if (self.equals is None) == (self.lower is None and self.upper is None):
+            raise ValueError("A Constraint takes either equals=, or one or both of lower= and upper=.")
+        if self.lower is not None and self.upper is not None and not self.lower < self.upper:
+            raise ValueError(f"lower must lie below upper, not at {self.lower} and {self.upper}. Use equals=.")
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """``sign * (function(theta) - value)`` must be zero, or for an inequality at least zero."""
+
+    function: Callable[[Array], Array]
+    label: str
+    equality: bool = False
+    value: float = 0.0
+    sign: float = 1.0
+
+    def __call__(self, theta: Array) -> Array:
+        return self.sign * (np.atleast_1d(self.function(theta)) - self.value)
+
+
+def parse_constraints(constraints: Any, names: list[str]) -> list[Restriction]:
+    """Turn text and `Constraint` objects into restrictions."""
+    if constraints is None:
+        return []
+    given = constraints if isinstance(constraints, list | tuple) else [constraints]
+    parsed = []
+    for number, constraint in enumerate(given, 1):
+        if isinstance(constraint, str):
+            parsed += _from_text(constraint, names)
+        elif isinstance(constraint, Constraint):
+            parsed += _from_function(constraint, f"constraint {number}", names)
+        else:
+            raise TypeError(
+                f"A constraint must be text such as 'a + b = 1' or a simest.Constraint, not {constraint!r}."
+            )
+    return parsed
+
+
+def _from_function(constraint: Constraint, label: str, names: list[str]) -> list[Restriction]:
+    function = ByName(constraint.function, names)
+    if constraint.equals is not None:
+        return [Restriction(function, label, equality=True, value=constraint.equals)]
+    limits = ((constraint.lower, 1), (constraint.upper, -1))
+    return [Restriction(function, label, value=limit, sign=sign) for limit, sign in limits if limit is not None]
+
+
+def _from_text(text: str, names: list[str]) -> list[Restriction]:
+    parsed = []
+    # A comma inside brackets belongs to a parameter's name.
+    for clause in re.split(r",(?![^(\[]*[)\]])", text):
+        parts = re.split(r"(<=|>=|==|=|<|>)", clause)
+        if len(parts) < 3:
+            raise ValueError(f"The constraint {clause!r} needs =, <= or >=.")
+        for left, relation, right in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
+            (row,), (value,) = parse_linear(f"{left} = {right}", names)
+            label = f"{left.strip()} {relation} {right.strip()}"
+            parsed.append(Restriction(row.dot, label, relation[0] == "=", value, -1 if relation[0] == "<" else 1))
+    return parsed

@@ -1,0 +1,149 @@
+"""What every kind of problem supplies: observed statistics, and a way to simulate their counterparts."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from simest._utils.typing import Array
+from simest._utils.validation import listing
+from simest.draws.layout import each
+from simest.draws.schemes import Scheme
+from simest.draws.seeding import Stream
+from simest.models.base import Model
+
+# Where the sample size is unknown, the search's steps are those that suit a middling one.
+_TYPICAL_UNITS = 1000
+
+
+class Batch(NamedTuple):
+    """The first `size` of the `drawn` data sets of the stream `key`; by default all of them.
+
+    Without a scheme they are independent likes of the observed data set.
+    """
+
+    key: tuple[int, ...]
+    size: int
+    scheme: Scheme | None = None
+    drawn: int | None = None
+
+
+class Simulated(NamedTuple):
+    """The ``(n_thetas, n_sets, m)`` statistics, and the data sets themselves if they are of one theta and small."""
+
+    statistics: Array
+    datasets: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Problem(ABC):
+    """Observed statistics, and the model whose simulated statistics should equal them.
+
+    A bootstrap recentres the observed statistics by `shift`.
+    """
+
+    model: Model
+    observed: Array
+    moment_names: list[str]
+    n_sim: int
+    scheme: Scheme
+    seed: int
+    shift: Array | float = 0.0
+
+    # Whether a simulated data set has the design of the observed one, and so can stand in for it.
+    simulates_likes: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        missing = [name for name, value in zip(self.moment_names, self.observed, strict=True) if not np.isfinite(value)]
+        if missing:
+            raise ValueError(f"The observed moments {listing(missing)} are NaN or infinite. Mend or drop them.")
+
+    @property
+    def target(self) -> Array:
+        """The values that the simulated statistics should reach."""
+        return self.observed + self.shift
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """The name of the statistics, for the summary."""
+
+    @property
+    def nobs(self) -> int | None:
+        return None
+
+    @property
+    def n_groups(self) -> int | None:
+        return None
+
+    @property
+    def n_units(self) -> int:
+        """The independent groups or rows of one data set."""
+        return self.n_groups or self.nobs or _TYPICAL_UNITS
+
+    @property
+    def draw_size(self) -> int:
+        """The number of shocks of one data set."""
+        return 1
+
+    @property
+    def known_covariance(self) -> Array | None:
+        """The covariance of the observed statistics, if it is given and need not be estimated."""
+        return None
+
+    @property
+    def matches_score(self) -> bool:
+        return False
+
+    @property
+    def may_be_deterministic(self) -> bool:
+        """Whether the simulated statistics may be exact, with no noise at all."""
+        return False
+
+    @property
+    def is_resampled(self) -> bool:
+        """Whether a bootstrap has put resampled contributions in the place of the data's."""
+        return False
+
+    @property
+    def has_plain_draws(self) -> bool:
+        """Whether the search's data sets are independent likes of the observed one."""
+        return False
+
+    @property
+    def own_batch(self) -> Batch:
+        """The data sets whose draws the search holds fixed."""
+        return Batch((Stream.FIT,), self.n_sim, self.scheme)
+
+    @abstractmethod
+    def start(self, known: Mapping[str, float]) -> Array:
+        """Return start values that suit the `known` ones."""
+
+    @abstractmethod
+    def draw(self, batch: Batch) -> Any:
+        """Return the shocks of a batch."""
+
+    def leading(self, shocks: Any, size: int) -> Any:
+        """Return the shocks of the first `size` data sets."""
+        return each(lambda values: values[:size], shocks)
+
+    @abstractmethod
+    def simulate(self, thetas: Array, shocks: Any, strict: bool = False) -> Simulated:
+        """Return each data set's statistics at each theta. Unless `strict`, a numerical error gives NaN."""
+
+    def check_control_variate(self) -> None:
+        """Refuse a control variate that cannot be built, before any time is spent on the search."""
+        raise ValueError(
+            "control_variate needs an auxiliary model that can be simulated, such as AR, OLS or a plug-in with a "
+            f"simulate method, and this fit matches {self.description}. refine= serves any model."
+        )
+
+
+def nearly_equal(values: Array, reference: Array) -> bool:
+    """Tell whether two results differ by no more than threads that sum in another order can explain."""
+    allowed = 1e-9 * np.abs(reference) + 1e-14 * np.abs(reference).max()
+    return bool(np.all(np.abs(values - reference) <= allowed))

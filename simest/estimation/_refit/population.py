@@ -1,0 +1,177 @@
+"""The population of a bootstrap: where its samples come from, and how each is fitted."""
+
+from __future__ import annotations
+
+import pickle
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simest._utils.typing import Array
+from simest._utils.validation import check_choice, check_count
+from simest.draws.seeding import Stream, generator, new_seed
+from simest.estimation._covariance.resampling import TIED, Resampler, find_resampler
+from simest.estimation._fit.fit import Fit, WarmStart
+from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._problem.evaluator import Evaluator, numerics
+from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._refit.refitter import Refitter
+from simest.inference.bootstrap import jackknife_acceleration
+from simest.inference.resampling import IID, SCHEMES, CircularBlock, Cluster, Scheme, resolve_scheme
+
+_PURPOSE = "The bootstrap"
+# The mean statistics only guide a parametric replication's first step, so few simulations serve. Where they recentre
+# resamples, their error shifts every replication: their number then follows the replications', within this range.
+_SETS_TO_GUIDE = 10
+_SETS_TO_RECENTRE = (100, 400)
+_REPS_TO_CHECK_JOINS = 40
+
+
+class Replication(NamedTuple):
+    theta: Array
+    cov: Array
+    j_statistic: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Population:
+    """A population in which `space.theta` is true, and the estimator that is repeated on its samples.
+
+    Without a `scheme` the samples are simulated. With a `resampler` only the statistics are resampled, and else the
+    rows of the data.
+    """
+
+    base: Refitter
+    space: ParameterSpace
+    scheme: Scheme | None
+    resampler: Resampler | None
+    warm: WarmStart
+
+    @classmethod
+    def of(
+        cls, base: Refitter, theta: Array, scheme: str | Scheme | None, reps: int, seed: int, steps: int | None
+    ) -> Population:
+        if steps is not None:
+            steps = check_count(steps, "steps")
+        chosen = _choose_scheme(base, scheme)
+        resampler = None
+        if chosen is not None and not _can_refit_data(base, chosen):
+            resampler = _choose_resampler(base, chosen, scheme is None, seed)
+            chosen = None if resampler is None else resampler.scheme
+        n_sets = _SETS_TO_GUIDE if chosen is None else int(np.clip(reps, *_SETS_TO_RECENTRE))
+        warm = WarmStart(base.fit, base.expected(theta, seed, n_sets), steps)
+        return cls(base, base.space(theta), chosen, resampler, warm)
+
+    def __str__(self) -> str:
+        return "parametric" if self.scheme is None else str(self.scheme)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Bootstrap results keep their population for replays, and users' lambdas are beyond plain pickle.
+        import cloudpickle
+
+        return _revive, (cloudpickle.dumps(vars(self)),)
+
+    def _draw(self, rng: np.random.Generator) -> tuple[DataProblem, WarmStart]:
+        """Draw a sample. Resampled statistics are recentred, so that the model fits their population exactly."""
+        problem = self.base.data(_PURPOSE)
+        sample = problem.sample
+        shift = self.warm.expected - problem.observed
+        if self.resampler is not None:
+            error, rows = self.resampler.draw(rng)
+            if not np.isfinite(error).all():
+                raise ValueError("The resampled moments are NaN or infinite.")
+            return problem.resampled(new_seed(rng), shift + error, rows), self.warm
+        if self.scheme is None:
+            drawn = problem.like(problem.fresh_sample(self.space.theta, rng), new_seed(rng))
+        else:
+            resample = sample.take(*self.scheme.draw(rng, sample.nobs, sample.groups))
+            drawn = replace(problem.like(resample, new_seed(rng)), shift=shift)
+        if not problem.matches_score or self.warm.steps:
+            return drawn, self.warm
+        # The score is now taken at the new data's estimate, which moves it by their mean score at the old one.
+        # That only guides a search: as the first of a few steps it would narrow the spread in short samples.
+        return drawn, replace(self.warm, expected=self.warm.expected - problem.statistics.of(drawn.sample))
+
+    def _fit(self, rng: np.random.Generator) -> Fit:
+        with numerics():
+            problem, warm = self._draw(rng)
+            return self.base.repeat(problem, self.space, warm)
+
+    def replicate(self, rng: np.random.Generator) -> Replication:
+        """Draw a sample and fit it."""
+        fit = self._fit(rng)
+        with numerics():
+            j_statistic = fit.j_statistic() if fit.j_df > 0 else np.nan
+            return Replication(fit.final.theta, fit.final.cov.total, j_statistic, fit.converged)
+
+    def replay(self, seed: int, index: int) -> pd.Series:
+        """Return the estimates of one replication again."""
+        return pd.Series(self._fit(generator(seed, Stream.BOOTSTRAP, index)).final.theta, index=self.space.names)
+
+    def acceleration(self) -> Array:
+        """Jackknife the estimator's linear approximation, which needs no search."""
+        resampler = self.resampler or _find_resampler(self.base, self.base.data(_PURPOSE).resampling_scheme)
+        if resampler is None:
+            raise ValueError(f'{TIED} A BCa interval needs that; use method="percentile".')
+        with numerics():
+            return jackknife_acceleration(resampler.jackknife() @ self.base.fit.final.sensitivity.T)
+
+
+def _revive(state: bytes) -> Population:
+    return Population(**pickle.loads(state))
+
+
+def _choose_scheme(base: Refitter, scheme: str | Scheme | None) -> Scheme | None:
+    """Return the resampling scheme, or None for the parametric bootstrap."""
+    problem = base.data(_PURPOSE)
+    if scheme is None:
+        # Blocks cannot refit the estimate at which a score is taken, and without that large errors have no root.
+        if problem.matches_score and problem.sample.dynamic:
+            return None
+        if base.fit.noise.method.name == "hac" and problem.sample.groups is None:
+            return CircularBlock()
+        return problem.resampling_scheme
+    if isinstance(scheme, str):
+        check_choice(scheme, "scheme", ("parametric", *SCHEMES))
+    if scheme == "parametric":
+        return None
+    chosen = resolve_scheme(scheme)
+    if isinstance(chosen, Cluster) and problem.sample.groups is None:
+        raise ValueError('scheme="cluster" needs a fit with groups=.')
+    if problem.sample.groups is not None and not isinstance(chosen, Cluster):
+        raise ValueError(f'The fit has groups, which {chosen} would split. Use scheme="cluster" or "parametric".')
+    return chosen
+
+
+def _can_refit_data(base: Refitter, scheme: Scheme) -> bool:
+    """Tell whether a plug-in can be refitted to resampled rows, with the simulator following the new design.
+
+    Users' functions may hold regressors, labels or a sample size of their own. There, and for time series,
+    only the statistics are resampled.
+    """
+    problem = base.data(_PURPOSE)
+    if not problem.statistics.plug_in.self_contained or not isinstance(scheme, IID | Cluster) or problem.sample.dynamic:
+        return False
+    has_design = base.fit.noise.method.conditional or problem.sample.groups is not None
+    return problem.model.self_contained or not has_design
+
+
+def _find_resampler(base: Refitter, scheme: Scheme) -> Resampler | None:
+    theta = base.theta if base.fit.noise.method.conditional else None
+    with numerics():
+        return find_resampler(Evaluator(base.problem), scheme, theta, prefer_contributions=True)
+
+
+def _choose_resampler(base: Refitter, scheme: Scheme, is_default: bool, seed: int) -> Resampler | None:
+    """Return a resampler of the statistics. Where there is no sound one, the default is to simulate."""
+    resampler = _find_resampler(base, scheme)
+    if is_default and (resampler is None or resampler.joins_blocks):
+        return None
+    if resampler is None:
+        raise ValueError(f'{TIED} Pass what it needs as exog=, or use scheme="parametric".')
+    if resampler.joins_blocks:
+        resampler.checked_errors(generator(seed, Stream.PROBE), _REPS_TO_CHECK_JOINS)
+    return resampler

@@ -1,0 +1,58 @@
+"""The criterion as a function of one parameter, minimised over the others."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from simest._utils.typing import Array
+from simest.estimation._problem.evaluator import Evaluator, numerics
+from simest.estimation._refit.refitter import Refitter
+from simest.estimation._search.minimum import TOLERANCE, Minimum, Objective
+from simest.estimation._search.searches import LocalSearch, evaluate
+
+# By default a profile has this many values on each side, the estimate included, and reaches this many standard
+# errors, but at most this share of the way to a bound.
+_VALUES_PER_SIDE = 8
+_REACH = 3
+_SHARE = 0.98
+
+
+def default_values(centre: float, spread: float, bounds: tuple[float, float]) -> Array:
+    lower, upper = bounds
+    left = centre - min(_REACH * spread, _SHARE * (centre - lower))
+    right = centre + min(_REACH * spread, _SHARE * (upper - centre))
+    return np.unique([np.linspace(centre, end, _VALUES_PER_SIDE) for end in (left, right)])
+
+
+def profile(base: Refitter, name: str, values: Array) -> pd.DataFrame:
+    """Minimise the criterion over the other parameters at each value, outwards from the estimate."""
+    best = base.fit.minima[0]
+    objective = Objective(Evaluator(base.problem), base.fit.criterion)
+    index = base.names.index(name)
+    centre = best.theta[index]
+    rows = np.full((len(values), len(base.names) + 1), np.nan)
+    outwards = np.argsort(np.abs(values - centre))
+    with numerics():
+        for side in (values >= centre, values < centre):
+            theta = best.theta
+            for row in outwards[side[outwards]]:
+                found = _minimize_given(objective, best, base.with_values(theta, {name: values[row]}), index)
+                if found is not None:
+                    theta = found.theta
+                    rows[row] = [objective.criterion.value(found.point.moments), *theta]
+    table = pd.DataFrame(rows, index=pd.Index(values, name=name), columns=["criterion", *base.names])
+    return table.drop(columns=name)
+
+
+def _minimize_given(objective: Objective, best: Minimum, theta: Array, held: int) -> Minimum | None:
+    try:
+        space = best.space.at(theta, without=held)
+    except ValueError:
+        # The constraints leave no room at this value.
+        return None
+    point = evaluate(objective, space, space.start)
+    if not np.isfinite(point.moments).all():
+        return None
+    start = Minimum(space, point, nonsmooth=best.nonsmooth, smoothness_is_known=True)
+    return LocalSearch(TOLERANCE, persist=False).minimize(objective, start)

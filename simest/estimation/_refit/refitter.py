@@ -1,0 +1,92 @@
+"""Repeating a fit, on other data or with more parameters held."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simest._utils.typing import Array
+from simest._utils.validation import listing
+from simest.draws.seeding import Stream
+from simest.estimation._fit.fit import Fit, WarmStart
+from simest.estimation._fit.options import Options
+from simest.estimation._fit.pipeline import estimate
+from simest.estimation._problem.data_problem import DataProblem, with_data
+from simest.estimation._problem.evaluator import Evaluator, numerics, usable
+from simest.estimation._problem.problem import Problem
+from simest.estimation._problem.space import ParameterSpace
+from simest.models.parameters import check_within, named_values
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """A fit together with its problem and options."""
+
+    problem: Problem
+    options: Options
+    fit: Fit
+
+    @property
+    def theta(self) -> Array:
+        return self.fit.final.theta
+
+    @property
+    def names(self) -> list[str]:
+        return self.fit.final.space.names
+
+    def data(self, purpose: str) -> DataProblem:
+        return with_data(self.problem, purpose)
+
+    def space(self, theta: Array) -> ParameterSpace:
+        return self.fit.final.space.at(theta)
+
+    def with_values(self, theta: Array, values: Mapping[str, float]) -> Array:
+        """Return `theta` with some parameters replaced."""
+        return np.array([values.get(name, value) for name, value in zip(self.names, theta, strict=True)])
+
+    def repeat(self, problem: Problem, space: ParameterSpace, warm: WarmStart) -> Fit:
+        """Run the whole estimator on `problem`."""
+        with numerics():
+            return estimate(Evaluator(problem), self.options, space, warm)
+
+    def checked_null(self, null: Mapping[str, float]) -> dict[str, float]:
+        """Return a null's values. It may repeat what the fit held fixed, but not contradict it."""
+        values = named_values(null, "null")
+        check_within(values, self.problem.model.bounds, "null")
+        fixed = self.options.fixed
+        clashes = [name for name, value in fixed.items() if values.get(name, value) != value]
+        if clashes:
+            raise ValueError(f"null gives other values to {listing(clashes)}, which the fit held fixed.")
+        values = {name: value for name, value in values.items() if name not in fixed}
+        if not values:
+            raise ValueError("null must give a value to at least one estimated parameter.")
+        return values
+
+    def holding(self, values: Mapping[str, float]) -> ParameterSpace:
+        """Return the space with more parameters held. Values that the constraints exclude are refused."""
+        space = self.fit.final.space
+        known = {**self.options.fixed, **values}
+        start = self.problem.start(known) if self.problem.model.self_contained else self.theta
+        movable = np.setdiff1d(space.movable, [self.names.index(name) for name in known])
+        with numerics():
+            return ParameterSpace(space.model, self.with_values(start, known), movable, space.restrictions)
+
+    def restricted(self, values: Mapping[str, float]) -> Refitter:
+        """Fit the observed data again with more parameters held."""
+        held = replace(self, options=replace(self.options, fixed={**self.options.fixed, **values}))
+        warm = WarmStart(self.fit, inherits=False, exact=True)
+        return replace(held, fit=held.repeat(self.problem, self.holding(values), warm))
+
+    def expected(self, theta: Array, seed: int, count: int) -> Array:
+        """Return the statistics' mean at `theta`, from fresh simulations."""
+        problem = replace(self.problem, seed=seed)
+        scheme = problem.scheme.randomized()
+        with numerics():
+            values = Evaluator(problem).fresh(theta, Stream.RECENTRE, count + count % scheme.batch, scheme)
+        return usable(values, "recentring").mean(axis=0)
+
+
+def describe_null(null: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in null.items())

@@ -1,0 +1,37 @@
+"""One replication of a Monte Carlo study of a fitted estimator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from simest.draws.seeding import new_seed
+from simest.estimation._fit.fit import WarmStart
+from simest.estimation._problem.evaluator import numerics
+from simest.estimation._refit.refitter import Refitter
+from simest.models.parameters import check_within
+
+
+def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -> dict[str, Any]:
+    """Simulate one data set at the estimates, or at other `true` values, and fit it as the observed one was."""
+    problem = base.data("study")
+    check_within(true, problem.model.bounds, "design")
+    theta = base.with_values(base.theta, true)
+    if true and not np.allclose(base.space(theta).theta, theta):
+        raise ValueError(f"The design's values {true} lie outside the parameter space or the fit's constraints.")
+    fixed = base.options.fixed
+    with numerics():
+        drawn = problem.like(problem.fresh_sample(theta, rng), new_seed(rng))
+        # Starting at the truth would flatter the search, so a built-in model takes its start from the data.
+        start = drawn.start(fixed) if drawn.model.self_contained else base.theta
+        space = base.space(base.with_values(start, fixed))
+        fit = base.repeat(drawn, space, WarmStart(base.fit, inherits=False, exact=True))
+        j_pvalue = special.chdtrc(fit.j_df, fit.j_statistic()) if fit.j_df > 0 else np.nan
+        variances = fit.final.cov.total.diagonal()
+        has_none = fit.final.unidentified(np.eye(len(theta))) | (variances <= 0)
+        standard_errors = np.where(has_none, np.nan, np.sqrt(variances))
+    columns = {"estimate": fit.final.theta, "se": standard_errors, "true": theta}
+    outputs = {key: dict(zip(base.names, values.tolist(), strict=True)) for key, values in columns.items()}
+    return outputs | {"j_pvalue": float(j_pvalue), "converged": float(fit.converged)}

@@ -1,0 +1,141 @@
+"""Wald tests and the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from simest._data.labels import labelled
+from simest._utils.functions import ByName, derivative
+from simest._utils.linalg import identified_directions, unidentified, whiten
+from simest._utils.text import combination
+from simest._utils.typing import Array
+from simest._utils.validation import check_number
+from simest.estimation._report.record import Record
+from simest.inference.restrictions import parse_linear
+from simest.inference.result import HypothesisTest
+
+Restrictions: TypeAlias = (
+    str | ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, float] | Callable[[dict[str, float]], Any]
+)
+
+_UNIDENTIFIED = "It involves parameters that the moments do not identify, or that the fit held fixed."
+
+
+def coefficient_table(values: Array, bse: Array, names: list[str], alpha: float) -> pd.DataFrame:
+    """Return estimates with their standard errors, z tests and normal intervals."""
+    margin = special.ndtri(1 - check_number(alpha, "alpha", 0, 1) / 2) * bse
+    z = values / bse
+    columns = {"estimate": values, "std_err": bse, "z": z, "pvalue": 2 * special.ndtr(-np.abs(z))}
+    return pd.DataFrame(columns | {"lower": values - margin, "upper": values + margin}, index=names)
+
+
+def open_functions(record: Record, gradients: Array) -> Array:
+    """Tell which functions of the parameters, given by their gradients, the moments leave open."""
+    if record.rank == len(record.free):
+        return np.zeros(len(gradients), dtype=bool)
+    _, null, norms = identified_directions(record.whitener @ record.jacobian)
+    return unidentified(gradients @ record.tangent, null, norms)
+
+
+def standard_errors(record: Record, gradients: Array) -> Array:
+    """Return the standard errors of functions of the parameters; NaN, never 0, where there is none."""
+    variances = np.einsum("ij,jk,ik->i", gradients, record.cov, gradients)
+    gross = (np.abs(gradients) @ np.sqrt(np.abs(record.cov.diagonal()))) ** 2
+    return np.sqrt(np.where(open_functions(record, gradients) | (variances <= 1e-14 * gross), np.nan, variances))
+
+
+def linearise(record: Record, restrictions: Any) -> tuple[Array, Array, Array, list[str]]:
+    """Return the restricted functions' values, their values under the null, their gradients and their names."""
+    if not callable(restrictions):
+        matrix, null = parse_linear(restrictions, record.names)
+        return matrix @ record.params, null, matrix, [combination(row, record.names) for row in matrix]
+    function = ByName(restrictions, record.names)
+    with np.errstate(all="ignore"):
+        values, labels = labelled(function.raw(record.params), "The function's values")
+        sd = np.sqrt(np.abs(record.cov.diagonal()))
+        gradients = derivative(function, record.params, np.maximum(np.abs(record.params), sd))
+    if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+        raise ValueError("The function or its derivative is NaN or infinite at the estimates.")
+    return values.ravel(), np.zeros(values.size), gradients, labels or [f"f{i + 1}" for i in range(values.size)]
+
+
+def _null(labels: list[str], null: Array) -> str:
+    return ", ".join(f"{label} = {value + 0:g}" for label, value in zip(labels, null, strict=True))
+
+
+def wald_test(record: Record, restrictions: Any) -> HypothesisTest:
+    """Test the restrictions jointly."""
+    values, null, gradients, labels = linearise(record, restrictions)
+    if np.isnan(standard_errors(record, gradients)).any():
+        return HypothesisTest(
+            "Wald test", np.nan, np.nan, _null(labels, null), note=f"There is no test. {_UNIDENTIFIED}"
+        )
+    cov = gradients @ record.cov @ gradients.T
+    root = whiten(cov).matrix
+    gaps = values - null
+    if np.any(np.abs(cov @ root.T @ (root @ gaps) - gaps) > 1e-4 * (np.sqrt(cov.diagonal()) + np.abs(gaps))):
+        raise ValueError(f"The restrictions {_null(labels, null)} contradict each other or the fit's constraints.")
+    statistic = float(np.sum((root @ gaps) ** 2))
+    df = len(root)
+    return HypothesisTest(
+        "Wald test", statistic, float(special.chdtrc(df, statistic)), _null(labels, null), f"chi2({df})", df
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ContrastTest(HypothesisTest):
+    """The z tests of `Results.t_test`: a `HypothesisTest` that also holds the tested values.
+
+    With several restrictions, `statistic` and `pvalue` are arrays.
+
+    Attributes
+    ----------
+    effect, sd : ndarray
+        The estimated combinations of the parameters, and their standard errors.
+    labels : list of str
+        Their names.
+    """
+
+    effect: Any = None
+    sd: Any = None
+    labels: Any = None
+
+    @property
+    def tvalue(self) -> Any:
+        """The statistic, under its name in statsmodels."""
+        return self.statistic
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the normal intervals of the tested combinations."""
+        return coefficient_table(self.effect, self.sd, self.labels, alpha)[["lower", "upper"]]
+
+    def __str__(self) -> str:
+        table = coefficient_table(self.effect, self.sd, self.labels, 0.05).assign(z=self.statistic, pvalue=self.pvalue)
+        return f"{self.name} of {self.null}\n{table.to_string(float_format='{:.4g}'.format)}\n{self.note}".strip()
+
+
+def t_test(record: Record, restrictions: Any) -> ContrastTest:
+    """Test each restriction on its own."""
+    values, null, gradients, labels = linearise(record, restrictions)
+    sd = standard_errors(record, gradients)
+    z = (values - null) / sd
+    statistic, pvalue = (float(v[0]) if len(v) == 1 else v for v in (z, 2 * special.ndtr(-np.abs(z))))
+    note = f"A restriction has no test. {_UNIDENTIFIED}" if np.isnan(sd).any() else ""
+    return ContrastTest(
+        "z test",
+        statistic,
+        pvalue,
+        _null(labels, null),
+        "normal",
+        note=note,
+        effect=values,
+        sd=sd,
+        labels=labels,  # type: ignore[arg-type]
+    )

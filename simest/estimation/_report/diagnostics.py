@@ -1,0 +1,131 @@
+"""What a fit says about its own identification and its moments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from simest._utils.linalg import (
+    column_norms,
+    identified_directions,
+    pseudo_inverse,
+    quadratic_forms,
+    svd,
+    unidentified,
+    whiten,
+)
+from simest._utils.typing import Array
+from simest.estimation._report.record import Record
+from simest.inference.result import HypothesisTest, Printout
+
+# A direction is weak if it moves the moments this many times less than the strongest (Belsley's rule of thumb).
+_WEAK = 30
+# The estimate leaves such a moment less than this share of its variance.
+_MATCHED_BY_CONSTRUCTION = 1e-9
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Identification(Printout):
+    """The conditioning of the Jacobian, with moments in standard errors and columns of unit length.
+
+    Attributes
+    ----------
+    rank : int
+        The number of directions in which the parameters move the moments.
+    condition_number : float
+        The largest singular value over the smallest.
+    directions : DataFrame
+        A row for each direction, from strong to weak: its singular value and the parameters' loadings.
+    weak : list of list of str
+        The parameters of each direction that is more than 30 times weaker than the strongest.
+    """
+
+    rank: int
+    condition_number: float
+    directions: pd.DataFrame
+    weak: list[list[str]]
+
+    def __str__(self) -> str:
+        lines = [f"Rank {self.rank} of {len(self.directions)}, condition number {self.condition_number:.4g}"]
+        lines += [self.directions.round(3).to_string()] + [f"Weak direction: {', '.join(names)}" for names in self.weak]
+        return "\n".join(lines)
+
+
+def identification(record: Record) -> Identification:
+    whitened = record.whitener @ record.jacobian
+    _, values, right = svd(whitened / column_norms(whitened))
+    rank = record.rank
+    weak = [
+        [name for name, loading in zip(record.free, row, strict=True) if abs(loading) > 0.2 * np.abs(row).max()]
+        for value, row in zip(values, right, strict=True)
+        if value * _WEAK <= values[0]
+    ]
+    if rank < len(values):
+        condition = np.inf
+    elif rank:
+        condition = float(values[0] / values[-1])
+    else:
+        condition = np.nan
+    table = pd.DataFrame(np.column_stack([values, right]), columns=["singular value", *record.free])
+    return Identification(rank, condition, table, weak)
+
+
+def j_test(record: Record) -> HypothesisTest:
+    name = "J test of the over-identifying restrictions"
+    null = "The model matches every moment"
+    df = record.j_df
+    if df < 1:
+        note = "The model is just identified, so no restriction is left to test."
+        return HypothesisTest(name, np.nan, np.nan, null, df=df, note=note)
+    if not record.converged:
+        note = "The search did not converge, so there is nothing to test."
+        return HypothesisTest(name, np.nan, np.nan, null, df=df, note=note)
+    notes = []
+    if not record.has_optimal_weights:
+        notes.append("The statistic is taken after one optimally weighted step.")
+    if record.at_bound:
+        notes.append("The estimate is on a bound, so the test rejects too often.")
+    pvalue = float(special.chdtrc(df, record.j_statistic))
+    return HypothesisTest(name, record.j_statistic, pvalue, null, f"chi2({df})", df, note=" ".join(notes))
+
+
+def moment_fit(record: Record) -> pd.DataFrame:
+    cov = record.moment_cov
+    free = [record.names.index(name) for name in record.free]
+    # The estimate absorbs part of each moment's error, and all of it if the model is just identified.
+    variance = quadratic_forms(np.eye(len(cov)) - record.jacobian @ record.sensitivity[free], cov)
+    variance[variance <= _MATCHED_BY_CONSTRUCTION * cov.diagonal()] = np.nan
+    difference = record.observed - record.fitted
+    columns = {
+        "observed": record.observed,
+        "simulated": record.fitted,
+        "difference": difference,
+        "std_err": np.sqrt(cov.diagonal()),
+        "t": difference / np.sqrt(variance),
+    }
+    return pd.DataFrame(columns, index=record.moment_names)
+
+
+def precision_loss(record: Record, bse: Array) -> pd.DataFrame:
+    with_all = np.sqrt(quadratic_forms(record.sensitivity, record.moment_cov))
+    with_all[np.isnan(bse)] = np.nan
+    columns = {name: _standard_errors_without(record, i) / with_all - 1 for i, name in enumerate(record.moment_names)}
+    return pd.DataFrame(columns, index=record.names)
+
+
+def _standard_errors_without(record: Record, dropped: int) -> Array:
+    keep = np.delete(np.arange(len(record.observed)), dropped)
+    if not len(keep):
+        return np.full(len(record.names), np.inf)
+    cov = record.moment_cov[np.ix_(keep, keep)]
+    jacobian = record.jacobian[keep]
+    root = metric = whiten(cov, 1e-13 * np.abs(record.observed[keep])).matrix
+    if not record.has_optimal_weights:
+        weights = record.weight_root[:, keep].T @ record.weight_root[:, keep]
+        root = whiten(weights).matrix @ weights
+    basis, null, norms = identified_directions(metric @ jacobian)
+    sensitivity = record.tangent @ basis @ pseudo_inverse(root @ jacobian @ basis) @ root
+    return np.where(unidentified(record.tangent, null, norms), np.inf, np.sqrt(quadratic_forms(sensitivity, cov)))

@@ -1,0 +1,81 @@
+"""The plain numbers and text of a fit, which are all that is saved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from simest._utils.typing import Array
+
+
+class Minima(NamedTuple):
+    """The distinct ends of the searches, best first."""
+
+    params: Array
+    criterion: Array
+    n_starts: Array
+    converged: Array
+
+
+@dataclass(frozen=True)
+class Record:
+    """A fit without its data and functions. Matrices over parameters include the fixed ones, as zeros.
+
+    A row of `minima` holds the parameters and then the other fields of `Minima`. A row of `path` holds the parameters
+    and the criterion.
+    """
+
+    estimator: str
+    model: str
+    statistics: str
+    draws: str
+    weights: str
+    covariance: str
+    adjustment: str
+    nobs: int | None
+    n_groups: int | None
+    n_sim: int
+    n_simulations: int
+    n_failed: int
+    seed: int
+    converged: bool
+    smooth: bool
+    notes: list[str]
+    names: list[str]
+    fixed: list[str]
+    free: list[str]
+    at_bound: list[str]
+    moment_names: list[str]
+    criterion: float
+    j_statistic: float
+    j_df: int
+    rank: int
+    params: Array
+    cov: Array
+    cov_noise: Array
+    params_unadjusted: Array
+    cov_unadjusted: Array
+    observed: Array
+    fitted: Array
+    cov_data: Array
+    cov_simulation: Array
+    weight_root: Array
+    whitener: Array
+    jacobian: Array
+    tangent: Array
+    sensitivity: Array
+    minima: Array
+    path: Array
+
+    @property
+    def moment_cov(self) -> Array:
+        return self.cov_data + self.cov_simulation
+
+    @property
+    def has_optimal_weights(self) -> bool:
+        return self.weights in ("optimal", "iterated")
+
+    @property
+    def distinct_minima(self) -> Minima:
+        criterion, n_starts, converged = self.minima[:, len(self.names) :].T
+        return Minima(self.minima[:, : len(self.names)], criterion, n_starts.astype(int), converged > 0)

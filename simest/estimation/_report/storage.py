@@ -1,0 +1,65 @@
+"""Saved results: versioned JSON that holds numbers and text only."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simest._utils.files import write_atomically
+from simest._version import __version__
+from simest.estimation._report.record import Record
+
+FORMAT, VERSION = "simest results", 1
+
+
+def _number(value: float) -> float | str:
+    """Strict JSON has no NaN or infinity, so those are written as text."""
+    return value if math.isfinite(value) else str(value)
+
+
+def _encode(value: Any, kind: Any) -> Any:
+    if kind == "Array":
+        return {"shape": list(value.shape), "values": [_number(v) for v in value.ravel().tolist()]}
+    if kind == "float":
+        return _number(float(value))
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
+
+
+def _decode(value: Any, kind: Any) -> Any:
+    if kind == "Array":
+        return np.array([float(v) for v in value["values"]]).reshape(value["shape"])
+    return float(value) if kind == "float" else value
+
+
+def write(record: Record, path: str | os.PathLike[str]) -> None:
+    fields = {field.name: _encode(getattr(record, field.name), field.type) for field in dataclasses.fields(record)}
+    content = {"format": FORMAT, "version": VERSION, "simest": __version__, "results": fields}
+    write_atomically(path, json.dumps(content, allow_nan=False).encode())
+
+
+def read(path: str | os.PathLike[str]) -> Record:
+    try:
+        content = json.loads(Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not a saved result, or is damaged: it is not complete JSON ({error}).") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a saved result of simest.")
+    if content.get("version") != VERSION:
+        raise ValueError(
+            f"{path} has format version {content.get('version')}, which this simest cannot read. Upgrade simest."
+        )
+    try:
+        record = Record(**{f.name: _decode(content["results"][f.name], f.type) for f in dataclasses.fields(Record)})
+        if record.cov.shape != record.params.shape * 2 or len(record.names) != len(record.params):
+            raise ValueError("the parameters and their covariance differ in size")
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}.") from None
+    return record

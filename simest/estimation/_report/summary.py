@@ -1,0 +1,74 @@
+"""The summary of one fit: how it was made, its estimates, and its notes."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from simest.estimation._report import diagnostics
+from simest.estimation._report.record import Record
+from simest.estimation._report.tables import Summary, number
+from simest.inference.result import HypothesisTest
+
+_CLEAR_REJECTION = 0.001
+
+
+def summarise(record: Record, table: pd.DataFrame, alpha: float) -> Summary:
+    j_test = diagnostics.j_test(record)
+    identification = diagnostics.identification(record)
+    facts = [[f"{label}:", text] for label, text in _facts(record, j_test, identification).items()]
+    header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "sim. share"]
+    rows = [_row(record, name, figures) for name, figures in table.iterrows()]
+    return Summary(record.estimator, [(None, facts), (header, rows)], _notes(record, j_test, identification))
+
+
+def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification) -> dict[str, str]:
+    facts = {"Model": record.model, "Matched": f"{record.statistics}, {len(record.observed)} statistics"}
+    if record.nobs is not None:
+        facts["Observations"] = str(record.nobs)
+    if record.n_groups is not None:
+        facts["Observations"] += f" in {record.n_groups} groups"
+    facts["Draws"] = f"{record.draws}, n_sim = {record.n_sim}"
+    if record.adjustment != "none":
+        facts["Adjustment"] = record.adjustment
+    facts["Weights"] = record.weights
+    facts["Covariance"] = record.covariance
+    facts["Seed"] = str(record.seed)
+    effort = f"{record.n_simulations} simulations"
+    if record.n_failed:
+        effort += f", {record.n_failed} evaluations failed"
+    facts["Converged"] = f"{'yes' if record.converged else 'NO'} ({effort})"
+    if not record.smooth:
+        facts["Derivatives"] = "wide differences (non-smooth simulator)"
+    if record.free:
+        facts["Condition no."] = f"{identification.condition_number:.3g}"
+    if np.isfinite(j_test.pvalue):
+        facts["J test"] = f"{j_test.statistic:.3f}, df = {j_test.df}, p = {j_test.pvalue:.3f}"
+    elif record.j_df < 1:
+        facts["J test"] = "none (just identified)"
+    else:
+        facts["J test"] = "none"
+    return facts
+
+
+def _row(record: Record, name: str, figures: pd.Series) -> list[str]:
+    row = [name, number(figures["estimate"])]
+    if not np.isfinite(figures["std_err"]):
+        return [*row, "fixed" if name in record.fixed else "nan", "", "", "", "", ""]
+    row += [number(figures["std_err"]), f"{figures['z']:.3f}", f"{figures['pvalue']:.3f}"]
+    return [*row, number(figures["lower"]), number(figures["upper"]), f"{figures['simulation_share']:.1%}"]
+
+
+def _notes(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification) -> list[str]:
+    notes = ["sim. share: the part of each variance that is simulation noise.", *record.notes]
+    if identification.rank == len(record.free):
+        notes += [f"Weakly identified together: {', '.join(names)}." for names in identification.weak]
+    n_starts = record.distinct_minima.n_starts
+    if j_test.pvalue < _CLEAR_REJECTION:
+        note = "J rejects: the model misses some moments (see moment_fit())"
+        if n_starts.sum() == 1:
+            note += ", or the search found only a local minimum (try n_starts=)"
+        notes.append(f"{note}.")
+    if len(n_starts) > 1:
+        notes.append(f"The searches ended at {len(n_starts)} distinct points; see results.minima.")
+    return notes

@@ -1,0 +1,1 @@
+"""Stage 3, the minimum: derivatives, local searches, many starts and outside optimisers."""
