@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 import sys
 import time
 import traceback
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simest._parallel.agreement import OTHER_CODE, disagree, numbers_in
 from simest._parallel.progress import progress_bar
-from simest._parallel.task_warnings import caught_warnings, warn_again
+from simest._parallel.task_warnings import WarningKind, caught_warnings, warn_again
 from simest._parallel.threads import single_threaded
-from simest._parallel.workers import parallel_map
+from simest._parallel.workers import Pool, Workers
+from simest._utils.typing import Array
 from simest._utils.validation import check_count, check_memory, warn
 from simest.draws.seeding import generator
 from simest.exceptions import ReplicationWarning
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Task = Callable[[np.random.Generator], Any]
 
@@ -31,7 +37,10 @@ _BUGS = (NameError, AttributeError, ImportError, SyntaxError, MemoryError)
 # A piece of work outlasts its transport, yet is small enough to balance the workers and to lose in a crash.
 _PIECE_SECONDS = 0.2
 _LARGEST_PIECE = 5000
+_FEWEST_PIECES = 32
+# A job that has not been timed may be far slower than the one before it.
 _UNTIMED_PIECE = 16
+_FEWEST_TO_COMPARE = 4
 
 
 @dataclass(frozen=True)
@@ -71,20 +80,50 @@ class Job:
     proven: bool = False
 
 
+@dataclass(frozen=True)
+class _Piece:
+    """Replications `start` to `stop` - 1 of the job with this `number`."""
+
+    number: int
+    start: int
+    stop: int
+
+
 @dataclass
+class _WarningTally:
+    """The first message of each kind of warning, and the number of replications that gave it."""
+
+    messages: dict[WarningKind, str] = field(default_factory=dict)
+    counts: collections.Counter[WarningKind] = field(default_factory=collections.Counter)
+
+    def add(self, messages: Mapping[WarningKind, str], counts: Iterable[WarningKind]) -> None:
+        self.counts.update(counts)
+        for kind, message in messages.items():
+            self.messages.setdefault(kind, message)
+
+    def give(self, total: str) -> None:
+        given: list[WarningKind] = []
+        for kind, message in self.messages.items():
+            warn_again(kind, f"{message} (in {self.counts[kind]} of {total})", given)
+
+
+@dataclass(frozen=True)
 class _Report:
     """What a worker returns: the outcome, packed if the job says how, and what the runner itself needs."""
 
+    piece: _Piece
     result: Any
     first_success: float
+    first_numbers: Array
     first_traceback: str
-    messages: dict[Any, str]
-    counts: collections.Counter[Any]
+    warnings: _WarningTally
     seconds: float
 
 
 def _place(job: Job, index: int) -> str:
-    return f"Raised in replication {index}{job.name and ' of '}{job.name}."
+    if job.name:
+        return f"Raised in replication {index} of {job.name}."
+    return f"Raised in replication {index}."
 
 
 def _generators(job: Job) -> Iterator[np.random.Generator]:
@@ -96,11 +135,11 @@ def _generators(job: Job) -> Iterator[np.random.Generator]:
     return (np.random.Generator(np.random.PCG64(np.random.SeedSequence(row))) for row in words)
 
 
-def _run_piece(job: Job) -> _Report:
+def _run_piece(jobs: Sequence[Job], piece: _Piece) -> _Report:
     began = time.perf_counter()
+    job = dataclasses.replace(jobs[piece.number], start=piece.start, stop=piece.stop)
     outcome = Outcome()
-    messages: dict[Any, str] = {}
-    counts: collections.Counter[Any] = collections.Counter()
+    tally = _WarningTally()
     with caught_warnings() as caught:
         for index, rng in enumerate(_generators(job), job.start):
             try:
@@ -115,18 +154,18 @@ def _run_piece(job: Job) -> _Report:
                 outcome.values.append(value)
                 outcome.indices.append(index)
             if caught:
-                counts.update(caught.keys())
-                for kind, message in caught.items():
-                    messages.setdefault(kind, message)
-                    outcome.warnings.append((index, sys.intern(f"{kind[0].__name__}: {message}")))
+                tally.add(caught, caught.keys())
+                for (category, _), message in caught.items():
+                    outcome.warnings.append((index, sys.intern(f"{category.__name__}: {message}")))
                 caught.clear()
     return _Report(
-        outcome if job.pack is None else job.pack(job, outcome),
-        outcome.indices[0] if outcome.indices else np.inf,
-        outcome.failures[0].traceback if outcome.failures else "",
-        messages,
-        counts,
-        time.perf_counter() - began,
+        piece=piece,
+        result=outcome if job.pack is None else job.pack(job, outcome),
+        first_success=min(outcome.indices, default=np.inf),
+        first_numbers=numbers_in(outcome.values[:1]),
+        first_traceback=outcome.failures[0].traceback if outcome.failures else "",
+        warnings=tally,
+        seconds=time.perf_counter() - began,
     )
 
 
@@ -141,54 +180,81 @@ def _raise_fault(job: Job, worker_traceback: str) -> None:
     raise RuntimeError(f"The first replications all failed, but not when repeated here:\n{worker_traceback}")
 
 
+def _compare_with_worker(jobs: Sequence[Job], report: _Report) -> None:
+    """Repeat a worker's replication here, and warn if the result is another."""
+    index = int(report.first_success)
+
+    def repeat() -> Array:
+        with single_threaded():
+            return _run_piece(jobs, _Piece(report.piece.number, index, index + 1)).first_numbers
+
+    here = repeat()
+    if disagree(report.first_numbers, here, here) and disagree(report.first_numbers, here, repeat()):
+        warn(OTHER_CODE, ReplicationWarning)
+
+
+class _Cutter:
+    """Cuts jobs into pieces whose size follows the measured speed."""
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self._jobs = jobs
+        self.total = sum(job.stop - job.start for job in jobs)
+        self._largest = min(max(self.total // _FEWEST_PIECES, 1), _LARGEST_PIECE)
+        self._sizes: dict[int, int] = {}
+        self._latest_size = 1
+
+    def pieces(self) -> Iterator[_Piece]:
+        for number, job in enumerate(self._jobs):
+            start = job.start
+            while start < job.stop:
+                size = self._sizes.get(number, min(self._latest_size, _UNTIMED_PIECE))
+                stop = min(start + size, job.stop)
+                yield _Piece(number, start, stop)
+                start = stop
+
+    def time(self, piece: _Piece, seconds: float) -> None:
+        per_second = (piece.stop - piece.start) / max(seconds, 1e-9)
+        self._latest_size = int(np.clip(_PIECE_SECONDS * per_second, 1, self._largest))
+        self._sizes[piece.number] = self._latest_size
+
+
 def run_jobs(
-    jobs: Sequence[Job], *, n_jobs: int = 1, client: Any = None, progress: bool | None = None, label: str = ""
+    jobs: Sequence[Job], *, n_jobs: int = 1, client: Client | None = None, progress: bool | None = None, label: str = ""
 ) -> Generator[tuple[int, Any], None, None]:
     """Cut the jobs into pieces and yield, in order, the number of each piece's job and its outcome.
 
-    The size of a piece follows the measured speed. No result depends on it, since every replication has its seed.
+    No result depends on the pieces, since every replication has its seed.
     """
-    total = sum(job.stop - job.start for job in jobs)
-    largest = min(max(total // 32, 1), _LARGEST_PIECE)
-    sizes = {-1: 1}  # by job, and the latest of any job
-    sent: collections.deque[tuple[int, Job]] = collections.deque()
-
-    def pieces() -> Iterator[Job]:
-        for number, job in enumerate(jobs):
-            start = job.start
-            while start < job.stop:
-                stop = min(start + sizes.get(number, min(sizes[-1], _UNTIMED_PIECE)), job.stop)
-                piece = dataclasses.replace(job, start=start, stop=stop)
-                sent.append((number, piece))
-                yield piece
-                start = stop
-
-    messages: dict[Any, str] = {}
-    counts: collections.Counter[Any] = collections.Counter()
+    workers = Workers.of(n_jobs, client)
+    cutter = _Cutter(jobs)
+    tally = _WarningTally()
     held: list[_Report] = []
-    reports = parallel_map(_run_piece, pieces(), n_jobs, client)
-    with progress_bar(progress, total, label) as bar, closing(reports):
+    # The comparison costs one replication, which is too much for a run of very few.
+    compare = workers.parallel and cutter.total >= _FEWEST_TO_COMPARE
+    with (
+        Pool(functools.partial(_run_piece, jobs), workers) as pool,
+        progress_bar(progress, cutter.total, label) as bar,
+        closing(pool.map(cutter.pieces())) as reports,
+    ):
         for report in reports:
-            number, piece = sent.popleft()
-            done = piece.stop - piece.start
-            sizes[number] = sizes[-1] = int(np.clip(_PIECE_SECONDS * done / (report.seconds + 1e-9), 1, largest))
-            bar.update(done)
-            counts.update(report.counts)
-            for kind, message in report.messages.items():
-                messages.setdefault(kind, message)
-            unproven = (piece.start == 0 and not piece.proven) or bool(held)
+            piece = report.piece
+            cutter.time(piece, report.seconds)
+            bar.update(piece.stop - piece.start)
+            tally.add(report.warnings.messages, report.warnings.counts)
+            if compare and len(report.first_numbers):
+                compare = False
+                _compare_with_worker(jobs, report)
+            unproven = (piece.start == 0 and not jobs[piece.number].proven) or bool(held)
             held.append(report)
             # Leading failures are held back until a success shows that they are no bug, lest they be stored.
-            probe = min(jobs[number].stop, PROBE)
+            probe = min(jobs[piece.number].stop, PROBE)
             if unproven and report.first_success >= probe:
                 if piece.stop >= probe:
-                    _raise_fault(jobs[number], held[0].first_traceback)
+                    _raise_fault(jobs[piece.number], held[0].first_traceback)
                 continue
-            yield from ((number, ready.result) for ready in held)
+            yield from ((piece.number, ready.result) for ready in held)
             held = []
-    given: list[Any] = []
-    for kind, message in messages.items():
-        warn_again(kind, f"{message} (in {counts[kind]} of {total} {label})", given)
+    tally.give(f"{cutter.total} {label}")
 
 
 def replicate(
@@ -198,7 +264,7 @@ def replicate(
     seed: int,
     key: tuple[int, ...],
     n_jobs: int = 1,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
     label: str = "replications",
 ) -> Outcome:

@@ -1,18 +1,23 @@
-"""Collecting the warnings of a task, and repeating them for the caller."""
+"""Collecting the warnings of a task and repeating them for the caller, or silencing a task altogether."""
 
 from __future__ import annotations
 
 import re
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, redirect_stdout
+from typing import Any, TextIO
 
 from simest._parallel.threads import SharedSetting
 from simest._utils.validation import warn
 from simest.exceptions import ReplicationWarning
 
+# A warning's category, and its message without the numbers.
+WarningKind = tuple[type[Warning], str]
+
+# More kinds than this would bury the first, which usually names the cause.
 _WARNINGS_PER_CATEGORY = 3
 _local = threading.local()
 
@@ -39,9 +44,10 @@ _DIVERTED = SharedSetting(_divert_warnings)
 
 
 @contextmanager
-def caught_warnings() -> Iterator[dict[Any, str]]:
+def caught_warnings() -> Iterator[dict[WarningKind, str]]:
     """Collect the first warning of each kind that this thread gives, whatever the caller's filters."""
-    outer, _local.caught = getattr(_local, "caught", None), {}
+    outer = getattr(_local, "caught", None)
+    _local.caught = {}
     try:
         with _DIVERTED:
             yield _local.caught
@@ -49,9 +55,43 @@ def caught_warnings() -> Iterator[dict[Any, str]]:
         _local.caught = outer
 
 
-def warn_again(kind: Any, message: str, given: list[Any]) -> None:
+class _FilteredOutput:
+    """Standard output that drops what silenced threads print."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        if self._stream is None or getattr(_local, "silent", False):
+            return len(text)
+        return self._stream.write(text)
+
+    def flush(self) -> None:
+        if self._stream is not None:
+            self._stream.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+_FILTERED = SharedSetting(lambda: redirect_stdout(_FilteredOutput(sys.stdout)))
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the warnings and prints of this thread. The standard library's tools would act on all threads."""
+    outer = getattr(_local, "silent", False)
+    _local.silent = True
+    try:
+        with caught_warnings(), _FILTERED:
+            yield
+    finally:
+        _local.silent = outer
+
+
+def warn_again(kind: WarningKind, message: str, given: list[WarningKind]) -> None:
     """Repeat a task's warning in the caller's process, in its own category so that the caller's filters apply."""
-    category = kind[0]
+    category: Any = kind[0]
     if kind in given or sum(other[0] is category for other in given) >= _WARNINGS_PER_CATEGORY:
         return
     given.append(kind)

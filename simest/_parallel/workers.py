@@ -3,103 +3,196 @@
 from __future__ import annotations
 
 import collections
+import itertools
 import numbers
 import sys
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
-from typing import Any
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from simest._parallel.task_warnings import caught_warnings, warn_again
+from simest._parallel.shipping import shipped
+from simest._parallel.task_warnings import WarningKind, caught_warnings, warn_again
 from simest._parallel.threads import single_threaded
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def check_n_jobs(n_jobs: Any) -> int:
+# Calls that wait for each worker, so that none idles while results travel.
+_QUEUED_PER_WORKER = 4
+# A cluster may grow during a run. Its workers are counted anew after this many seconds.
+_RECOUNT_SECONDS = 1.0
+
+Reply = tuple[Any, dict[WarningKind, str]]
+
+
+def check_n_jobs(n_jobs: object) -> int:
     """Accept a positive count of workers, or joblib's negative counts from the number of cores."""
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be a positive whole number, or -1 for all cores, not {n_jobs!r}.")
     return int(n_jobs)
 
 
-class _Call:
-    """One call and the caller's floating-point settings. Dask would look inside a tuple or a dataclass."""
+@dataclass(frozen=True)
+class Workers:
+    """Where calls run: on the Dask `client` if there is one, else on `n_jobs` of joblib's workers, or here."""
 
-    def __init__(self, function: Callable[[Any], Any], item: Any, errors: Any) -> None:
-        self.function, self.item, self.errors = function, item, errors
+    n_jobs: int = 1
+    client: Client | None = None
 
-    def __call__(self) -> tuple[Any, dict[Any, str]]:
-        with single_threaded(), np.errstate(**self.errors), caught_warnings() as caught:
-            return self.function(self.item), caught
+    @classmethod
+    def of(cls, n_jobs: int = 1, client: Client | None = None) -> Workers:
+        """Check a user's arguments. A Dask client may also come from joblib's active back end."""
+        n_jobs = check_n_jobs(n_jobs)
+        if client is not None:
+            if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+                raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}.")
+            if n_jobs not in (1, -1):
+                raise ValueError("n_jobs does not apply with a client, whose cluster sets the workers. Leave it out.")
+        elif "distributed" in sys.modules and "joblib" in sys.modules:
+            client = getattr(_active_back_end(), "client", None)
+        return cls(n_jobs, client)
+
+    @property
+    def parallel(self) -> bool:
+        return self.client is not None or self.n_jobs != 1
+
+    def count(self) -> int:
+        """Return how many calls can run at once."""
+        if self.client is not None:
+            return max(sum(self.client.nthreads().values()), 1)
+        if not self.parallel:
+            return 1
+        import joblib
+
+        return joblib.effective_n_jobs(self.n_jobs)
 
 
-def _cluster(n_jobs: int, client: Any) -> Any:
-    """Return the Dask client that was passed or that joblib's active back end holds, or None."""
-    if client is not None:
-        if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
-            raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}.")
-        if n_jobs not in (1, -1):
-            raise ValueError("n_jobs does not apply with a client, whose cluster sets the workers. Leave it out.")
-        return client
-    if "distributed" not in sys.modules or "joblib" not in sys.modules:
-        return None
+def _active_back_end() -> Any:
     from joblib.parallel import get_active_backend
 
-    return getattr(get_active_backend()[0], "client", None)
+    return get_active_backend()[0]
 
 
-def _on_cluster(calls: Iterator[_Call], client: Any) -> Generator[Any, None, None]:
-    # joblib's back end scatters large arguments, which die with their worker. Submitted calls are run again.
-    pending: collections.deque[Any] = collections.deque()
-    window, counted = 0, -np.inf
-    try:
-        for call in calls:
-            if time.monotonic() > counted + 1:
-                window, counted = 4 * max(sum(client.nthreads().values()), 1), time.monotonic()
-            pending.append(client.submit(call, pure=False))
-            while len(pending) >= window:
+class _Call:
+    """One item and the caller's floating-point settings. Dask would look inside a tuple or a dataclass."""
+
+    def __init__(self, item: Any, errors: Any) -> None:
+        self.item = item
+        self.errors = errors
+
+    def __call__(self, function: Callable[[Any], Any]) -> Reply:
+        with single_threaded(), np.errstate(**self.errors), caught_warnings() as caught:
+            return function(self.item), caught
+
+
+class _Holder:
+    """A Dask task whose result is `value`. Unlike scattered data, it is computed again if its worker dies."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+class Pool:
+    """One function on some workers. Within the ``with`` block, the function and its data travel only once."""
+
+    def __init__(self, function: Callable[[Any], Any], workers: Workers) -> None:
+        self._function = function
+        self._workers = workers
+        self._resources = ExitStack()
+        self._sent: Any = None
+        self._warned: list[WarningKind] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._sent = None
+        self._resources.close()
+
+    def map(self, items: Iterable[Any]) -> Generator[Any, None, None]:
+        """Yield ``function(item)`` in order. Each kind of warning that the calls give is repeated once here."""
+        errors = np.geterr()
+        calls = (_Call(item, errors) for item in items)
+        if self._workers.client is not None:
+            replies = self._on_cluster(calls, self._workers.client)
+        elif self._workers.parallel:
+            replies = self._on_joblib(calls)
+        else:
+            replies = (call(self._function) for call in calls)
+        with closing(replies):
+            for value, caught in replies:
+                for kind, message in caught.items():
+                    warn_again(kind, message, self._warned)
+                yield value
+
+    def _on_cluster(self, calls: Iterator[_Call], client: Client) -> Generator[Reply, None, None]:
+        if self._sent is None:
+            shipment = self._resources.enter_context(shipped(self._function, shared_disk=False))
+            with warnings.catch_warnings():
+                # Dask advises scattering large data, but those would be lost with their worker.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._sent = client.submit(_Holder(shipment), pure=False)
+            self._resources.callback(self._sent.release)
+        pending: collections.deque[Any] = collections.deque()
+        window = 0
+        counted_at = -np.inf
+        try:
+            for call in calls:
+                if time.monotonic() > counted_at + _RECOUNT_SECONDS:
+                    window = _QUEUED_PER_WORKER * self._workers.count()
+                    counted_at = time.monotonic()
+                pending.append(client.submit(call, self._sent, pure=False))
+                while len(pending) >= window:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.release()
+        finally:
+            for future in pending:
+                future.release()
 
+    def _on_joblib(self, calls: Iterator[_Call]) -> Generator[Reply, None, None]:
+        import joblib
 
-def _on_workers(calls: Iterator[_Call], n_jobs: int) -> Generator[Any, None, None]:
-    import joblib
+        back_end = _active_back_end()
+        if self._sent is None:
+            self._sent = self._for_back_end(back_end)
+        jobs: Iterator[Any] = ((call, (self._sent,), {}) for call in calls)
+        options = {"n_jobs": self._workers.n_jobs, "batch_size": 1, "max_nbytes": None}
+        if not back_end.supports_return_generator:
+            with joblib.Parallel(**options) as parallel:
+                while window := list(itertools.islice(jobs, _QUEUED_PER_WORKER * self._workers.count())):
+                    yield from parallel(window)
+            return
+        replies = joblib.Parallel(return_as="generator", **options)(jobs)
+        try:
+            for reply in replies:  # noqa: UP028 (yield from would close `replies` outside the filter below)
+                yield reply
+        finally:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # joblib remarks on the work that an error leaves unused
+                replies.close()
 
-    parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1, max_nbytes=None)
-    results = parallel((call, (), {}) for call in calls)
-    try:
-        for result in results:  # noqa: UP028 (yield from would close `results` outside the filter below)
-            yield result
-    finally:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # joblib remarks on the work that an error leaves unused
-            results.close()
+    def _for_back_end(self, back_end: Any) -> Callable[[Any], Any]:
+        """Return the function in the form in which a joblib back end should get it."""
+        from joblib.parallel import LokyBackend, MultiprocessingBackend
+
+        if getattr(back_end, "supports_sharedmem", False):
+            return self._function
+        on_this_machine = isinstance(back_end, LokyBackend | MultiprocessingBackend)
+        return self._resources.enter_context(shipped(self._function, shared_disk=on_this_machine))
 
 
 def parallel_map(
-    function: Callable[[Any], Any], items: Iterable[Any], n_jobs: int = 1, client: Any = None
+    function: Callable[[Any], Any], items: Iterable[Any], n_jobs: int = 1, client: Client | None = None
 ) -> Generator[Any, None, None]:
-    """Yield ``function(item)`` in order, from this process, joblib's workers or a Dask cluster.
-
-    Each kind of warning that the calls give is repeated once in this process.
-    """
-    n_jobs = check_n_jobs(n_jobs)
-    client = _cluster(n_jobs, client)
-    errors = np.geterr()
-    calls = (_Call(function, item, errors) for item in items)
-    if client is not None:
-        results = _on_cluster(calls, client)
-    else:
-        results = (call() for call in calls) if n_jobs == 1 else _on_workers(calls, n_jobs)
-    given: list[Any] = []
-    with closing(results):
-        for value, caught in results:
-            for kind, message in caught.items():
-                warn_again(kind, message, given)
-            yield value
+    """Yield ``function(item)`` in order, from this process, joblib's workers or a Dask cluster."""
+    with Pool(function, Workers.of(n_jobs, client)) as pool:
+        yield from pool.map(items)

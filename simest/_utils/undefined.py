@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +10,34 @@ import numpy as np
 
 from simest._utils.typing import Array
 
+# The words with which `math` and SciPy refuse a value that is out of range, or a root that is not bracketed.
+_OUT_OF_RANGE = (
+    "math domain error",
+    "expected a nonnegative input",
+    "expected a positive input",
+    "infs or NaNs",
+    "Domain error in arguments",
+    "must have different signs",
+)
+# NumPy's generators word their range errors in many ways. Only their complaints about shapes are bugs.
+_SHAPE_WORDS = ("shape", "size", "dimension", "length")
+
 
 def undefined(error: Exception) -> bool:
     """Tell a model that has no value at some point from a bug in the code."""
     if isinstance(error, ArithmeticError | np.linalg.LinAlgError):
         return True
-    # math.log, math.sqrt and NumPy's generators refuse values out of range with these words.
-    signs = ("math domain error", "expected a nonnegative input", "expected a positive input", "infs or NaNs")
+    if not isinstance(error, ValueError):
+        return False
     text = str(error)
-    return isinstance(error, ValueError) and (any(s in text for s in signs) or text.endswith((" < 0", " <= 0")))
+    if text.endswith((" < 0", " <= 0")) or any(words in text for words in _OUT_OF_RANGE):
+        return True
+    return _raised_by_generator(error) and not any(word in text for word in _SHAPE_WORDS)
+
+
+def _raised_by_generator(error: Exception) -> bool:
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return bool(modules) and modules[-1].startswith("numpy.random")
 
 
 def stack(function: Callable[[Any], Array], items: Any, names: Any, strict: bool = False) -> Array:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-import io
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -14,6 +12,7 @@ import numpy as np
 from simest._data.checks import check_full_rank
 from simest._data.labels import labelled
 from simest._data.sample import Sample
+from simest._parallel.task_warnings import silenced
 from simest._utils.typing import Array
 from simest.auxiliary.base import Auxiliary, influence_from_scores
 from simest.auxiliary.regression import OLS, is_binary
@@ -51,9 +50,8 @@ class Statsmodels(Auxiliary):
         self.factory = factory
 
     def _build(self, sample: Sample) -> Any:
-        with warnings.catch_warnings():
-            # statsmodels comments on trial data sets that the user never sees.
-            warnings.simplefilter("ignore")
+        # statsmodels comments on trial data sets that the user never sees.
+        with silenced():
             return self.factory(*sample.arguments(sample.endog))
 
     def _results(self, sample: Sample) -> Any:
@@ -61,8 +59,7 @@ class Statsmodels(Auxiliary):
         if hasattr(built, "params") and hasattr(built, "model"):
             return built
         quiet = {"disp": False} if "disp" in inspect.signature(built.fit).parameters else {}
-        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-            warnings.simplefilter("ignore")
+        with silenced():
             return built.fit(**quiet)
 
     @staticmethod
