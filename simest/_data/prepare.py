@@ -2,94 +2,317 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from simest._data.dates import time_order
-from simest._data.sample import PLAIN, Form, Sample
-from simest._utils.typing import Array
-from simest._utils.validation import as_floats, check_choice, check_finite, listing
+from simest._data.form import PLAIN, Form
+from simest._data.missing_codes import missing_code_notes
+from simest._data.order import Order, order_by_index, order_by_time
+from simest._data.panel import panel_index, refuse_id_column, wide_panel, with_dated_columns_in_order
+from simest._data.sample import Sample
+from simest._utils.frames import Origin, as_pandas, convert, is_default_index
+from simest._utils.typing import Array, Data, RowLabels
+from simest._utils.validation import NUMERIC_KINDS, as_floats, check_choice, check_finite, check_names, listing, place
+
+# What a model knows of its data: one time series; one outcome by unit and period, wide or long; rows in groups.
+Structure: TypeAlias = Literal["series", "panel", "grouped"]
+
+
+@dataclass(frozen=True)
+class _Numbers:
+    """The outcomes or the regressors."""
+
+    values: Array
+    form: Form
+
+    def take(self, rows: Array) -> _Numbers:
+        return _Numbers(self.values[rows], self.form.take(rows))
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """Everything that has one entry per row, checked to belong together. `numbers` holds endog and any exog."""
+
+    numbers: dict[str, _Numbers]
+    groups: pd.Index | None
+    time: pd.Index | None
+    index: pd.Index | None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def endog(self) -> Array:
+        return self.numbers["endog"].values
+
+    def group_codes(self, sort: bool = False) -> Array | None:
+        """Number the groups by first appearance, or with `sort` by their labels. A missing one is -1."""
+        if self.groups is None:
+            return None
+        groups = self.groups
+        if sort and isinstance(groups, pd.CategoricalIndex):
+            groups = groups.astype(object)
+        return pd.factorize(groups, sort=sort)[0]
+
+    def take(self, rows: Array) -> _Inputs:
+        return replace(
+            self,
+            numbers={name: part.take(rows) for name, part in self.numbers.items()},
+            groups=None if self.groups is None else self.groups[rows],
+            time=None if self.time is None else self.time[rows],
+            index=None if self.index is None else self.index[rows],
+        )
+
+    def noting(self, *notes: str) -> _Inputs:
+        return replace(self, notes=self.notes + notes) if notes else self
 
 
 def prepare(
-    endog: Any, exog: Any = None, groups: Any = None, *, dynamic: bool = False, missing: str | None = None
+    endog: Data,
+    exog: Data | None = None,
+    groups: RowLabels | None = None,
+    *,
+    time: RowLabels | None = None,
+    dynamic: bool = False,
+    structure: Structure | None = None,
+    missing: str | None = None,
 ) -> Sample:
     """Check, align and order the data. `missing` is None where the caller offers no such option."""
     if missing is not None:
         check_choice(missing, "missing", ("raise", "drop"))
-    given = {name: data for name, data in (("endog", endog), ("exog", exog)) if data is not None or name == "endog"}
-    values = {name: as_floats(data, name) for name, data in given.items()}
-    forms = {name: Form.of(data) for name, data in given.items()}
-    for name, form in forms.items():
-        if values[name].ndim == 0 or values[name].size == 0:
-            raise ValueError(f"{name} holds no observations.")
-        if form.columns is not None and form.columns.has_duplicates:
-            raise ValueError(f"{name} repeats the column {listing(form.columns[form.columns.duplicated()])}.")
-    codes = None if groups is None else _group_codes(groups)
-    lengths = {name: len(array) for name, array in values.items()}
-    indexes = {name: form.index for name, form in forms.items()}
-    if codes is not None:
-        lengths["groups"], indexes["groups"] = len(codes), Form.of(groups).index
-    index = _common_index(lengths, indexes)
+    inputs = _gather(endog, exog, groups, time, structure)
+    if structure == "panel":
+        dynamic = inputs.endog.size == len(inputs.endog)
+    inputs = _with_panel_index(inputs, dynamic, structure)
+    if missing != "drop":
+        _check_complete(inputs, missing)
+    for name, part in inputs.numbers.items():
+        inputs = inputs.noting(*missing_code_notes(part.values, name, part.form))
 
-    rows = time_order(index, codes) if dynamic and index is not None else None
+    inputs = _in_time_order(inputs, dynamic)
     if missing == "drop":
-        rows = np.arange(lengths["endog"]) if rows is None else rows
-        rows = _complete_rows(rows, list(values.values()), codes, dynamic, index)
-    if rows is not None and (len(rows) < lengths["endog"] or (dynamic and np.any(rows[1:] < rows[:-1]))):
-        values = {name: array[rows] for name, array in values.items()}
-        forms = {name: form.take(rows) for name, form in forms.items()}
-        codes = None if codes is None else codes[rows]
+        inputs = _without_incomplete_rows(inputs, dynamic)
+        _check_complete(inputs, missing)
 
-    remedy = "Remove or replace them" + (', or pass missing="drop" for NaN.' if missing == "raise" else ".")
-    for name, array in values.items():
-        check_finite(array, name, forms[name].index, forms[name].columns, remedy)
-        array.flags.writeable = False
-    if codes is not None:
-        check_finite(np.where(codes < 0, np.nan, 0.0), "groups", remedy=remedy)
-        codes = pd.factorize(codes)[0]
-    return Sample(values["endog"], values.get("exog"), codes, dynamic, forms["endog"], forms.get("exog", PLAIN))
+    for part in inputs.numbers.values():
+        part.values.flags.writeable = False
+    outcomes = inputs.numbers["endog"]
+    regressors = inputs.numbers.get("exog")
+    return Sample(
+        endog=outcomes.values,
+        exog=None if regressors is None else regressors.values,
+        groups=inputs.group_codes(),
+        dynamic=dynamic,
+        endog_form=outcomes.form,
+        exog_form=PLAIN if regressors is None else regressors.form,
+        notes=inputs.notes,
+    )
 
 
-def _group_codes(groups: Any) -> Array:
-    labels = np.asarray(groups, dtype=None if isinstance(groups, np.ndarray | pd.Series) else object)
+def as_table(data: Any, name: str) -> tuple[Any, Origin | None]:
+    """Convert data of any library to pandas, and a dict of columns too."""
+    if not isinstance(data, dict):
+        return convert(data)
+    try:
+        return pd.DataFrame({label: as_pandas(column) for label, column in data.items()}), None
+    except ValueError as error:
+        raise ValueError(f"{name} is a dict, but not of columns of one length: {error}") from None
+
+
+def _gather(endog: Any, exog: Any, groups: Any, time: Any, structure: Structure | None) -> _Inputs:
+    """Convert the inputs, look up the labels that were given by name, and check that the rows belong together."""
+    tables = {}
+    origins = {}
+    tables["endog"], origins["endog"] = as_table(endog, "endog")
+    if exog is not None:
+        tables["exog"], origins["exog"] = as_table(exog, "exog")
+
+    labels = {}
+    for name, given in (("groups", groups), ("time", time)):
+        if isinstance(given, str):
+            labels[name] = named_labels(given, tables, name)
+            tables = _without_column(tables, given)
+        elif given is not None:
+            labels[name] = as_pandas(given)
+
+    notes: tuple[str, ...] = ()
+    if isinstance(tables["endog"], pd.DataFrame) and tables["endog"].shape[1] > 1:
+        arrange = wide_panel if structure == "panel" else with_dated_columns_in_order
+        tables["endog"], notes = arrange(tables["endog"])
+    numbers = {name: _numbers(table, origins[name], name) for name, table in tables.items()}
+    if structure == "panel" and numbers["endog"].values.ndim == 2 and numbers["endog"].values.shape[1] > 1:
+        refuse_id_column(numbers["endog"].values)
+    rows = {name: _row_labels(given, name) for name, given in labels.items()}
+    _check_lengths({name: len(part.values) for name, part in numbers.items()} | {k: len(v) for k, v in rows.items()})
+
+    originals = {"endog": endog, "exog": exog, "groups": groups, "time": time}
+    index = _common_index(tables | labels, originals)
+    if index is not None:
+        numbers = {name: _with_index(part, index) for name, part in numbers.items()}
+    return _Inputs(numbers, rows.get("groups"), rows.get("time"), index, notes)
+
+
+def named_labels(name: Hashable, tables: Mapping[str, Any], what: str) -> pd.Index:
+    """Return the column or index level of this name, from the first table that has one."""
+    valid = []
+    for table in tables.values():
+        if isinstance(table, pd.DataFrame):
+            if name in table.columns:
+                return _row_labels(table[name], what)
+            valid += list(table.columns)
+        if isinstance(table, pd.DataFrame | pd.Series):
+            if name in table.index.names:
+                return table.index.get_level_values(name)
+            valid += [level for level in table.index.names if level is not None]
+    if valid:
+        check_names([name], valid, what)
+    raise ValueError(f"{what} names {name!r}, but the data have no named columns. Pass a label for each row.")
+
+
+def _without_column(tables: dict[str, Any], name: str) -> dict[str, Any]:
+    """Take a column of labels out of the outcomes. Among the regressors it stays, if it can be one."""
+    remaining = dict(tables)
+    for part, table in tables.items():
+        is_column = isinstance(table, pd.DataFrame) and name in table.columns
+        if is_column and (part == "endog" or table[name].dtype.kind not in NUMERIC_KINDS):
+            remaining[part] = table.drop(columns=name)
+    return remaining
+
+
+def _numbers(table: Any, origin: Origin | None, name: str) -> _Numbers:
+    values = as_floats(table, name)
+    if values.ndim == 0 or values.size == 0:
+        raise ValueError(f"{name} holds no observations.")
+    form = Form.of(table)
+    if form.columns is not None and form.columns.has_duplicates:
+        raise ValueError(f"{name} repeats the column {listing(form.columns[form.columns.duplicated()])}.")
+    return _Numbers(values, form if origin is None else replace(form, origin=origin))
+
+
+def _with_index(part: _Numbers, index: pd.Index) -> _Numbers:
+    """Give a frame from a library without row labels those of the other inputs."""
+    if part.form.origin is None:
+        return part
+    return replace(part, form=replace(part.form, index=index))
+
+
+def _row_labels(given: Any, name: str) -> pd.Index:
+    if isinstance(given, pd.Index):
+        return given
+    if isinstance(given, pd.DataFrame) and name == "time" and given.shape[1] > 1:
+        return pd.MultiIndex.from_frame(given)
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if isinstance(given, pd.Series | pd.api.extensions.ExtensionArray):
+        return pd.Index(given, tupleize_cols=False)
+    labels = given if isinstance(given, np.ndarray) else np.asarray(given, dtype=object)
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     if labels.ndim != 1:
-        raise ValueError(f"groups must hold one label per row, but it has shape {labels.shape}.")
-    return pd.factorize(labels)[0]
+        raise ValueError(f"{name} must hold one label per row, but it has shape {labels.shape}.")
+    return pd.Index(labels.astype(float) if labels.dtype == np.float16 else labels, tupleize_cols=False)
 
 
-def _common_index(lengths: dict[str, int], indexes: dict[str, pd.Index | None]) -> pd.Index | None:
+def _check_lengths(lengths: dict[str, int]) -> None:
     if len(set(lengths.values())) > 1:
         sizes = ", ".join(f"{name} has {length} rows" for name, length in lengths.items())
         raise ValueError(f"The lengths differ: {sizes}.")
-    labelled = [(name, index) for name, index in indexes.items() if index is not None]
-    for name, index in labelled[1:]:
-        if not index.equals(labelled[0][1]):
+
+
+def _common_index(converted: dict[str, Any], originals: dict[str, Any]) -> pd.Index | None:
+    indexes = {}
+    for name, data in converted.items():
+        if isinstance(data, pd.Series | pd.DataFrame):
+            is_own = isinstance(originals[name], pd.Series | pd.DataFrame) or not is_default_index(data.index)
+            if is_own:
+                indexes[name] = data.index
+    if not indexes:
+        return None
+    first, *others = indexes
+    for name in others:
+        if not indexes[name].equals(indexes[first]):
             raise ValueError(
-                f"{labelled[0][0]} and {name} have different indexes, so their rows may not belong together. "
+                f"{first} and {name} have different indexes, so their rows may not belong together. "
                 "Align them, or pass arrays."
             )
-    return labelled[0][1] if labelled else None
+    return indexes[first]
 
 
-def _complete_rows(rows: Array, arrays: list[Array], codes: Array | None, dynamic: bool, index: Any) -> Array:
-    complete = np.ones(len(rows), dtype=bool) if codes is None else codes[rows] >= 0
-    for array in arrays:
-        complete &= ~np.isnan(array[rows]).reshape(len(rows), -1).any(axis=1)
+def _with_panel_index(inputs: _Inputs, dynamic: bool, structure: Structure | None) -> _Inputs:
+    """Take the groups, and the periods of a dynamic model, from an (entity, time) index if none were given."""
+    if inputs.groups is not None or structure == "series" or not (dynamic or structure == "grouped"):
+        return inputs
+    if structure is None and inputs.time is not None and inputs.time.is_unique:
+        return inputs
+    panel = panel_index(inputs.index, required=structure is not None)
+    if panel is None:
+        return inputs
+    inputs = replace(inputs, groups=panel.units)
+    if dynamic and inputs.time is None:
+        inputs = replace(inputs, time=panel.periods)
+    return inputs.noting(f"The index was read as a panel of {panel.units.nunique():,} units, which are the groups.")
+
+
+def _in_time_order(inputs: _Inputs, dynamic: bool) -> _Inputs:
+    if inputs.time is None:
+        if not dynamic or inputs.index is None:
+            return inputs
+        order = order_by_index(inputs.index, inputs.group_codes())
+    elif dynamic or inputs.groups is not None:
+        # Units go by their labels, so that no order of the rows changes which shocks a unit gets.
+        order = order_by_time(inputs.time, inputs.group_codes(sort=True))
+        if _moves_rows(order):
+            keys = "time" if inputs.groups is None else "unit and time"
+            inputs = inputs.noting(f"The rows were sorted by {keys}.")
+    else:
+        raise ValueError(
+            "time orders the rows of a series or of a long panel, so it does not apply to independent rows. "
+            "Pass Model(..., dynamic=True) for a series, or groups= for a panel."
+        )
+    if _moves_rows(order):
+        inputs = inputs.take(order.rows)
+    return inputs.noting(*order.notes)
+
+
+def _moves_rows(order: Order) -> bool:
+    return bool(np.any(np.diff(order.rows) < 0))
+
+
+def _check_complete(inputs: _Inputs, missing: str | None) -> None:
+    remedy = "Remove or replace them."
+    if missing == "raise":
+        remedy = 'Remove or replace them, or pass missing="drop" for NaN.'
+    for name, part in inputs.numbers.items():
+        check_finite(part.values, name, part.form.index, part.form.columns, remedy)
+    if inputs.groups is not None and inputs.groups.nlevels == 1:
+        check_finite(np.where(inputs.groups.isna(), np.nan, 0.0), "groups", inputs.index, remedy=remedy)
+
+
+def _without_incomplete_rows(inputs: _Inputs, dynamic: bool) -> _Inputs:
+    nobs = len(inputs.endog)
+    codes = inputs.group_codes()
+    complete = np.ones(nobs, dtype=bool) if codes is None else codes >= 0
+    for part in inputs.numbers.values():
+        complete &= ~np.isnan(part.values).reshape(nobs, -1).any(axis=1)
+    if complete.all():
+        return inputs
     if not complete.any():
         raise ValueError("Every row has a missing value, so no observations are left.")
     if dynamic:
-        seen = pd.Series(complete.astype(int)).groupby(np.zeros(len(rows)) if codes is None else codes[rows])
-        before = seen.cumsum().to_numpy()
-        gaps = rows[~complete & (before > 0) & (before < seen.transform("sum").to_numpy())]
-        if len(gaps):
-            label = "" if index is None else f" (index {index[gaps[0]]})"
-            raise ValueError(
-                f"The time series has {len(gaps)} missing rows inside it, the first in row {gaps[0]}{label}. "
-                "Dropping them would close the gap and join distant periods. Fill them, or fit one stretch."
-            )
-    return rows[complete]
+        _refuse_inner_holes(complete, np.zeros(nobs) if codes is None else codes, inputs.index)
+    note = f"{np.count_nonzero(~complete):,} of {nobs:,} rows had missing values, and were dropped."
+    return inputs.take(np.flatnonzero(complete)).noting(note)
+
+
+def _refuse_inner_holes(complete: Array, groups: Array, index: pd.Index | None) -> None:
+    by_group = pd.Series(complete.astype(int)).groupby(groups)
+    seen = by_group.cumsum().to_numpy()
+    total = by_group.transform("sum").to_numpy()
+    holes = np.flatnonzero(~complete & (seen > 0) & (seen < total))
+    if len(holes):
+        raise ValueError(
+            f"The time series has {len(holes)} missing rows inside it, the first in {place([holes[0]], index)}. "
+            "Dropping them would close the gap and join distant periods. Fill them, or fit one stretch."
+        )

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from simest._data.labels import aligned, labelled
-from simest._data.sample import Sample, needs_types
+from simest._data.form import USUAL, Style
+from simest._data.labels import default_names, flattened, in_order, labelled, own_labels
+from simest._data.sample import Sample
+from simest._data.trials import find_style
+from simest._utils.frames import as_pandas
 from simest._utils.linalg import column_means
-from simest._utils.typing import Array
-from simest._utils.validation import check_finite
+from simest._utils.typing import Array, Data
+from simest._utils.validation import check_choice, check_finite
+from simest.auxiliary._rows import rows_are_observations
 from simest.auxiliary.base import Auxiliary
+
+# Reordering the windows of a series may move their contributions by this share of a standard deviation.
+_WINDOW_TOLERANCE = 0.1
 
 
 class Moments(Auxiliary):
@@ -23,62 +30,118 @@ class Moments(Auxiliary):
     ----------
     function : callable
         ``function(endog)``, or ``function(endog, exog)`` where there is `exog`. It sees the data in the form
-        that the user gave, and returns ``(nobs, m)`` contributions, whose means are matched, or ``(m,)``
-        statistics of any kind. A time series may lose leading rows to lags. The labels of a DataFrame, Series
-        or dict are kept and matched by name.
+        that the user gave. It returns ``(nobs, m)`` contributions, whose means are matched, or statistics of any
+        kind: a vector, a table or a dict, of which every entry is a moment. A time series may lose leading rows
+        to lags. Labels are kept and matched by name.
+    returns : {"auto", "contributions", "statistics"}
+        What the rows of the result are. ``"auto"`` calls the function on data of another size: contributions gain
+        a row with each observation or group, and statistics do not. The summary says which it was.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from simest.auxiliary import Moments
+    >>> by_period = Moments(lambda y: pd.DataFrame({"mean": y.mean(), "sd": y.std()}), returns="statistics")
     """
 
     self_contained = False
-    _per_row = _typed = False
+    notes: tuple[str, ...] = ()
+    _style: Style = USUAL
+    _per_row = False
+    # The observed labels, by which others are matched.
+    _keys: list[str]
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Data], returns: Literal["auto", "contributions", "statistics"] = "auto"
+    ) -> None:
         if not callable(function):
             raise TypeError(f"moments must be a function of the data, not {type(function).__name__}.")
+        check_choice(returns, "returns", ("auto", "contributions", "statistics"))
         self.function = function
+        self.returns = returns
 
     def prepare(self, sample: Sample) -> Self:
-        """Find out whether the function returns contributions or statistics."""
-        typed = self._typed or needs_types(
-            lambda t: labelled(self.function(*sample.arguments(sample.endog, t)), "")[0], sample
+        """Find out how the function takes the data, and whether it returns contributions or statistics."""
+        style = find_style(lambda style: self._numbers(sample, style), [sample.endog_form, sample.exog_form])
+        result = as_pandas(self._call(sample, style))
+        per_row = self._holds_contributions(result, sample, style)
+        if per_row:
+            values, labels = _contributions(result, "The moments")
+            check_finite(values, "The moments of the data", columns=labels, remedy="Drop rows that lags leave empty.")
+            if isinstance(result, pd.Series) and result.name is not None:
+                labels = [str(result.name)]
+            lags = sample.nobs - len(values)
+            note = f"The {len(values):,} rows of the moments were read as contributions, whose means are matched."
+        else:
+            values, labels = flattened(result, "The moments")
+            lags = None
+            note = f"The moments were read as {len(values):,} statistics, each of which is matched."
+
+        keys = labels or default_names(values.shape[-1])
+        given = own_labels(result)
+        repeats = given is not None and len(given) == len(keys) and given.has_duplicates
+        return self.copy_with(
+            statistic_names=default_names(len(keys)) if repeats else keys,
+            lags=lags,
+            notes=(note,),
+            _style=style,
+            _per_row=per_row,
+            _keys=keys,
         )
-        result = self.function(*sample.arguments(sample.endog, typed))
-        values, labels = labelled(result, "The moments")
-        if values.ndim > 2 or (values.ndim == 2 and values.shape[1] == sample.nobs != len(values)):
+
+    def _call(self, sample: Sample, style: Style) -> Any:
+        return self.function(*sample.arguments(sample.endog, style))
+
+    def _numbers(self, sample: Sample, style: Style) -> Array:
+        result = as_pandas(self._call(sample, style))
+        parts = result.values() if isinstance(result, dict) else [result]
+        return np.concatenate([_entries(part) for part in parts])
+
+    def _holds_contributions(self, result: Any, sample: Sample, style: Style) -> bool:
+        if self.returns != "auto":
+            return self.returns == "contributions"
+        per_row = rows_are_observations(lambda other: self._call(other, style), result, sample)
+        if not per_row:
+            self._refuse_transposed(result, sample, style)
+        if per_row is None:
+            raise ValueError(
+                "The rows that moments returned may be contributions, one for each unit, whose means are to be "
+                "matched, or a table in which every entry is a moment. Give groups=, or say which it is with "
+                'simest.auxiliary.Moments(function, returns="contributions") or returns="statistics".'
+            )
+        return per_row
+
+    def _refuse_transposed(self, result: Any, sample: Sample, style: Style) -> None:
+        """Refuse a result that has its observations along another axis than the first."""
+        if isinstance(result, dict):
+            shapes = [np.shape(as_pandas(entry)) for entry in result.values()]
+            if len(set(shapes)) > 1 and (sample.nobs,) in shapes:
+                raise ValueError(f"The moments differ in shape: {shapes}. Contributions need the same rows.")
+            return
+        values, _ = labelled(result, "The moments")
+
+        def by_columns(other: Sample) -> Array:
+            return labelled(self._call(other, style), "The moments")[0].T
+
+        if values.ndim == 2 and values.shape[1] > len(values):
+            transposed = rows_are_observations(by_columns, values.T, sample)
+        else:
+            transposed = values.ndim > 2 and sample.nobs in values.shape
+        if transposed:
             raise ValueError(
                 f"moments returned shape {values.shape} for {sample.nobs} observations. It must return "
                 "(nobs, m) contributions or (m,) statistics: use numpy.column_stack."
             )
-        size, lagged = values.size, sample.dynamic and max(sample.nobs - 5, 5) <= values.size < sample.nobs
-        # One long column holds contributions: one for each row or group, or fewer for lags or a subsample.
-        long = size == sample.nobs or lagged or (size > 20 and (size == sample.n_groups or size > 0.75 * sample.nobs))
-        one_column = values.ndim == 1 and not isinstance(result, dict) and long
-        per_row = one_column or (values.ndim == 2 and len(values) > 1)
-        if values.ndim == 2 and per_row and len(values) < min(0.5 * sample.nobs, sample.n_groups, 10):
-            raise ValueError(
-                f"moments returned shape {values.shape} for {sample.nobs} observations, too few rows for "
-                "contributions. If these are statistics, flatten them with ravel()."
-            )
-        if per_row:
-            check_finite(values, "The moments of the data", columns=labels, remedy="Drop rows that lags leave empty.")
-        if one_column:
-            labels = None if getattr(result, "name", None) is None else [str(result.name)]
-        count = 1 if one_column else values.shape[-1] if values.ndim else 1
-        names = labels or [f"m{i + 1}" for i in range(count)]
-        return self.copy_with(
-            _typed=typed, _per_row=per_row, statistic_names=names, lags=sample.nobs - len(values) if per_row else None
-        )
 
     def _evaluate(self, sample: Sample) -> Array:
-        result = self.function(*sample.arguments(sample.endog, self._typed))
-        if self._per_row and isinstance(result, pd.Series | np.ndarray | list) and np.ndim(result) == 1:
-            result = np.asarray(result, dtype=float)[:, None]
-        assert self.statistic_names is not None
-        return aligned(result, self.statistic_names)
+        read = _contributions if self._per_row else flattened
+        values, labels = read(self._call(sample, self._style), f"The moments of {sample.description}")
+        return in_order(values, labels, self._keys, sample.description)
 
     def statistics(self, sample: Sample) -> Array:
         """Return the statistics, or the means of the contributions."""
         values = self._evaluate(sample)
-        return column_means(values) if self._per_row else values.reshape(-1)
+        return column_means(values) if self._per_row else values
 
     def contributions(self, sample: Sample) -> Array | None:
         """Return the contributions, if the function gives any."""
@@ -91,20 +154,43 @@ class Moments(Auxiliary):
 
     def check_short_paths(self, sample: Sample) -> None:
         """Refuse a function whose rows reach further than the lags it drops."""
-        if self.lags is not None and self.lags >= 0:
-            width = self.lags + 1
-            windows = np.arange(sample.nobs // width * width).reshape(-1, width)
-            # A reordering leaves the sample mean as it is, so moments about the mean pass.
-            order = np.random.default_rng(0).permutation(len(windows))
-            rows = np.append(windows[order], np.arange(windows.size, sample.nobs))
-            before = self._evaluate(sample)
-            after = self._evaluate(sample.with_endog(sample.endog[rows]))[: windows.size : width]
-            if np.all((after - before[windows[order, 0]]).std(axis=0) <= 0.1 * before.std(axis=0)):
-                return
-        raise ValueError(
-            "For a time series, QMCMD needs contributions of L lags: moments must return nobs - L rows, each a "
-            "function of L + 1 consecutive observations. Drop the first L rows and do not pad them, or use SMM."
-        )
+        if self.lags is None or self.lags < 0 or not self._stays_within_windows(sample, self.lags + 1):
+            raise ValueError(
+                "For a time series, QMCMD needs contributions of L lags: moments must return nobs - L rows, each a "
+                "function of L + 1 consecutive observations. Drop the first L rows and do not pad them, or use SMM."
+            )
+
+    def _stays_within_windows(self, sample: Sample, width: int) -> bool:
+        """Tell whether the contribution of each window of `width` periods stays when the windows are reordered."""
+        windows = np.arange(sample.nobs // width * width).reshape(-1, width)
+        # A reordering leaves the sample mean as it is, so moments about the mean pass.
+        order = np.random.default_rng(0).permutation(len(windows))
+        rows = np.append(windows[order], np.arange(windows.size, sample.nobs))
+        before = self._evaluate(sample)
+        after = self._evaluate(sample.with_endog(sample.endog[rows]))[: windows.size : width]
+        change = after - before[windows[order, 0]]
+        return bool(np.all(change.std(axis=0) <= _WINDOW_TOLERANCE * before.std(axis=0)))
 
     def __repr__(self) -> str:
         return "moments"
+
+
+def _contributions(result: Any, what: str) -> tuple[Array, list[str] | None]:
+    """Return contributions as a matrix, with the labels of its columns."""
+    if isinstance(result, pd.Series):
+        result = result.array
+    values, labels = labelled(result, what)
+    if values.ndim == 1:
+        return values[:, None], None
+    if values.ndim != 2:
+        raise ValueError(f"{what} have shape {values.shape}, but contributions have shape (nobs, m).")
+    return values, labels
+
+
+def _entries(result: Any) -> Array:
+    """Return the numbers of a result, without the cost of naming each."""
+    if isinstance(result, dict):
+        return flattened(result, "The moments")[0]
+    if isinstance(result, pd.Series):
+        result = result.array
+    return labelled(result, "The moments")[0].reshape(-1)

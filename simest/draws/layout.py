@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,11 @@ from simest._utils.validation import check_memory, warn
 from simest.draws.schemes import PseudoRandom, Scheme
 from simest.draws.shocks import Shock
 from simest.exceptions import SimulationWarning
+
+# What a model asks to be drawn.
+ShockSpecification: TypeAlias = Shock | Mapping[str, Shock] | Literal["rng"]
+# What is drawn: an array, or a dict of arrays for a dict of shocks. Only the model knows which.
+Shocks: TypeAlias = Any
 
 # Beyond this many coordinates, low-discrepancy points do about as well as random ones at usual sample sizes.
 MAX_USEFUL_DIMENSION = 40
@@ -27,6 +32,12 @@ def check_specification(shocks: Any) -> None:
         members and all(isinstance(s, Shock) for s in members)
     ):
         raise TypeError(f'shocks must be Normal(), Uniform(), a dict of them, or "rng", not {shocks!r}.')
+
+
+def has_group_shocks(specification: ShockSpecification) -> bool:
+    """Tell whether a model draws a shock for each group."""
+    members = specification.values() if isinstance(specification, Mapping) else [specification]
+    return any(isinstance(shock, Shock) and shock.per == "group" for shock in members)
 
 
 def each(function: Callable[[Array], Any], shocks: Any) -> Any:

@@ -4,24 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from simest._data.prepare import prepare
-from simest._data.sample import Form, Sample, needs_types
+from simest._data.form import USUAL, Style
+from simest._data.labels import conform
+from simest._data.prepare import Structure, as_table, prepare
+from simest._data.sample import Sample
+from simest._data.trials import find_style
 from simest._utils.copyable import Copyable
+from simest._utils.frames import as_pandas
 from simest._utils.hooks import overrides
-from simest._utils.typing import Array
+from simest._utils.typing import Array, Data, RowLabels, Seed
 from simest._utils.undefined import undefined
 from simest._utils.validation import as_floats, check_choice, check_count, listing
 from simest.auxiliary.base import Auxiliary
-from simest.draws.layout import Layout, check_specification, count, each
+from simest.draws.layout import Layout, Shocks, ShockSpecification, check_specification, count, each, has_group_shocks
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator, resolve_seed
-from simest.draws.shocks import Normal, Shock, Uniform
+from simest.draws.shocks import Normal, Uniform
 from simest.models.parameters import Bounds, Region, Reparameterization, check_within, named_values, parse_bounds
 
 NORMAL = Normal()
@@ -66,12 +71,23 @@ class Model(Copyable):
         Where the model can be simulated, if the bounds do not say it all.
     reparameterization : Reparameterization or None
         Coordinates for the search.
+    structure : {"series", "panel", "grouped"} or None
+        What the data must be: one time series; one outcome by unit and period, as a wide table or as a long column;
+        or rows in groups. The last two take their groups from an (entity, time) index where none are given.
+
+    Raises
+    ------
+    TypeError
+        If `simulate` is no function, or `start`, `bounds` or `shocks` is of the wrong kind.
+    ValueError
+        If `bounds` names an unknown parameter, or a start value lies outside its bounds.
 
     Notes
     -----
     A subclass may set these attributes, and override `for_design`, `prepare`, `start_values`, `default_auxiliary`,
-    `simulate_batch`, `control_innovations` and `is_dynamic`. The built-in models use no other hooks. A `theta` is
-    an array of all parameters, in the order of `bounds`.
+    `simulate_batch` and `control_innovations`. The built-in models use no other hooks. An estimator calls `prepare`
+    once for each observed data set, and the other hooks on the model that it returns. A `theta` is an array of all
+    parameters, in the order of `bounds`.
 
     Examples
     --------
@@ -87,20 +103,21 @@ class Model(Copyable):
     self_contained: bool = False
     region: Region | None = None
     reparameterization: Reparameterization | None = None
-    # Whether the simulator needs the integer and boolean columns of exog as they were given.
-    _typed = False
+    structure: Structure | None = None
+    # How the simulator takes exog.
+    _style: Style = USUAL
 
     def __init__(
         self,
-        simulate: Callable[..., Any] | None,
+        simulate: Callable[..., Data] | None,
         start: Mapping[str, float] | None,
         *,
         bounds: Bounds | None = None,
-        shocks: Shock | Mapping[str, Shock] | str = NORMAL,
+        shocks: ShockSpecification = NORMAL,
         dynamic: bool = False,
         burn: int = 0,
         vectorized: bool = False,
-        innovations: Callable[[Any], Any] | None = None,
+        innovations: Callable[[Shocks], Shocks] | None = None,
     ) -> None:
         simulates_itself = simulate is None and overrides(self, "simulate_batch", Model)
         if not (callable(simulate) or simulates_itself):
@@ -121,7 +138,7 @@ class Model(Copyable):
                 raise ValueError("start must name at least one parameter.")
             self.bounds = parse_bounds(bounds, list(self.start))
             check_within(self.start, self.bounds, "start")
-        self.shocks: Any = shocks
+        self.shocks = shocks
         self.dynamic = bool(dynamic)
         self.burn = check_count(burn, "burn", 0)
 
@@ -130,9 +147,9 @@ class Model(Copyable):
         params: Mapping[str, float],
         nobs: int | tuple[int, int] | None = None,
         *,
-        exog: Any = None,
-        groups: Any = None,
-        seed: Any = None,
+        exog: Data | None = None,
+        groups: RowLabels | None = None,
+        seed: Seed = None,
     ) -> Any:
         """Simulate one data set with fresh shocks.
 
@@ -150,20 +167,25 @@ class Model(Copyable):
         Returns
         -------
         ndarray, or what the model's own function returns
+
+        Raises
+        ------
+        ValueError
+            If `params` lacks a parameter, or lies outside the parameter space.
         """
-        rows = exog if exog is not None else groups
-        size = nobs if nobs is not None or rows is None else len(rows)
-        shape = tuple(check_count(n, "nobs") for n in (size if isinstance(size, tuple) else (size,)))
-        sample = prepare(np.zeros(shape), exog, groups)
-        model = self.for_design(sample).copy_with(_typed=True)
-        values = named_values(params, "params")
-        check_within(values, model.bounds, "params")
-        if len(values) < len(model.bounds):
-            raise ValueError(f"params lacks {listing(name for name in model.bounds if name not in values)}.")
-        theta = np.array([values[name] for name in model.bounds])
+        sample = prepare(np.zeros(_shape_to_generate(nobs, exog, groups)), exog, groups)
+        model = self.for_design(sample)
+        theta = _complete_vector(model, named_values(params, "params"), "params")
         check_region(model, theta, "params")
         rng = generator(resolve_seed(seed), Stream.GENERATE)
-        return model._generate(theta, Layout(model.shocks, sample, model.burn).draw(PseudoRandom(), rng, 1), sample)
+        shocks = Layout(model.shocks, sample, model.burn).draw(PseudoRandom(), rng, 1)
+
+        def generate_in(style: Style) -> Any:
+            return model.copy_with(_style=replace(style, typed=True))._generate(theta, shocks, sample)
+
+        if sample.exog_form.origin is None:
+            return generate_in(USUAL)
+        return generate_in(find_style(lambda style: np.array(generate_in(style) is None), [sample.exog_form]))
 
     def is_dynamic(self, endog: Any, groups: Any) -> bool:
         """Tell whether the rows of `endog`, as the user gave it, are in time order. By default `dynamic` says."""
@@ -194,7 +216,7 @@ class Model(Copyable):
             "This model has no default auxiliary model. Pass a plug-in from simest.auxiliary, or a moments function."
         )
 
-    def simulate_batch(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Shocks, sample: Sample) -> Array:
         """Return ``(n_thetas, n_sim, *endog.shape)`` outcomes, without burn-in. By default `simulate` makes each.
 
         `thetas` has a row for each parameter vector, and the shocks have a leading axis over the data sets. Do not
@@ -211,7 +233,7 @@ class Model(Copyable):
                 out[index] = conform(self._call(theta, shocks, index, sample), shape, sample)[self.burn :]
         return data
 
-    def control_innovations(self, shocks: Any) -> Any:
+    def control_innovations(self, shocks: Shocks) -> Shocks:
         """Turn one data set's shocks into the standard normals that `Auxiliary.simulate` receives."""
         if self._innovation_function is not None:
             shocks = self._innovation_function(each(np.copy, shocks))
@@ -219,7 +241,7 @@ class Model(Copyable):
             shocks = special.ndtri(shocks)
         return each(lambda values: np.array(values[self.burn :], dtype=float), shocks)
 
-    def _generate(self, theta: Array, shocks: Any, sample: Sample) -> Any:
+    def _generate(self, theta: Array, shocks: Shocks, sample: Sample) -> Any:
         if self._function is None:
             return self.simulate_batch(theta[None], shocks, sample)[0, 0]
         result = self._call(theta, shocks, 0, sample)
@@ -230,23 +252,46 @@ class Model(Copyable):
     def _params(self, theta: Array) -> dict[str, float]:
         return dict(zip(self.bounds, theta.tolist(), strict=True))
 
-    def _call(self, theta: Array, shocks: Any, index: int, sample: Sample) -> Any:
+    def _call(self, theta: Array, shocks: Shocks, index: int, sample: Sample) -> Any:
         """Call the user's function on copies, so that nothing it writes lasts."""
         if isinstance(self.shocks, str):
             drawn = np.random.default_rng(int(shocks[index]))
+        elif self._vectorized:
+            drawn = each(np.copy, shocks)
         else:
-            drawn = each(np.copy if self._vectorized else lambda values: values[index].copy(), shocks)
+            drawn = each(lambda values: values[index].copy(), shocks)
         params = self._params(theta)
         if sample.exog is None:
             return self._function(params, drawn)
-        exog = np.concatenate([sample.exog[:1].repeat(self.burn, axis=0), sample.exog]) if self.burn else sample.exog
-        return self._function(params, drawn, sample.exog_form.wrap(exog, self._typed))
+        exog = sample.exog
+        if self.burn:
+            exog = np.concatenate([exog[:1].repeat(self.burn, axis=0), exog])
+        return self._function(params, drawn, sample.exog_form.wrap(exog, self._style))
 
     def __repr__(self) -> str:
         if self._function is None:
             return type(self).__name__
         name = getattr(self._function, "__name__", "")
         return name if name.isidentifier() else "simulator"
+
+
+def _shape_to_generate(nobs: int | tuple[int, int] | None, exog: Any, groups: Any) -> tuple[int, ...]:
+    if isinstance(nobs, tuple):
+        return tuple(check_count(length, "nobs") for length in nobs)
+    if nobs is None and exog is not None:
+        return (len(as_table(exog, "exog")[0]),)
+    if nobs is None and groups is not None:
+        return (len(as_pandas(groups)),)
+    return (check_count(nobs, "nobs"),)
+
+
+def _complete_vector(model: Model, values: Mapping[str, float], what: str) -> Array:
+    """Return `values` as a `theta`, and refuse them unless each parameter has one within its bounds."""
+    check_within(values, model.bounds, what)
+    absent = [name for name in model.bounds if name not in values]
+    if absent:
+        raise ValueError(f"{what} lacks {listing(absent)}.")
+    return np.array([values[name] for name in model.bounds])
 
 
 def check_region(model: Model, theta: Array, what: str) -> None:
@@ -265,14 +310,10 @@ def start_vector(model: Model, sample: Sample, known: Mapping[str, float]) -> Ar
         if vector.shape != (len(names),):
             raise ValueError(f"start_values returned shape {vector.shape} for the parameters {listing(names)}.")
         values = dict(zip(names, vector.tolist(), strict=True))
-    values = named_values(dict(values) | dict(known), "start_values")
-    check_within(values, model.bounds, "start_values")
-    if len(values) < len(names):
-        raise ValueError(f"start_values lacks {listing(name for name in names if name not in values)}.")
-    return np.array([values[name] for name in names])
+    return _complete_vector(model, named_values(dict(values) | dict(known), "start_values"), "start_values")
 
 
-def simulate_data(model: Model, thetas: Array, shocks: Any, sample: Sample, strict: bool = False) -> Array:
+def simulate_data(model: Model, thetas: Array, shocks: Shocks, sample: Sample, strict: bool = False) -> Array:
     """Run `Model.simulate_batch`, with NaN where the model has no value unless `strict`."""
     shape = (len(thetas), count(shocks), *sample.endog.shape)
     try:
@@ -288,60 +329,25 @@ def simulate_data(model: Model, thetas: Array, shocks: Any, sample: Sample, stri
     return np.asarray(data, dtype=float).reshape(shape)
 
 
-def with_types_if_needed(model: Model, theta: Array, shocks: Any, sample: Sample) -> Model:
-    """Return the model that gets integer and boolean regressors as they were given, if its function needs that."""
+def with_types_if_needed(model: Model, theta: Array, shocks: Shocks, sample: Sample) -> Model:
+    """Return the model that hands its function the regressors in a style that the function takes."""
 
-    def simulate(typed: bool) -> Array:
-        return simulate_data(model.copy_with(_typed=typed), theta[None], shocks, sample, strict=True)
+    def simulate(style: Style) -> Array:
+        return simulate_data(model.copy_with(_style=style), theta[None], shocks, sample, strict=True)
 
-    return model.copy_with(_typed=needs_types(simulate, sample))
-
-
-def conform(result: Any, shape: tuple[int, ...], sample: Sample, source: str = "simulate") -> Array:
-    """Return a simulated data set as an array of `shape`, with labelled columns in the observed order."""
-    if type(result) is np.ndarray and result.shape == shape and result.dtype.kind in "bif":
-        return result
-    if result is None:
-        raise TypeError(f"{source} returned None. It needs a return statement.")
-    result = pd.DataFrame(result) if isinstance(result, dict) else result
-    observed, simulated = sample.endog_form.columns, Form.of(result).columns
-    if (
-        observed is not None
-        and simulated is not None
-        and len(observed) > 1
-        and not isinstance(simulated, pd.RangeIndex)
-    ):
-        if set(observed) != set(simulated):
-            raise ValueError(f"{source} returned the columns {listing(simulated)}, but endog has {listing(observed)}.")
-        result = result[observed]
-    if getattr(result, "dtype", None) == np.complex128:
-        # A negative float to a fractional power is complex in Python: the model has no value there.
-        result = np.full(np.shape(result), np.nan)
-    values = as_floats(result, f"The result of {source}")
-    if values.shape not in (shape, (*shape, 1)) and (*values.shape, 1) != shape:
-        burn = (
-            f", and burn adds {shape[0] - sample.nobs} rows" if source == "simulate" and shape[0] > sample.nobs else ""
-        )
-        raise ValueError(
-            f"{source} returned shape {values.shape}, but shape {shape} is needed: endog has shape "
-            f"{sample.endog.shape}{burn}."
-        )
-    return values.reshape(shape)
+    return model.copy_with(_style=find_style(simulate, [sample.exog_form]))
 
 
-class BuiltIn(Model):
-    """A model whose parameters and start values come from the data, and which simulates in batches."""
-
-    self_contained = True
-    _uses_exog = False
-
-    def __init__(self, bounds: Bounds, shocks: Any, dynamic: bool = False, burn: int = 0) -> None:
-        super().__init__(None, None, bounds=bounds, shocks=shocks, dynamic=dynamic, burn=burn)
-
-    def for_design(self, sample: Sample) -> Self:
-        """Refuse regressors and groups that the model has no use for."""
-        if sample.exog is not None and not self._uses_exog:
-            raise ValueError(f"{self!r} has no regressors, so exog does not apply.")
-        if self.dynamic and sample.groups is not None:
-            raise ValueError(f"{self!r} describes one time series, so groups does not apply.")
-        return self
+def read_data(
+    model: Model,
+    endog: Data,
+    exog: Data | None = None,
+    groups: RowLabels | None = None,
+    time: RowLabels | None = None,
+    missing: str | None = None,
+) -> Sample:
+    """Prepare a user's data, with what the model knows of their structure."""
+    structure = model.structure
+    if structure is None and has_group_shocks(model.shocks):
+        structure = "grouped"
+    return prepare(endog, exog, groups, time=time, dynamic=model.dynamic, structure=structure, missing=missing)

@@ -13,7 +13,7 @@ from simest._data.sample import Sample
 from simest._utils.typing import Array
 from simest.auxiliary.binary import Logit, check_binary
 from simest.draws.shocks import Normal, Uniform
-from simest.models.base import BuiltIn
+from simest.models.built_in import BuiltIn
 from simest.models.parameters import parse_bounds
 
 

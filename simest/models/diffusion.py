@@ -14,7 +14,8 @@ from simest._utils.typing import Array
 from simest._utils.validation import check_count, check_number
 from simest.auxiliary.euler import Euler, check_positive
 from simest.draws.shocks import Normal
-from simest.models.base import NORMAL, BuiltIn
+from simest.models.base import NORMAL
+from simest.models.built_in import BuiltIn
 from simest.models.markov import ShortPaths
 from simest.models.parameters import Reparameterization
 

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from simest._data.labels import conform
 from simest._data.sample import Sample
 from simest._utils.typing import Array
 from simest.draws.layout import count, each
 from simest.draws.shocks import Normal, Shock
-from simest.models.base import NORMAL, BuiltIn, Model, conform
+from simest.models.base import NORMAL, Model
+from simest.models.built_in import BuiltIn
 
 
 class ShortPaths:

@@ -13,7 +13,7 @@ from simest._utils.typing import Array
 from simest.auxiliary.panel import Within, panel_links
 from simest.draws.shocks import Normal
 from simest.models.arma import EDGE
-from simest.models.base import BuiltIn
+from simest.models.built_in import BuiltIn
 
 
 class DynamicPanel(BuiltIn):
@@ -30,6 +30,7 @@ class DynamicPanel(BuiltIn):
     """
 
     is_smooth = True
+    structure = "panel"
     _means: Array | None = None
     _units: Array
     _periods: list[tuple[Array, Array]]

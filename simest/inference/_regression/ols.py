@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simest._data.checks import check_full_rank
-from simest._data.dates import time_order
+from simest._data.order import time_order
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, listing, warn
 from simest.exceptions import DataWarning
