@@ -59,6 +59,11 @@ class Form:
             return cls(data.index, name=data.name, kinds=kinds, origin=origin)
         return cls(kinds=kinds)
 
+    @property
+    def has_styles(self) -> bool:
+        """Whether there is more than one way to hand such data to a function."""
+        return bool(self.kinds) or self.origin is not None
+
     def wrap(self, values: Array, style: Style = USUAL) -> Any:
         """Return a labelled copy, so that a function that writes into it does no harm."""
         container = self._container(style)

@@ -25,7 +25,7 @@ _LOOKS_LIKE_A_NUMBER = r"\s*[-+−–(]?[$€£¥]?[-+−–]?[\d.,'’\s]+([eE]
 
 
 def from_formula(
-    formula: str, data: Table, groups: RowLabels | None, missing: str = "drop"
+    formula: str, data: Table, groups: RowLabels | None, missing: str
 ) -> tuple[pd.Series, pd.DataFrame, RowLabels | None]:
     """Return `endog`, `exog` and `groups`. Incomplete rows stay, as NaN, unless `missing` says to refuse them."""
     import patsy

@@ -41,6 +41,11 @@ class Auxiliary(Copyable, ABC):
     self_contained : bool
         True promises that the statistics use only the sample that they are given, and that the contributions are
         influence functions. With False, the library checks both before it relies on them.
+    hac_reach : int
+        The periods over which the contributions depend on each other too weakly for the automatic HAC bandwidth to
+        notice, if that is known.
+    notes : tuple of str
+        Remarks for the summary. `prepare` may set them with `copy_with`.
     anchors_score : bool
         The library sets this where the estimate only anchors a matched score, and so need not be exact.
 
@@ -58,8 +63,8 @@ class Auxiliary(Copyable, ABC):
     statistic_names: list[str] | None = None
     self_contained: bool = True
     anchors_score: bool = False
-    # The reach of a dependence in the contributions that is too weak for the automatic HAC bandwidth to detect.
-    _memory = 0
+    hac_reach: int = 0
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def statistics(self, sample: Sample) -> Any:

@@ -43,7 +43,7 @@ class DistributedLag(Auxiliary):
         check_choice(variance, "variance", ("residual", "exponential"))
         self.lags, self.variance = check_count(lags, "lags"), variance
         # The volatility outlasts the lags, and what they miss stays in the residuals.
-        self._memory = 10 * self.lags
+        self.hac_reach = 10 * self.lags
 
     def prepare(self, sample: Sample) -> Self:
         """Find the floor that zero returns need."""

@@ -45,7 +45,6 @@ class Moments(Auxiliary):
     """
 
     self_contained = False
-    notes: tuple[str, ...] = ()
     _style: Style = USUAL
     _per_row = False
     # The observed labels, by which others are matched.

@@ -8,14 +8,13 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from simest._data.formula import from_formula
-from simest._data.prepare import prepare
+from simest._data.formula import formula_labels, from_formula
 from simest._data.sample import Sample
 from simest._parallel.progress import progress_bar
 from simest._parallel.workers import check_n_jobs
+from simest._utils.typing import Data, RowLabels, Table
 from simest._utils.validation import check_choice, check_count
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
@@ -37,15 +36,17 @@ from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._search.optimizers import check_optimizer
 from simest.estimation.results import Results
-from simest.models.base import Model, check_region
+from simest.models.base import Model, check_region, read_data
 from simest.models.parameters import check_within, named_values
 
 _PARAMETERS = """exog : array_like, optional
         Regressors. Simulations reuse them, and the standard errors are conditional on them.
-    groups : array_like, optional
-        The cluster of each row.
+    groups : array_like or str, optional
+        The cluster or panel unit of each row, or the name of the column or index level that holds it.
+    time : array_like or str, optional
+        The period of each row, likewise. The rows are sorted by group and time. By default the index gives the order.
     n_sim : int
-        The simulated data sets of each evaluation. Their draws must fit in half of the machine's memory.
+        The simulated data sets of each evaluation. Their draws must fit in half of the available memory.
     draws : str or simest.draws.Scheme
         ``"pseudo"``, ``"sobol"``, ``"halton"``, ``"antithetic"``, ``"alternating"``, ``"rotation"``,
         ``"reversal"``, ``"permutation"``, or a scheme.
@@ -95,13 +96,14 @@ class SimulatedEstimator:
 
     def __init__(
         self,
-        endog: ArrayLike,
+        endog: Data,
         model: Model,
         auxiliary: Auxiliary | Callable[..., Any] | None = None,
         *,
         match: str | None = None,
-        exog: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
+        exog: Data | None = None,
+        groups: RowLabels | None = None,
+        time: RowLabels | None = None,
         n_sim: int = 10,
         draws: str | Scheme = "pseudo",
         seed: int | np.random.Generator | None = None,
@@ -118,7 +120,7 @@ class SimulatedEstimator:
         n_sim = check_count(n_sim, "n_sim")
         if n_sim % scheme.batch:
             raise ValueError(f"{scheme} draws come in pairs, so n_sim must be even, not {n_sim}.")
-        sample = prepare(endog, exog, groups, dynamic=model.is_dynamic(endog, groups), missing=missing)
+        sample = read_data(model, endog, exog, groups, time, missing)
         kind = self._kind(sample)
         if auxiliary is None:
             auxiliary = model.default_auxiliary(sample, kind is ShortPathProblem)
@@ -136,7 +138,7 @@ class SimulatedEstimator:
         return DataProblem
 
     @classmethod
-    def from_formula(cls, formula: str, data: pd.DataFrame, model: Model, *args: Any, **options: Any) -> Self:
+    def from_formula(cls, formula: str, data: Table, model: Model, *args: Any, **options: Any) -> Self:
         """Build the estimator with `endog` and `exog` from a formula.
 
         Parameters
@@ -146,14 +148,15 @@ class SimulatedEstimator:
         data : DataFrame
         model : Model
         *args, **options
-            The estimator's other arguments. `groups` may name a column.
+            The estimator's other arguments. `groups` and `time` may name a column or an index level.
 
         Returns
         -------
         SimulatedEstimator
         """
-        endog, exog, groups = from_formula(formula, data, options.pop("groups", None))
-        return cls(endog, model, *args, exog=exog, groups=groups, **options)
+        endog, exog, groups = from_formula(formula, data, options.pop("groups", None), options.get("missing", "raise"))
+        time = formula_labels(data, options.pop("time", None), "time")
+        return cls(endog, model, *args, exog=exog, groups=groups, time=time, **options)
 
     def fit(
         self,
@@ -292,12 +295,13 @@ class SMM(SimulatedEstimator):
 
     def __init__(
         self,
-        endog: ArrayLike,
+        endog: Data,
         model: Model,
         moments: Callable[..., Any] | Auxiliary,
         *,
-        exog: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
+        exog: Data | None = None,
+        groups: RowLabels | None = None,
+        time: RowLabels | None = None,
         n_sim: int = 10,
         draws: str | Scheme = "pseudo",
         seed: int | np.random.Generator | None = None,
@@ -305,7 +309,16 @@ class SMM(SimulatedEstimator):
     ) -> None:
         plug_in = moments if isinstance(moments, Auxiliary) else Moments(moments)
         super().__init__(
-            endog, model, plug_in, exog=exog, groups=groups, n_sim=n_sim, draws=draws, seed=seed, missing=missing
+            endog,
+            model,
+            plug_in,
+            exog=exog,
+            groups=groups,
+            time=time,
+            n_sim=n_sim,
+            draws=draws,
+            seed=seed,
+            missing=missing,
         )
 
     @classmethod
@@ -416,13 +429,14 @@ class QMCMD(SimulatedEstimator):
 
     def __init__(
         self,
-        endog: ArrayLike,
+        endog: Data,
         model: Model,
         auxiliary: Auxiliary | Callable[..., Any] | None = None,
         *,
         match: str | None = None,
-        exog: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
+        exog: Data | None = None,
+        groups: RowLabels | None = None,
+        time: RowLabels | None = None,
         n_sim: int = 1,
         draws: str | Scheme = "sobol",
         seed: int | np.random.Generator | None = None,
@@ -435,6 +449,7 @@ class QMCMD(SimulatedEstimator):
             match=match,
             exog=exog,
             groups=groups,
+            time=time,
             n_sim=n_sim,
             draws=draws,
             seed=seed,

@@ -187,10 +187,6 @@ class Model(Copyable):
             return generate_in(USUAL)
         return generate_in(find_style(lambda style: np.array(generate_in(style) is None), [sample.exog_form]))
 
-    def is_dynamic(self, endog: Any, groups: Any) -> bool:
-        """Tell whether the rows of `endog`, as the user gave it, are in time order. By default `dynamic` says."""
-        return self.dynamic
-
     def for_design(self, sample: Sample) -> Self:
         """Return the model with the parameters and shocks that the sample's shape, regressors and groups call for.
 
@@ -329,7 +325,7 @@ def simulate_data(model: Model, thetas: Array, shocks: Shocks, sample: Sample, s
     return np.asarray(data, dtype=float).reshape(shape)
 
 
-def with_types_if_needed(model: Model, theta: Array, shocks: Shocks, sample: Sample) -> Model:
+def with_exog_style(model: Model, theta: Array, shocks: Shocks, sample: Sample) -> Model:
     """Return the model that hands its function the regressors in a style that the function takes."""
 
     def simulate(style: Style) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -37,9 +37,6 @@ class DynamicPanel(BuiltIn):
 
     def __init__(self) -> None:
         super().__init__({"phi": (-EDGE, EDGE), "sigma2": (0, None)}, Normal())
-
-    def is_dynamic(self, endog: Any, groups: Any) -> bool:
-        return groups is not None and np.size(endog) == len(endog)
 
     def for_design(self, sample: Sample) -> Self:
         super().for_design(sample)

@@ -41,7 +41,7 @@ class Dependence:
     def covariance(self, problem: DataProblem, rows: Array) -> CovarianceEstimate:
         """Return the covariance of the mean of `rows`."""
         if self.kind == "hac":
-            return hac_covariance(rows, self.hac, problem.statistics.plug_in._memory)
+            return hac_covariance(rows, self.hac, problem.statistics.plug_in.hac_reach)
         return CovarianceEstimate(cluster_covariance(rows, self.units(problem, len(rows))), self.kind, rows=rows)
 
     def units(self, problem: DataProblem, n_rows: int, block_length: int = 1) -> Array | None:

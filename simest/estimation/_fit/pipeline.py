@@ -23,6 +23,8 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
     if warm is None and holds_own_regressors(evaluator, found.best.anchor):
         found = replace(found, noise=noise.made_conditional())
     found = later_steps(evaluator, options, found, warm)
+    if evaluator.log is not None:
+        evaluator.log.confirm(evaluator.problem, found.best.theta)
     unadjusted = _sandwich(evaluator, options, found)
     adjusted = adjust(evaluator, options, found, unadjusted, warm)
     # On a plateau there is no slope to follow, which is no minimum.

@@ -40,7 +40,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         seed=problem.seed,
         converged=bool(fit.converged and not review.missed_root),
         smooth=not best.nonsmooth,
-        notes=[*map(str, warnings), *fit.noise.notes],
+        notes=[*map(str, warnings), *problem.notes, *fit.noise.notes],
         names=names,
         fixed=list(options.fixed),
         free=[names[j] for j in final.space.free],

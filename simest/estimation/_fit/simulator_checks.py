@@ -52,7 +52,7 @@ def checked_start(evaluator: Evaluator, theta: Array) -> Array:
     if nearly_equal(again, values[0]):
         return values.mean(axis=0)
     if log is not None and was_logged and nearly_equal(again, repeat()):
-        raise ValueError(f"The log {log.path} is of another simulator or moments. Choose another path.")
+        raise log.of_another_simulator()
     raise ValueError(_UNSEEDED)
 
 

@@ -19,7 +19,7 @@ from simest.draws.seeding import Stream, generator
 from simest.estimation._problem.problem import Batch, Problem, Simulated
 from simest.estimation._problem.statistics import MeanScore, Statistics
 from simest.inference import resampling
-from simest.models.base import Model, simulate_data, start_vector, with_types_if_needed
+from simest.models.base import Model, simulate_data, start_vector, with_exog_style
 
 # The number of simulated values that are held at once.
 _CHUNK = 2**18
@@ -74,10 +74,10 @@ class DataProblem(Problem):
     def checked(self) -> Self:
         """Refuse draws that do not suit the model, and give the simulator the types of regressors that it needs."""
         self.layout.check(self.scheme, self.n_sim)
-        if self.model.self_contained or not self.sample.exog_form.kinds:
+        if self.model.self_contained or not self.sample.exog_form.has_styles:
             return self
         shocks = self.draw(Batch((Stream.PROBE,), 1))
-        return replace(self, model=with_types_if_needed(self.model, self.start({}), shocks, self.sample))
+        return replace(self, model=with_exog_style(self.model, self.start({}), shocks, self.sample))
 
     def check_control_variate(self) -> None:
         if not self.statistics.plug_in.offers("simulate"):
@@ -90,6 +90,10 @@ class DataProblem(Problem):
     @property
     def description(self) -> str:
         return self.statistics.description
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.sample.notes + self.statistics.plug_in.notes
 
     @property
     def nobs(self) -> int:

@@ -4,47 +4,57 @@ from __future__ import annotations
 
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from simest._utils.files import write_atomically
-from simest._utils.typing import Array
+from simest._utils.files import json_values, regular_file, write_atomically
+from simest._utils.typing import Array, FilePath
 from simest._version import __version__
 from simest.estimation._problem.problem import Batch, Problem, nearly_equal
 
 FORMAT, VERSION = "simest fit log", 1
 
+_HEADER_FIELDS = {"version": int, "seed": int, "observed": list, "parameters": list, "moments": list}
+
 Key = tuple[str, tuple[float, ...]]
 
 
-def read_header(path: str | os.PathLike[str]) -> dict[str, Any] | None:
+# A live evaluation confirms a stored one if they agree to this share of each statistic's size, as across machines.
+_AGREEMENT = 1e-7
+
+
+def read_header(path: FilePath) -> dict[str, Any] | None:
     """Return a log's first line, or None if there is no log yet. Any other file is refused, and left alone."""
-    if not Path(path).exists() or Path(path).stat().st_size == 0:
+    target = regular_file(path)
+    if not target.exists() or target.stat().st_size == 0:
         return None
-    with open(path, "rb") as file:
-        try:
-            header = json.loads(file.readline())
-        except ValueError:
-            header = None
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
+    with open(target, "rb") as file:
+        header: Any = next(json_values(file.readline()), None)
+    if not _is_header(header):
         raise ValueError(f"{path} exists and is not a fit log. Choose another path.")
-    if header["version"] > VERSION:
-        raise ValueError(
-            f"{path} has format version {header['version']}, newer than this simest reads. Upgrade simest."
-        )
+    version = header.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(f"{path} has format version {version}, newer than this simest reads. Upgrade simest.")
+    if not all(isinstance(header.get(name), kind) for name, kind in _HEADER_FIELDS.items()):
+        raise ValueError(f"The log {path} is damaged: its first line is incomplete. Choose another path.")
     return header
+
+
+def _is_header(value: Any) -> bool:
+    return isinstance(value, dict) and value.get("format") == FORMAT
 
 
 class Log:
     """One JSON line for each evaluation. The search is deterministic, so a rerun finds its steps here."""
 
-    def __init__(self, path: str | os.PathLike[str], problem: Problem) -> None:
-        self.path = Path(path).resolve()
+    def __init__(self, path: FilePath, problem: Problem) -> None:
+        self.path = regular_file(path)
         self.entries: dict[Key, Array] = {}
         # The stored evaluations that the search has not yet asked for.
         self._unused: dict[Key, None] = {}
+        # The finite evaluations of the fit's own draws that the file held, in the order of the earlier search.
+        self._stored: dict[Key, Array] = {}
         identity = {
             "seed": problem.seed,
             "parameters": list(problem.model.bounds),
@@ -63,31 +73,82 @@ class Log:
             }
             write_atomically(path, (json.dumps(header | identity) + "\n").encode())
             return
-        for line in self.path.read_bytes().splitlines()[1:]:
-            try:
-                entry = json.loads(line)
-            except ValueError:
-                # A crash cut this line short.
-                continue
-            self.entries[entry["draws"], tuple(entry["params"])] = np.array(entry["statistics"], dtype=float)
-        different = [name for name, value in identity.items() if header[name] != value]
-        if not different and not self._same_data(problem, np.array(header["observed"])):
-            different = ["data or another simulator" if problem.matches_score else "data"]
+        different = [name for name, value in identity.items() if header.get(name) != value]
         if different:
             raise ValueError(f"The log {path} is of a fit with other {' and '.join(different)}. Choose another path.")
+        self._read_entries(header)
         self._unused = dict.fromkeys(self.entries)
         self._points = np.array([params for _, params in self.entries])
+        own_draws = self._key(problem.own_batch, np.empty(0))[0]
+        self._stored = {
+            key: values for key, values in self.entries.items() if key[0] == own_draws and np.isfinite(values).all()
+        }
+        self._check_source(problem, header)
 
-    def _same_data(self, problem: Problem, observed: Array) -> bool:
-        """Compare the observed statistics. An observed score is only rounding error, so a simulated one stands in."""
-        if not problem.matches_score:
-            return nearly_equal(observed, problem.observed)
-        fixed = problem.own_batch
-        for (draws, params), stored in self.entries.items():
-            if draws == self._key(fixed, np.empty(0))[0] and np.isfinite(stored).all():
-                again = problem.simulate(np.array([params]), problem.leading(problem.draw(fixed), 1)).statistics[0, 0]
-                return bool(np.all(np.abs(again - stored[0]) <= 1e-7 * np.abs(stored).max(axis=0)))
-        return True
+    def _read_entries(self, header: dict[str, Any]) -> None:
+        """Read the evaluations. Torn and stray lines are passed over, as is the header of a joined log of this fit."""
+        for line in self.path.read_bytes().splitlines():
+            for value in json_values(line):
+                if _is_header(value) and value | {"simest": None} != header | {"simest": None}:
+                    raise ValueError(f"The log {self.path} is damaged: it joins different fits. Choose another path.")
+                if (
+                    isinstance(value, dict)
+                    and {"draws", "params", "statistics"} <= value.keys()
+                    and not _is_header(value)
+                ):
+                    key, statistics = self._parse_entry(value, header)
+                    self.entries[key] = statistics
+
+    def _parse_entry(self, entry: dict[str, Any], header: dict[str, Any]) -> tuple[Key, Array]:
+        try:
+            n_sets = int(entry["draws"].split()[1])
+            params = np.array(entry["params"], dtype=float).reshape(len(header["parameters"]))
+            statistics = np.array(entry["statistics"], dtype=float).reshape(n_sets, len(header["moments"]))
+        except (AttributeError, IndexError, OverflowError, TypeError, ValueError):
+            raise ValueError(
+                f"The log {self.path} is damaged: an evaluation does not fit its first line. Choose another path."
+            ) from None
+        return (entry["draws"], tuple(params.tolist())), statistics
+
+    def _check_source(self, problem: Problem, header: dict[str, Any]) -> None:
+        """Refuse a log of other data or of an edited simulator, before anything is added to it."""
+        keys = list(self._stored)
+        if problem.matches_score:
+            # An observed score is only rounding error, so a simulated one stands in.
+            same_data = not keys or self._repeats(problem, keys[0], n_sets=1)
+            other = "data or another simulator"
+        else:
+            observed = [value if isinstance(value, int | float) else np.nan for value in header["observed"]]
+            same_data = len(observed) == len(problem.observed) and nearly_equal(np.array(observed), problem.observed)
+            other = "data or other moments"
+        if not same_data:
+            raise ValueError(f"The log {self.path} is of a fit with other {other}. Choose another path.")
+        # An edit may be invisible at the start values, so the point where the earlier search stopped is repeated.
+        if len(keys) > 1 and not self._repeats(problem, keys[-1], n_sets=1):
+            raise self.of_another_simulator()
+
+    def confirm(self, problem: Problem, theta: Array) -> None:
+        """Refuse an estimate unless a live evaluation repeats the stored one that is nearest to it."""
+        if not self._stored:
+            return
+        keys = list(self._stored)
+        points = np.array([params for _, params in keys])
+        ranges = np.ptp(points, axis=0)
+        distances = np.abs(points - theta) / np.where(ranges > 0, ranges, 1.0)
+        if not self._repeats(problem, keys[int(np.argmin(distances.sum(axis=1)))], problem.n_sim):
+            raise self.of_another_simulator()
+
+    def _repeats(self, problem: Problem, key: Key, n_sets: int) -> bool:
+        shocks = problem.leading(problem.draw(problem.own_batch), n_sets)
+        live = problem.simulate(np.array([key[1]]), shocks).statistics[0]
+        # A statistic may be near zero at the estimate, so its size at the start values counts too.
+        first = np.abs(next(iter(self._stored.values()))).max(axis=0)
+        stored = self._stored[key][:n_sets]
+        return bool(np.all(np.abs(live - stored) <= _AGREEMENT * (np.abs(stored) + first)))
+
+    def of_another_simulator(self) -> ValueError:
+        """Return the error for stored evaluations that the present code does not repeat."""
+        return ValueError(f"The log {self.path} is of another simulator or moments. Choose another path.")
 
     @staticmethod
     def _key(batch: Batch, theta: Array) -> Key:

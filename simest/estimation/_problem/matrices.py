@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simest._utils.frames import as_pandas
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, listing
 
@@ -17,6 +18,7 @@ _NEGATIVE_EIGENVALUE = -1e-8
 
 def square_matrix(matrix: Any, names: list[str], what: str) -> Array:
     """Return a symmetric, positive semi-definite matrix in the moments' order."""
+    matrix = as_pandas(matrix)
     values = np.atleast_2d(as_floats(matrix, what))
     shape = (len(names), len(names))
     if values.shape != shape:

@@ -73,6 +73,11 @@ class Problem(ABC):
         """The name of the statistics, for the summary."""
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What was done to the data, and how the moments were read, for the summary."""
+        return ()
+
+    @property
     def nobs(self) -> int | None:
         return None
 

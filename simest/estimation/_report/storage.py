@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from simest._utils.files import write_atomically
+from simest._utils.files import parse_json, write_atomically
 from simest._version import __version__
 from simest.estimation._report.record import Record
 
@@ -47,7 +47,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
 
 def read(path: str | os.PathLike[str]) -> Record:
     try:
-        content = json.loads(Path(path).read_bytes())
+        content = parse_json(Path(path).expanduser().read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not a saved result, or is damaged: it is not complete JSON ({error}).") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
@@ -60,6 +60,6 @@ def read(path: str | os.PathLike[str]) -> Record:
         record = Record(**{f.name: _decode(content["results"][f.name], f.type) for f in dataclasses.fields(Record)})
         if record.cov.shape != record.params.shape * 2 or len(record.names) != len(record.params):
             raise ValueError("the parameters and their covariance differ in size")
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}.") from None
     return record

@@ -240,8 +240,8 @@ class TestLog:
         pd.testing.assert_frame_equal(
             estimator.fit(log=tmp_path / "log").to_frame(), unbroken.to_frame(), check_exact=True
         )
-        # Nine evaluations were logged, and one data set for the checks is simulated again.
-        assert len(calls) <= len(all_calls) - 8
+        # Nine evaluations were logged, and three are repeated to confirm the simulator.
+        assert len(calls) <= len(all_calls) - 6
 
     def test_a_log_of_another_fit_is_refused_and_kept(self, counted, tmp_path, y):
         counted()[0].fit(log=tmp_path / "log")
