@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from simest._data.sample import Sample
 from simest._utils.copyable import Copyable
 from simest._utils.hooks import overrides
 from simest._utils.linalg import column_means
-from simest._utils.typing import Array
+from simest._utils.typing import Array, Data
 
 # In standard deviations of an estimate from one observation.
 _DIFFERENCE_STEP = 1e-5
@@ -22,13 +22,17 @@ _DIFFERENCE_STEP = 1e-5
 class Auxiliary(Copyable, ABC):
     """An auxiliary model: the statistics that are matched. A new plug-in overrides `statistics`.
 
-    Every method receives a `Sample`, which holds NumPy arrays. The other methods are optional:
+    Every method receives a `Sample`, which holds NumPy arrays. An estimator calls `prepare` once for each observed
+    data set, and the other methods on the plug-in that it returns. All but `statistics` are optional, and the
+    built-in plug-ins use no other hooks:
 
+    - `prepare` checks the observed data, and keeps what it learns from them in a copy made by `copy_with`;
     - `contributions` unlocks the robust, HAC and cluster covariances;
     - `score` unlocks ``match="score"``;
     - `simulate` unlocks the control variate;
-    - `lags` and `path_statistics` unlock `QMCMD` for time series;
-    - `statistics_batch` and `mean_score_batch` serve many simulated data sets at once.
+    - `lags` and `path_statistics` unlock `QMCMD` for time series, which `check_short_paths` may refuse;
+    - `statistics_batch` and `mean_score_batch` serve many simulated data sets at once;
+    - `offers` says which of these can be called, where that depends on the data.
 
     Attributes
     ----------
@@ -67,7 +71,7 @@ class Auxiliary(Copyable, ABC):
     notes: tuple[str, ...] = ()
 
     @abstractmethod
-    def statistics(self, sample: Sample) -> Any:
+    def statistics(self, sample: Sample) -> Data:
         """Return the ``(m,)`` statistics of a data set. A Series or a dict gives them names."""
 
     def prepare(self, sample: Sample) -> Self:
@@ -85,7 +89,7 @@ class Auxiliary(Copyable, ABC):
         """Return the ``(nobs, m)`` estimating equations at `estimate`. Their mean is zero at the fitted value."""
         raise NotImplementedError(f"{type(self).__name__} has no score.")
 
-    def simulate(self, estimate: Array, innovations: Any, sample: Sample) -> Array:
+    def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Return outcomes from the auxiliary model itself, with parameters `estimate`.
 
         `innovations` are the model's shocks for one data set, without burn-in, or what the model's
@@ -93,7 +97,7 @@ class Auxiliary(Copyable, ABC):
         """
         raise NotImplementedError(f"{type(self).__name__} has no simulator.")
 
-    def path_statistics(self, paths: Array, sample: Sample) -> Any:
+    def path_statistics(self, paths: Array, sample: Sample) -> Data:
         """Return the statistics of independent short paths, given as an ``(n_paths, lags + 1, ...)`` array."""
         raise NotImplementedError(f"{type(self).__name__} cannot be computed from short paths.")
 
@@ -129,7 +133,7 @@ def influence_from_scores(score: Callable[[Array], Array], estimate: Array) -> A
     return (rows * steps) @ np.linalg.inv(np.array(changes) * steps / 2) * steps
 
 
-def checked_estimate(estimate: Any, size: int, user: Any) -> Array:
+def checked_estimate(estimate: Array, size: int, user: object) -> Array:
     """Return an estimate that a kernel, which checks no bounds, can read."""
     values = np.array(estimate, dtype=float)
     if values.shape != (size,):
@@ -137,7 +141,7 @@ def checked_estimate(estimate: Any, size: int, user: Any) -> Array:
     return values
 
 
-def standard_normals(innovations: Any, shape: tuple[int, ...], user: Any) -> Array:
+def standard_normals(innovations: object, shape: tuple[int, ...], user: object) -> Array:
     """Return the innovations as an array of the given shape, or say how the model can supply one."""
     if isinstance(innovations, np.ndarray) and innovations.size == math.prod(shape):
         return innovations.reshape(shape)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from simest.auxiliary.least_squares import least_squares
 # The mean and variance of the log of a squared standard normal.
 LOG_SQUARE_MEAN = -np.euler_gamma - np.log(2)
 LOG_SQUARE_VARIANCE = np.pi**2 / 2
+# The volatility outlasts the lags, and what they miss stays in the residuals for about this many times as long.
+_REACH_IN_LAGS = 10
 
 
 class DistributedLag(Auxiliary):
-    """A regression of log squared returns on a weighted sum of their lags (Calzolari et al. 1999, section 5.7).
+    """A regression of log squared returns on a weighted sum of their lags.
 
     The statistics are ``const``, ``slope`` and ``sigma2``.
 
@@ -34,16 +36,20 @@ class DistributedLag(Auxiliary):
     Notes
     -----
     If some observed returns are zero, all squares are kept above that of half the smallest other return.
+
+    References
+    ----------
+    Calzolari, Di Iorio and Fiorentini (1999), section 5.7.
     """
 
     lags: int
     _floor = 1e-300
 
-    def __init__(self, lags: int = 10, variance: str = "exponential") -> None:
+    def __init__(self, lags: int = 10, variance: Literal["residual", "exponential"] = "exponential") -> None:
         check_choice(variance, "variance", ("residual", "exponential"))
-        self.lags, self.variance = check_count(lags, "lags"), variance
-        # The volatility outlasts the lags, and what they miss stays in the residuals.
-        self.hac_reach = 10 * self.lags
+        self.lags = check_count(lags, "lags")
+        self.variance = variance
+        self.hac_reach = _REACH_IN_LAGS * self.lags
 
     def prepare(self, sample: Sample) -> Self:
         """Find the floor that zero returns need."""
@@ -95,7 +101,8 @@ class DistributedLag(Auxiliary):
         y, x = self._design(sample)
         coefficients, inverse = least_squares(y, x)
         residuals = y - x @ coefficients
-        influence, spread = inverse @ x.T * residuals, self._spread(residuals)
+        influence = inverse @ x.T * residuals
+        spread = self._spread(residuals)
         if self.variance == "exponential":
             # Unlike the residual variance, this mean moves with the coefficients.
             spread = 2 * (spread - (spread @ x / len(x)) @ influence) / spread.mean()

@@ -12,6 +12,11 @@ from simest._utils.hooks import overrides
 from simest._utils.typing import Array
 from simest._utils.validation import check_number
 from simest.auxiliary.base import Auxiliary, checked_estimate, standard_normals
+from simest.auxiliary.least_squares import large_level, less_level, level_notes
+
+# In observed standard deviations: below this level, a rate gets no more weight in the regression of the mean.
+_WEIGHT_FLOOR = 1.5
+_SHORTEST = 8
 
 
 def check_positive(sample: Sample, user: object) -> None:
@@ -26,7 +31,7 @@ def check_positive(sample: Sample, user: object) -> None:
 
 
 class Euler(Auxiliary):
-    """A diffusion's discretisation at the data's own interval (Calzolari et al. 1999, sections 5.3 to 5.5).
+    """A diffusion's discretisation at the data's own interval.
 
     Parameters
     ----------
@@ -46,80 +51,116 @@ class Euler(Auxiliary):
 
     With ``gamma=0`` the parameters are matched by default, which removes the small-sample bias of the mean
     reversion. Otherwise the score is: on persistent rates that bias can exceed the estimate, leaving no root.
+
+    References
+    ----------
+    Calzolari, Di Iorio and Fiorentini (1999), sections 5.3 to 5.5.
     """
 
     lags = 1
-    _shape = np.array([-np.inf, np.inf, 1.0])
-    _guess, _drift_floor = 0.5, 0.0
+    # The lowest and the highest level inside the power, and the reference level r.
+    _levels = np.array([-np.inf, np.inf, 1.0])
+    _weight_floor = 0.0
+    _first_gamma = 0.5
+    # What is subtracted from rates whose volatility does not depend on their level.
+    _offset = 0.0
 
     def __init__(self, gamma: float | None = 0.0) -> None:
         self.gamma = None if gamma is None else check_number(gamma, "gamma")
         self.match = "params" if self.gamma == 0 else "score"
 
+    @property
+    def reference_level(self) -> float:
+        """The level r at which ``sigma2`` is the variance."""
+        return float(self._levels[2])
+
+    @property
+    def _names(self) -> list[str]:
+        if self.gamma is None:
+            return ["const", "slope", "gamma", "sigma2"]
+        return ["const", "slope", "sigma2"]
+
     def prepare(self, sample: Sample) -> Self:
         """Take the range and the reference level from the observed rates."""
-        check_variation(sample, 8)
+        check_variation(sample, _SHORTEST)
         y = sample.series(repr(self))
-        prepared = self.copy_with(statistic_names=["const", "slope"] + ["gamma"] * (self.gamma is None) + ["sigma2"])
-        if self.gamma != 0:
-            check_positive(sample, self)
-            prepared._drift_floor = min(1.5 * y.std(), y.mean())
-            prepared._shape = np.array([y.min(), y.max(), np.exp(np.log(y).mean())])
+        if self.gamma == 0:
+            offset = float(large_level(y))
+            return self.copy_with(statistic_names=self._names, notes=level_notes(offset), _offset=offset)
+        check_positive(sample, self)
+        prepared = self.copy_with(
+            statistic_names=self._names,
+            _weight_floor=min(_WEIGHT_FLOOR * y.std(), y.mean()),
+            _levels=np.array([y.min(), y.max(), np.exp(np.log(y).mean())]),
+        )
         if self.gamma is None:
-            prepared._guess = float(prepared.statistics(sample)[2])
+            return prepared.copy_with(_first_gamma=float(prepared.statistics(sample)[2]))
         return prepared
+
+    def _series(self, sample: Sample) -> Array:
+        return sample.series("Euler") - self._offset
+
+    def _rows(self, endogs: Array) -> Array:
+        return less_level(endogs.reshape(len(endogs), -1), self._offset)
 
     def _fit(self, series: Array, lag: int = 1) -> Array:
         from simest.auxiliary._euler_kernels import euler_regressions
 
-        free, gamma = self.gamma is None, self._guess if self.gamma is None else self.gamma
-        return euler_regressions(series, lag, gamma, free, self._shape, self._drift_floor)
+        gamma = self._first_gamma if self.gamma is None else self.gamma
+        return euler_regressions(series, lag, gamma, self.gamma is None, self._levels, self._weight_floor)
+
+    def statistics(self, sample: Sample) -> Array:
+        """Return the weighted least-squares estimates."""
+        return self._fit(self._series(sample)[None])[0]
 
     def statistics_batch(self, endogs: Array, sample: Sample) -> Array | None:
         """Fit all data sets in one compiled call, unless a subclass has statistics of its own."""
         if overrides(self, "statistics", Euler):
             return None
-        return self._fit(endogs.reshape(len(endogs), -1))
-
-    def statistics(self, sample: Sample) -> Array:
-        """Return the weighted least-squares estimates."""
-        return self._fit(sample.series("Euler")[None].copy())[0]
+        return self._fit(self._rows(endogs))
 
     def path_statistics(self, paths: Array, sample: Sample) -> Array:
         """Fit the regression to one step of each path."""
-        return self._fit(paths.reshape(-1, 2).T.flatten()[None], paths.size // 2)[0]
+        starts_then_ends = paths.reshape(-1, 2).T.flatten() - self._offset
+        return self._fit(starts_then_ends[None], lag=paths.size // 2)[0]
 
-    def _equations(self, sample: Sample, estimate: Array, influence: bool) -> Array:
+    def _elasticity(self, estimate: Array) -> float:
+        return estimate[2] if self.gamma is None else self.gamma
+
+    def _kernel_arguments(self, estimate: Array) -> tuple[Array, float, Array, float]:
+        estimate = checked_estimate(estimate, len(self._names), self)
+        return estimate, self._elasticity(estimate), self._levels, self._weight_floor
+
+    def score(self, sample: Sample, estimate: Array) -> Array:
+        """Return the estimating equations of the mean and of the variance."""
         from simest.auxiliary._euler_kernels import euler_equations
 
-        return euler_equations(sample.series("Euler").copy(), *self._fitted(estimate), influence).T
-
-    def _fitted(self, estimate: Array) -> tuple[Array, float, Array, float]:
-        estimate = checked_estimate(estimate, 3 + (self.gamma is None), self)
-        return estimate, estimate[2] if self.gamma is None else self.gamma, self._shape, self._drift_floor
+        return euler_equations(self._series(sample), *self._kernel_arguments(estimate), influence=False).T
 
     def mean_score_batch(self, endogs: Array, estimate: Array) -> Array | None:
+        """Score all data sets in one compiled call, unless a subclass has a score of its own."""
         from simest.auxiliary._euler_kernels import euler_mean_scores
 
         if overrides(self, "score", Euler):
             return None
-        return euler_mean_scores(endogs.reshape(len(endogs), -1), *self._fitted(estimate))
-
-    def score(self, sample: Sample, estimate: Array) -> Array:
-        """Return the estimating equations of the mean and of the variance."""
-        return self._equations(sample, estimate, False)
+        return euler_mean_scores(self._rows(endogs), *self._kernel_arguments(estimate))
 
     def contributions(self, sample: Sample) -> Array:
         """Return the influence functions."""
-        return self._equations(sample, self.statistics(sample), True)
+        from simest.auxiliary._euler_kernels import euler_equations
+
+        estimate = self.statistics(sample)
+        return euler_equations(self._series(sample), *self._kernel_arguments(estimate), influence=True).T
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Continue the first observed rate with the fitted regression."""
         from simest.auxiliary._euler_kernels import euler_path
 
         noise = np.ascontiguousarray(standard_normals(innovations, (sample.nobs,), self))
-        gamma = estimate[2] if self.gamma is None else self.gamma
-        return euler_path(sample.endog.flat[0], estimate[:2].copy(), gamma, estimate[-1] ** 0.5, self._shape, noise)
+        first = sample.endog.flat[0] - self._offset
+        drift = estimate[:2].copy()
+        path = euler_path(first, drift, self._elasticity(estimate), estimate[-1] ** 0.5, self._levels, noise)
+        return path + self._offset
 
     def __repr__(self) -> str:
         return f"Euler(gamma={self.gamma})"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,9 @@ import numpy as np
 from simest._data.sample import Sample
 from simest._utils.typing import Array
 from simest.auxiliary.base import Auxiliary
+
+# One period is lost to the lag, and one to the unit's mean.
+_FEWEST_PERIODS = 3
 
 
 def panel_links(sample: Sample, user: object) -> tuple[Array, Array]:
@@ -19,13 +23,40 @@ def panel_links(sample: Sample, user: object) -> tuple[Array, Array]:
         units = sample.groups
     else:
         raise ValueError(f"{user!r} needs an (n_units, n_periods) array, or one column with groups= naming the units.")
-    if np.bincount(units).max() < 3:
-        raise ValueError(f"The panel is too short: {user!r} needs at least 3 periods.")
+    if np.bincount(units).max() < _FEWEST_PERIODS:
+        raise ValueError(f"The panel is too short: {user!r} needs at least {_FEWEST_PERIODS} periods.")
     order = np.argsort(units, kind="stable")
     previous = np.full(len(units), -1)
     same = units[order[1:]] == units[order[:-1]]
     previous[order[1:][same]] = order[:-1][same]
     return units, previous
+
+
+@dataclass(frozen=True)
+class _Links:
+    """The entries of the flattened outcomes that have a predecessor, those predecessors, and their units."""
+
+    shape: tuple[int, ...]
+    groups: Array | None
+    now: Array
+    before: Array
+    units: Array
+
+    @classmethod
+    def of(cls, sample: Sample, user: object) -> _Links:
+        units, previous = panel_links(sample, user)
+        now = np.flatnonzero(previous >= 0)
+        return cls(sample.endog.shape, sample.groups, now, previous[now], units[now])
+
+    def serves(self, sample: Sample) -> bool:
+        return sample.endog.shape == self.shape and np.array_equal(sample.groups, self.groups)  # type: ignore[arg-type]
+
+    def demeaned(self, sample: Sample) -> tuple[Array, Array]:
+        """Return the outcomes and their lags, each less its unit's mean."""
+        y = sample.endog.reshape(-1)
+        counts = np.maximum(np.bincount(self.units), 1)
+        now, before = (v - (np.bincount(self.units, v) / counts)[self.units] for v in (y[self.now], y[self.before]))
+        return now, before
 
 
 class Within(Auxiliary):
@@ -34,32 +65,29 @@ class Within(Auxiliary):
     It is free of the individual effects, but biased in short panels. Indirect inference removes the bias.
     """
 
-    _links: tuple[Array, Array]
-    _groups: Array | None
+    _observed_links: _Links | None = None
 
     def prepare(self, sample: Sample) -> Self:
         """Find each observation's predecessor."""
-        return self.copy_with(statistic_names=["L1", "sigma2"], _links=panel_links(sample, self), _groups=sample.groups)
+        return self.copy_with(statistic_names=["L1", "sigma2"], _observed_links=_Links.of(sample, self))
 
-    def _demeaned(self, sample: Sample) -> tuple[Array, Array, Array]:
-        same = sample.groups is self._groups and sample.endog.size == len(self._links[0])
-        units, previous = self._links if same else panel_links(sample, self)
-        y, used = sample.endog.reshape(-1), previous >= 0
-        unit, counts = units[used], np.maximum(np.bincount(units[used]), 1)
-        now, before = (v - (np.bincount(unit, v) / counts)[unit] for v in (y[used], y[previous[used]]))
-        return now, before, used
+    def _links(self, sample: Sample) -> _Links:
+        if self._observed_links is not None and self._observed_links.serves(sample):
+            return self._observed_links
+        return _Links.of(sample, self)
 
     def statistics(self, sample: Sample) -> Array:
         """Return the slope and the residual variance."""
-        now, before, _ = self._demeaned(sample)
+        now, before = self._links(sample).demeaned(sample)
         slope = before @ now / (before @ before)
         return np.array([slope, np.mean((now - slope * before) ** 2)])
 
     def contributions(self, sample: Sample) -> Array:
         """Return the influence functions."""
-        now, before, used = self._demeaned(sample)
+        links = self._links(sample)
+        now, before = links.demeaned(sample)
         residuals = now - before @ now / (before @ before) * before
-        entries = np.zeros((len(used), 2))
-        entries[used, 0] = before * residuals / (before @ before)
-        entries[used, 1] = (residuals**2 - np.mean(residuals**2)) / len(now)
+        entries = np.zeros((sample.endog.size, 2))
+        entries[links.now, 0] = before * residuals / (before @ before)
+        entries[links.now, 1] = (residuals**2 - np.mean(residuals**2)) / len(now)
         return entries.reshape(sample.nobs, -1, 2).sum(axis=1) * sample.nobs

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from simest._utils.typing import Array
 from simest._utils.validation import check_count
 from simest.auxiliary.base import Auxiliary, checked_estimate, standard_normals
 from simest.auxiliary.binary import LinearProbability
-from simest.auxiliary.least_squares import least_squares
+from simest.auxiliary.least_squares import large_level, least_squares, less_level, level_notes
 
 
 def is_binary(values: Array) -> bool:
+    """Tell whether all values are 0 or 1."""
     return bool(np.all((values == 0) | (values == 1)))
 
 
@@ -71,10 +72,12 @@ class OLS(Regression):
     """
 
     def _design(self, sample: Sample) -> tuple[Array, Array]:
-        x = np.ones((sample.nobs, 1)) if sample.exog is None else sample.regressors
-        return sample.series(repr(self))[:, None], x
+        y = sample.series(repr(self))[:, None]
+        if sample.exog is None:
+            return y, np.ones((sample.nobs, 1))
+        return y, sample.regressors
 
-    def prepare(self, sample: Sample) -> Any:
+    def prepare(self, sample: Sample) -> Auxiliary:  # type: ignore[override]
         """Refuse collinear regressors."""
         if sample.exog is not None and is_binary(sample.endog):
             return LinearProbability().prepare(sample)
@@ -101,20 +104,29 @@ class VAR(Regression):
 
     Notes
     -----
-    Where the estimator has `exog`, its columns are regressors too.
+    Where the estimator has `exog`, its columns are regressors too. A series whose mean dwarfs its variation is
+    measured from its observed mean, which changes only the intercepts.
     """
 
     lags: int
+    # What is subtracted from each series, observed or simulated.
+    _level: Array | float = 0.0
 
     def __init__(self, p: int = 1, constant: bool = True) -> None:
-        self.lags, self.constant = check_count(p, "p", 0), bool(constant)
+        self.lags = check_count(p, "p", 0)
+        self.constant = bool(constant)
+
+    def _columns(self, sample: Sample) -> Array:
+        """Return a copy of the series, one in each column."""
+        return sample.endog.reshape(sample.nobs, -1) - self._level
 
     def _extra(self, sample: Sample) -> Array:
         """Mark the columns of exog that are regressors; a constant among them is the intercept itself."""
         return (np.ptp(sample.regressors, axis=0) > 0) | (not self.constant)
 
     def _design(self, sample: Sample) -> tuple[Array, Array]:
-        p, y = self.lags, sample.endog.reshape(sample.nobs, -1).T
+        p = self.lags
+        y = self._columns(sample).T
         blocks = [np.ones((int(self.constant), sample.nobs - p))]
         blocks += [y[:, p - lag : sample.nobs - lag] for lag in range(1, p + 1)]
         if sample.exog is not None:
@@ -123,13 +135,16 @@ class VAR(Regression):
 
     def _labels(self, sample: Sample, extra: list[str]) -> list[str]:
         series = sample.endog_form.names(sample.endog[0].size, "y")
-        terms = ["const"] * self.constant + [f"L{lag + 1}.{y}" for lag in range(self.lags) for y in series] + extra
+        terms = self._with_constant([f"L{lag + 1}.{y}" for lag in range(self.lags) for y in series] + extra)
         covariances = [f"cov({a}, {b})" for i, a in enumerate(series) for b in series[: i + 1]]
         return [f"{y}: {term}" for y in series for term in terms] + covariances
 
+    def _with_constant(self, terms: list[str]) -> list[str]:
+        return ["const", *terms] if self.constant else terms
+
     def prepare(self, sample: Sample) -> Self:
         """Refuse data that are too short for the lags."""
-        extra = [] if sample.exog is None else np.array(sample.exog_names)[self._extra(sample)].tolist()
+        extra = [name for name, is_used in zip(sample.exog_names, self._extra(sample), strict=True) if is_used]
         check_variation(sample, self.lags * (sample.endog[0].size + 1) + len(extra) + 4)
         if not sample.dynamic and self.lags:
             raise ValueError(f"{self!r} reads the rows as a time series, so the model needs dynamic=True.")
@@ -137,28 +152,31 @@ class VAR(Regression):
             raise ValueError(f"{self!r} takes lags from the rows above, so each group's rows must be adjacent.")
         if extra:
             check_full_rank(sample.regressors, sample.exog_names)
-        return self.copy_with(statistic_names=self._labels(sample, extra))
+        names = self._labels(sample, extra)
+        if not (self.constant and self.lags):
+            return self.copy_with(statistic_names=names)
+        level = large_level(sample.endog.reshape(sample.nobs, -1))
+        return self.copy_with(statistic_names=names, notes=level_notes(level), _level=level)
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Continue the first observed values with the fitted autoregression."""
         from simest.auxiliary._regression_kernels import autoregress
 
-        p, path = self.lags, sample.endog.reshape(sample.nobs, -1).copy()
-        q = path.shape[1]
-        split = len(estimate) - q * (q + 1) // 2
-        coefficients, first = estimate[:split].reshape(q, -1), int(self.constant)
-        drive = standard_normals(innovations, path.shape, self)[p:]
-        if q == 1:
-            drive = drive * np.sqrt(estimate[-1])
-        else:
-            covariance = np.zeros((q, q))
-            covariance[np.tril_indices(q)] = estimate[split:]
-            drive = drive @ np.linalg.cholesky(covariance).T
-        path[p:] = drive + coefficients[:, 0] if self.constant else drive
+        path = self._columns(sample)
+        n_series = path.shape[1]
+        n_coefficients = len(estimate) - n_series * (n_series + 1) // 2
+        coefficients = estimate[:n_coefficients].reshape(n_series, -1)
+        first_lag = int(self.constant)
+        first_regressor = first_lag + self.lags * n_series
+
+        later = path[self.lags :]
+        later[:] = _correlated(standard_normals(innovations, path.shape, self)[self.lags :], estimate[n_coefficients:])
+        if self.constant:
+            later += coefficients[:, 0]
         if sample.exog is not None:
-            path[p:] += sample.regressors[p:, self._extra(sample)] @ coefficients[:, first + p * q :].T
-        autoregress(path, np.ascontiguousarray(coefficients[:, first : first + p * q]))
-        return path.reshape(sample.endog.shape)
+            later += sample.regressors[self.lags :, self._extra(sample)] @ coefficients[:, first_regressor:].T
+        autoregress(path, np.ascontiguousarray(coefficients[:, first_lag:first_regressor]))
+        return (path + self._level).reshape(sample.endog.shape)
 
     def path_statistics(self, paths: Array, sample: Sample) -> Array:
         """Regress the last value of each path on the earlier ones."""
@@ -166,7 +184,18 @@ class VAR(Regression):
         return self._fit(y[:: paths.shape[1]], x[:: paths.shape[1]])
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.lags}{'' if self.constant else ', constant=False'})"
+        options = "" if self.constant else ", constant=False"
+        return f"{type(self).__name__}({self.lags}{options})"
+
+
+def _correlated(normals: Array, lower_triangle: Array) -> Array:
+    """Give rows of independent standard normals the covariance that has this lower triangle."""
+    n_series = normals.shape[1]
+    if n_series == 1:
+        return normals * np.sqrt(lower_triangle[0])
+    covariance = np.zeros((n_series, n_series))
+    covariance[np.tril_indices(n_series)] = lower_triangle
+    return normals @ np.linalg.cholesky(covariance).T
 
 
 class AR(VAR):
@@ -181,23 +210,17 @@ class AR(VAR):
 
     Notes
     -----
-    Where the estimator has `exog`, its columns are regressors too.
+    As for `VAR`, the columns of `exog` are regressors too, and a large level is subtracted.
     """
 
     def _labels(self, sample: Sample, extra: list[str]) -> list[str]:
         sample.series(repr(self))
-        return ["const"] * self.constant + [f"L{lag + 1}" for lag in range(self.lags)] + extra + ["sigma2"]
+        return self._with_constant([f"L{lag + 1}" for lag in range(self.lags)] + extra + ["sigma2"])
 
-    def _compiled(self, sample: Sample, estimate: Array | None = None) -> Array:
-        """Return the score at `estimate`, or without one the influence functions."""
-        from simest.auxiliary._regression_kernels import autoregression_equations
-
+    def _series(self, sample: Sample) -> Array:
+        """Return a copy of the series that the kernels, which check no bounds, can read."""
         check_length(sample, self.lags + 1)
-        y, influence = sample.series("AR").copy(), estimate is None
-        at = (
-            self._fit_rows(y[None])[0] if influence else checked_estimate(estimate, self.lags + self.constant + 1, self)
-        )
-        return autoregression_equations(y, at, self.constant, influence).T
+        return sample.series(repr(self)) - self._level
 
     def _fit_rows(self, series: Array) -> Array:
         from simest.auxiliary._regression_kernels import autoregressions
@@ -208,19 +231,28 @@ class AR(VAR):
         """Return the coefficients and the residual variance."""
         if sample.exog is not None:
             return super().statistics(sample)
-        check_length(sample, self.lags + 1)
-        return self._fit_rows(sample.series(repr(self))[None].copy())[0]
+        return self._fit_rows(self._series(sample)[None])[0]
 
     def contributions(self, sample: Sample) -> Array:
         """Return the influence functions."""
-        return self._compiled(sample) if sample.exog is None else super().contributions(sample)
+        from simest.auxiliary._regression_kernels import autoregression_equations
+
+        if sample.exog is not None:
+            return super().contributions(sample)
+        y = self._series(sample)
+        return autoregression_equations(y, self._fit_rows(y[None])[0], self.constant, influence=True).T
 
     def score(self, sample: Sample, estimate: Array) -> Array:
         """Return the normal equations and the squared residuals less their variance."""
-        return self._compiled(sample, estimate) if sample.exog is None else super().score(sample, estimate)
+        from simest.auxiliary._regression_kernels import autoregression_equations
+
+        if sample.exog is not None:
+            return super().score(sample, estimate)
+        estimate = checked_estimate(estimate, int(self.constant) + self.lags + 1, self)
+        return autoregression_equations(self._series(sample), estimate, self.constant, influence=False).T
 
     def statistics_batch(self, endogs: Array, sample: Sample) -> Array | None:
         """Fit all data sets in one compiled call, unless a subclass has statistics of its own."""
         if sample.exog is not None or overrides(self, "statistics", AR):
             return None
-        return self._fit_rows(endogs.reshape(len(endogs), -1))
+        return self._fit_rows(less_level(endogs.reshape(len(endogs), -1), self._level))

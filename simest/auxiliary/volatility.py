@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import optimize, special
@@ -12,6 +12,29 @@ from simest._data.checks import check_variation
 from simest._data.sample import Sample
 from simest._utils.typing import Array
 from simest.auxiliary.base import Auxiliary, influence_from_scores, standard_normals
+from simest.auxiliary.least_squares import scaled_step
+
+_SHORTEST = 30
+# The Levenberg-Marquardt search. It stops where a step's squared length, in standard errors, is below the tolerance.
+_MAX_ITERATIONS = 200
+_TOLERANCE = 1e-5
+_FIRST_DAMPING = 1e-3
+_DAMPING_FACTOR = 5
+_LEAST_RAISED_DAMPING = 1e-4
+# A step is good if the likelihood gains this share of what its slope promised.
+_GOOD_GAIN = 0.25
+# A root of the scores further from the search's maximum than this is another point.
+_SAME_MAXIMUM = 0.02
+# As a share of each parameter's scale, the forward step that defines the filter's score.
+_SCORE_STEP = 1e-4
+
+
+class _Point(NamedTuple):
+    """Parameters with their log likelihood, and the scores with a row for each parameter."""
+
+    x: Array
+    log_likelihood: float
+    scores: Array
 
 
 class QuasiLikelihood(Auxiliary):
@@ -25,7 +48,7 @@ class QuasiLikelihood(Auxiliary):
 
     def prepare(self, sample: Sample) -> Self:
         """Take the scale from the observed data."""
-        check_variation(sample, 30)
+        check_variation(sample, _SHORTEST)
         return self.copy_with(_variance=float(np.mean(sample.series(repr(self)) ** 2)))
 
     @abstractmethod
@@ -35,28 +58,36 @@ class QuasiLikelihood(Auxiliary):
     def _squares(self, sample: Sample) -> Array:
         return sample.series("A volatility model") ** 2 / self._variance
 
+    def _point(self, squares: Array, x: Array) -> _Point:
+        logs, scores = self._evaluate(squares, x)
+        return _Point(x, logs.sum(), scores)
+
     def statistics(self, sample: Sample) -> Array:
         """Return the quasi-maximum-likelihood estimates."""
         squares = self._squares(sample)
-        logs, scores, x = max(((*self._evaluate(squares, x), x) for x in self._starts), key=lambda t: t[0].sum())
-        lower, upper = self._bounds
-        damping = 1e-3
-        for _ in range(200):
-            gradient, information = scores.sum(axis=1), scores @ scores.T
-            free = ~(((x <= lower) & (gradient < 0)) | ((x >= upper) & (gradient > 0)))
-            scale = np.sqrt(information.diagonal()[free])
-            scaled = information[free][:, free] / np.outer(scale, scale) + damping * np.eye(len(scale))
-            step = np.zeros(len(x))
-            step[free] = np.linalg.solve(scaled, gradient[free] / scale) / scale
-            if not step @ gradient > 1e-5:
-                break
-            trial = np.clip(x + step, lower, upper)
-            trial_logs, trial_scores = self._evaluate(squares, trial)
-            gain = trial_logs.sum() - logs.sum()
-            damping = damping / 5 if gain > 0.25 * (step @ gradient) else max(damping * 5, 1e-4)
-            if gain > 0:
-                x, logs, scores = trial, trial_logs, trial_scores
+        x = self._maximum(squares)
         return x if self.anchors_score else self._polished(squares, x)
+
+    def _maximum(self, squares: Array) -> Array:
+        best = max((self._point(squares, x) for x in self._starts), key=lambda point: point.log_likelihood)
+        lower, upper = self._bounds
+        damping = _FIRST_DAMPING
+        for _ in range(_MAX_ITERATIONS):
+            gradient = best.scores.sum(axis=1)
+            held = ((best.x <= lower) & (gradient < 0)) | ((best.x >= upper) & (gradient > 0))
+            step = scaled_step(best.scores @ best.scores.T, gradient, ~held, damping)
+            promised = step @ gradient
+            if not promised > _TOLERANCE:
+                break
+            trial = self._point(squares, np.clip(best.x + step, lower, upper))
+            gain = trial.log_likelihood - best.log_likelihood
+            if gain > _GOOD_GAIN * promised:
+                damping /= _DAMPING_FACTOR
+            else:
+                damping = max(damping * _DAMPING_FACTOR, _LEAST_RAISED_DAMPING)
+            if gain > 0:
+                best = trial
+        return best.x
 
     def _polished(self, squares: Array, x: Array) -> Array:
         """Solve the first-order conditions to rounding, because parameter matching differentiates the estimate."""
@@ -68,11 +99,13 @@ class QuasiLikelihood(Auxiliary):
             trial[free] = values
             return self._evaluate(squares, trial)[1].mean(axis=1)[free]
 
-        root = optimize.root(equations, x[free], tol=1e-12).x if free.any() else x[free]
-        if np.all((root > lower[free]) & (root < upper[free]) & (np.abs(root - x[free]) < 0.02)):
-            x = x.copy()
-            x[free] = root
-        return x
+        if not free.any():
+            return x
+        root = x.copy()
+        root[free] = optimize.root(equations, x[free], tol=1e-12).x
+        is_inside = np.all((root > lower)[free] & (root < upper)[free])
+        is_near = np.all(np.abs(root - x) < _SAME_MAXIMUM)
+        return root if is_inside and is_near else x
 
     def score(self, sample: Sample, estimate: Array) -> Array:
         """Return the scores."""
@@ -90,6 +123,10 @@ class GARCH(QuasiLikelihood):
     -----
     For returns divided by their observed root mean square, the variance starts at 1 and follows
     v[t] = omega + alpha y[t-1]^2 + beta v[t-1].
+
+    References
+    ----------
+    Bollerslev (1986), Generalized autoregressive conditional heteroskedasticity, Journal of Econometrics 31.
     """
 
     statistic_names = ["omega", "alpha", "beta"]  # noqa: RUF012
@@ -134,7 +171,7 @@ class VolatilityFilter(QuasiLikelihood):
         from simest.auxiliary._volatility_kernels import volatility_filter
 
         # Fixed forward steps define the score, so their truncation error is no error of the estimator.
-        steps = 1e-4 * np.array([1.0, 1 - estimate[1], estimate[2]])
+        steps = _SCORE_STEP * np.array([1.0, 1 - estimate[1], estimate[2]])
         logs = volatility_filter(squares, np.vstack([estimate, estimate + np.diag(steps)]))
         return logs[0], (logs[1:] - logs[0]) / steps[:, None]
 

@@ -93,7 +93,7 @@ class Diffusion(BuiltIn, ShortPaths):
         # The level reverts within a period, so its volatility seems to depend less on where it began.
         memory = weights[::-1] @ np.sqrt(weights) / weights.sum()
         gamma = known.get("gamma", max(fitted[2] / max(memory, 0.5), 0.05)) if self._gamma is None else self._gamma
-        sigma2 = fitted[-1] / spread / euler._shape[2] ** (2 * gamma)
+        sigma2 = fitted[-1] / spread / euler.reference_level ** (2 * gamma)
         return np.array([self._level, kappa] + [gamma] * (self._gamma is None) + [sigma2])
 
     def _advance(self, thetas: Array, first: Any, shocks: Array) -> Array:
