@@ -4,7 +4,7 @@ from simest import auxiliary, draws, estimation, exceptions, inference, models, 
 from simest._version import __version__
 from simest.draws import Normal, Uniform
 from simest.estimation import HAC, QMCMD, SMM, Constraint, IndirectInference, Results, SimulatedEstimator, compare, load
-from simest.exceptions import SimestWarning
+from simest.exceptions import NoSolution, SimestWarning
 from simest.models import MarkovModel, Model
 from simest.models.binary import set_formula_estimator as _set_formula_estimator
 
@@ -18,6 +18,7 @@ __all__ = [
     "IndirectInference",
     "MarkovModel",
     "Model",
+    "NoSolution",
     "Normal",
     "Results",
     "SimestWarning",

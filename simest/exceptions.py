@@ -1,4 +1,4 @@
-"""The library's warnings. Errors are the built-in ``ValueError``, ``TypeError`` and ``MemoryError``."""
+"""The library's warnings, and `NoSolution`. Its errors are ``ValueError``, ``TypeError`` and ``MemoryError``."""
 
 __all__ = [
     "BoundaryWarning",
@@ -6,10 +6,18 @@ __all__ = [
     "DataWarning",
     "IdentificationWarning",
     "MomentWarning",
+    "NoSolution",
     "ReplicationWarning",
     "SimestWarning",
     "SimulationWarning",
 ]
+
+
+class NoSolution(ValueError):
+    """Raise this in `solve` or in a simulator where the model has no solution.
+
+    The search steps back, and ``results.n_failed`` counts it. At the start values it reaches you as an error.
+    """
 
 
 class SimestWarning(UserWarning):

@@ -101,7 +101,7 @@ class _Holder:
 
 
 class Pool:
-    """One function on some workers. Within the ``with`` block, the function and its data travel only once."""
+    """One function on some workers. Until the pool is closed, the function and its data travel only once."""
 
     def __init__(self, function: Callable[[Any], Any], workers: Workers) -> None:
         self._function = function
@@ -114,6 +114,9 @@ class Pool:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._sent = None
         self._resources.close()
 

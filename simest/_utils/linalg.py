@@ -35,6 +35,9 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     rows, columns = matrix.shape
     if columns == 0:
         return np.empty((rows, 0)), np.empty(0), np.empty((0, 0))
+    # LAPACK never returns from a matrix that holds infinity.
+    if not np.isfinite(matrix).all():
+        raise np.linalg.LinAlgError("The derivatives of the moments overflowed.")
     padded = matrix if rows >= columns else np.vstack([matrix, np.zeros((columns - rows, columns))])
     left, values, right, info = lapack.dgesvd(padded, full_matrices=False)
     if info or not values[0] < np.inf:

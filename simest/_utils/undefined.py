@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from simest._utils.typing import Array
+from simest.exceptions import NoSolution
 
 # The words with which `math` and SciPy refuse a value that is out of range, or a root that is not bracketed.
 _OUT_OF_RANGE = (
@@ -25,7 +26,7 @@ _SHAPE_WORDS = ("shape", "size", "dimension", "length")
 
 def undefined(error: Exception) -> bool:
     """Tell a model that has no value at some point from a bug in the code."""
-    if isinstance(error, ArithmeticError | np.linalg.LinAlgError):
+    if isinstance(error, NoSolution | ArithmeticError | np.linalg.LinAlgError):
         return True
     if not isinstance(error, ValueError):
         return False

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from simest._data.formula import formula_labels, from_formula
 from simest._data.sample import Sample
 from simest._parallel.progress import progress_bar
-from simest._parallel.workers import check_n_jobs
+from simest._parallel.workers import Workers
 from simest._utils.typing import Data, RowLabels, Table
 from simest._utils.validation import check_choice, check_count
 from simest.auxiliary.base import Auxiliary
@@ -38,6 +39,9 @@ from simest.estimation._search.optimizers import check_optimizer
 from simest.estimation.results import Results
 from simest.models.base import Model, check_region, read_data
 from simest.models.parameters import check_within, named_values
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _PARAMETERS = """exog : array_like, optional
         Regressors. Simulations reuse them, and the standard errors are conditional on them.
@@ -172,6 +176,7 @@ class SimulatedEstimator:
         n_starts: int = 1,
         optimizer: str | Callable[..., Any] | None = None,
         n_jobs: int = 1,
+        client: Client | None = None,
         progress: bool | None = None,
         log: str | os.PathLike[str] | None = None,
     ) -> Results:
@@ -192,7 +197,8 @@ class SimulatedEstimator:
             ``"auto"`` takes the sandwich that suits the data if the statistics have contributions, and else the
             bootstrap, or for a time series the simulated covariance.
         cov_reps : int, optional
-            The replications of a bootstrap or simulated covariance; by default 400, or 25 for each moment.
+            The replications of a bootstrap or simulated covariance; by default 400, or 25 for each moment. For
+            `from_moments`, the calls that measure the simulation noise; by default 100, or 10 for each moment.
         control_variate : {False, True, "unit"}
             Remove simulation noise with the auxiliary model's own simulator. True estimates the coefficient on
             the control, and ``"unit"`` fixes it at one as Calzolari et al. (1999) do.
@@ -206,7 +212,9 @@ class SimulatedEstimator:
             ``"differential_evolution"``, ``"dual_annealing"`` and ``"direct"``, or a function
             ``optimizer(fun, x0, bounds=...)`` that returns the minimiser or an object with it in ``.x``.
         n_jobs : int
-            Worker processes for Jacobians, starts and fresh simulations. The result does not depend on it.
+            Worker processes, which share the solutions, data sets and starts. The result does not depend on them.
+        client : distributed.Client, optional
+            A Dask cluster, in place of `n_jobs`.
         progress : bool, optional
             By default a bar appears for long work on a terminal or in a notebook.
         log : path, optional
@@ -233,14 +241,15 @@ class SimulatedEstimator:
             optimizer=optimizer,
         )
         options.check(problem)
+        workers = Workers.of(n_jobs, client)
         if log is not None and self._unseeded and (header := read_header(log)) is not None:
             problem = replace(problem, seed=header["seed"])
 
         with numerics(), progress_bar(progress, None, "simulations") as bar:
             space = _starting_space(problem, options, given)
-            shown = bar if hasattr(bar, "total") else None
-            evaluator = Evaluator(problem, check_n_jobs(n_jobs), None if log is None else Log(log, problem), shown)
-            fit = estimate(evaluator, options, space)
+            evaluator = Evaluator(problem, workers, None if log is None else Log(log, problem), bar)
+            with closing(evaluator):
+                fit = estimate(evaluator, options, space)
             return Results(build_record(self._title, problem, options, fit), Refitter(problem, options, fit))
 
 
@@ -330,6 +339,7 @@ class SMM(SimulatedEstimator):
         *,
         cov: ArrayLike,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        solve: Callable[..., Any] | None = None,
         seed: int | np.random.Generator | None = None,
     ) -> Self:
         """Build the estimator from published moments, without the data.
@@ -341,8 +351,8 @@ class SMM(SimulatedEstimator):
         simulate_moments : callable
             ``simulate_moments(params, rng)`` returns ``(m,)`` moments. The generator is in the same state at
             every evaluation, and fresh ones measure the simulation noise.
-        start, bounds
-            As for `Model`.
+        start, bounds, solve
+            As for `Model`. With `solve`, `simulate_moments` receives the solution in place of the parameters.
         cov : matrix
             The covariance of the observed moments themselves, not that of single observations.
         seed : int or Generator, optional
@@ -364,7 +374,7 @@ class SMM(SimulatedEstimator):
         """
         estimator = cls.__new__(cls)
         estimator._unseeded = seed is None
-        model = Model(simulate_moments, start, bounds=bounds, shocks="rng")
+        model = Model(simulate_moments, start, bounds=bounds, solve=solve, shocks="rng")
         estimator._problem = PublishedProblem.of(moments, cov, simulate_moments, model, resolve_seed(seed))
         return estimator
 

@@ -54,10 +54,13 @@ class Results(Estimates):
         The weighted squared distance at the estimate.
     cov_type : str
         The covariance that was used.
+    n_evaluations : int or None
+        The number of parameter vectors at which the model was solved or simulated, without those read from a log.
+        None for results that an earlier release saved.
     n_simulations : int
         The number of data sets that were simulated.
     n_failed : int
-        The number of evaluations that gave NaN or infinity.
+        The number of evaluations that gave NaN or infinity, or raised `NoSolution`.
     seed : int
         The seed that repeats the fit.
 

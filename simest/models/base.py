@@ -28,6 +28,7 @@ from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.draws.shocks import Normal, Uniform
 from simest.models.parameters import Bounds, Region, Reparameterization, check_within, named_values, parse_bounds
+from simest.models.solutions import Solution, Solutions
 
 NORMAL = Normal()
 
@@ -46,6 +47,10 @@ class Model(Copyable):
         `bounds` then names the parameters.
     bounds : mapping, optional
         ``(lower, upper)`` by name, with None for no bound. The search stays strictly inside.
+    solve : callable, optional
+        ``solve(params)`` returns the model's solution, which `simulate` then receives in place of `params`. It runs
+        once for each parameter vector, however many data sets follow, so `simulate` must not write into the solution.
+        Either function may raise `NoSolution`.
     shocks : Normal, Uniform, dict of them, or "rng"
         What `simulate` receives. ``"rng"`` passes a `numpy.random.Generator` in the same state at every
         evaluation.
@@ -106,6 +111,9 @@ class Model(Copyable):
     structure: Structure | None = None
     # How the simulator takes exog.
     _style: Style = USUAL
+    _solve_function: Callable[..., Any] | None = None
+    # Only the copy that serves one fit keeps solutions, since a user may change what `solve` reads in between.
+    _solutions: Solutions | None = None
 
     def __init__(
         self,
@@ -113,6 +121,7 @@ class Model(Copyable):
         start: Mapping[str, float] | None,
         *,
         bounds: Bounds | None = None,
+        solve: Callable[..., Any] | None = None,
         shocks: ShockSpecification = NORMAL,
         dynamic: bool = False,
         burn: int = 0,
@@ -122,11 +131,14 @@ class Model(Copyable):
         simulates_itself = simulate is None and overrides(self, "simulate_batch", Model)
         if not (callable(simulate) or simulates_itself):
             raise TypeError(f"simulate must be a function, not {type(simulate).__name__}.")
+        if not (solve is None or callable(solve)):
+            raise TypeError(f"solve must be a function, not {type(solve).__name__}.")
         check_specification(shocks)
         check_choice(dynamic, "dynamic", (True, False))
         if isinstance(shocks, str) and (vectorized or innovations):
             raise ValueError('vectorized and innovations do not apply to shocks="rng".')
         self._function: Any = simulate
+        self._solve_function = solve
         self._vectorized = bool(vectorized)
         self._innovation_function = innovations
         if start is None and overrides(self, "start_values", Model):
@@ -218,6 +230,8 @@ class Model(Copyable):
         `thetas` has a row for each parameter vector, and the shocks have a leading axis over the data sets. Do not
         write into either.
         """
+        if self._solve_function is not None and self._solutions is None:
+            return self.copy_with(_solutions=Solutions(1)).simulate_batch(thetas, shocks, sample)
         n_sim = count(shocks)
         shape = (sample.nobs + self.burn, *sample.endog.shape[1:])
         data = np.empty((len(thetas), n_sim, *sample.endog.shape))
@@ -236,6 +250,16 @@ class Model(Copyable):
         elif isinstance(self.shocks, Uniform):
             shocks = special.ndtri(shocks)
         return each(lambda values: np.array(values[self.burn :], dtype=float), shocks)
+
+    def _solution(self, theta: Array) -> Solution:
+        """Return what the simulator receives at `theta`: the solution, or without `solve` the parameters by name."""
+        solve = self._solve_function
+        if solve is None:
+            return Solution(self._params(theta))
+        kept = self._solutions or Solutions(1)
+        solution = kept.find(theta) or Solution.of(lambda theta: solve(self._params(theta)), theta)
+        kept.keep(theta, solution)
+        return solution
 
     def _generate(self, theta: Array, shocks: Shocks, sample: Sample) -> Any:
         if self._function is None:
@@ -256,7 +280,7 @@ class Model(Copyable):
             drawn = each(np.copy, shocks)
         else:
             drawn = each(lambda values: values[index].copy(), shocks)
-        params = self._params(theta)
+        params = self._solution(theta).get()
         if sample.exog is None:
             return self._function(params, drawn)
         exog = sample.exog
@@ -328,8 +352,10 @@ def simulate_data(model: Model, thetas: Array, shocks: Shocks, sample: Sample, s
 def with_exog_style(model: Model, theta: Array, shocks: Shocks, sample: Sample) -> Model:
     """Return the model that hands its function the regressors in a style that the function takes."""
 
+    solved = model.copy_with(_solutions=Solutions(1))
+
     def simulate(style: Style) -> Array:
-        return simulate_data(model.copy_with(_style=style), theta[None], shocks, sample, strict=True)
+        return simulate_data(solved.copy_with(_style=style), theta[None], shocks, sample, strict=True)
 
     return model.copy_with(_style=find_style(simulate, [sample.exog_form]))
 

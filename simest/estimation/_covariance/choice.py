@@ -26,7 +26,7 @@ def choose_method(problem: Problem, cov_type: str | HAC, reps: int | None, adjus
     if problem.known_covariance is not None:
         if cov_type != "auto":
             raise ValueError("cov_type does not apply to from_moments, where cov= gives the covariance.")
-        return KnownCovariance()
+        return KnownCovariance(noise_reps=reps)
     problem = with_data(problem, "cov_type")
     hac = HAC()
     if isinstance(cov_type, HAC):

@@ -31,11 +31,13 @@ _FIRST_REPS_PER_MOMENT = 5
 class Method(ABC):
     """A way to estimate the covariance. A `conditional` one holds the regressors fixed.
 
-    `note` says why the method was chosen, where the user would expect another.
+    `note` says why the method was chosen, where the user would expect another. `noise_reps` limits the calls that
+    measure the simulation noise.
     """
 
     conditional: bool = False
     note: str = ""
+    noise_reps: int | None = None
 
     # Whether it takes hundreds of replications, so that a fit measures it once and its own replications reuse it.
     is_expensive: ClassVar[bool] = False

@@ -90,7 +90,7 @@ class Noise:
         if problem.has_plain_draws:
             simulation = data.matrix / problem.n_sim
         elif not self.simulation_is_settled and not keep_expensive:
-            simulation = noise_over_fresh_batches(evaluator, theta)
+            simulation = noise_over_fresh_batches(evaluator, theta, self.method.noise_reps)
         floor = self.floor
         if self.method.conditional:
             # A moment of the regressors alone keeps no variance but rounding error.

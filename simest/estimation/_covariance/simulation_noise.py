@@ -15,16 +15,18 @@ DETERMINISTIC = "simulate_moments does not vary with its generator, so it counts
 _CALLS_TO_SHOW_DETERMINISM = 4
 
 
-def noise_over_fresh_batches(evaluator: Evaluator, theta: Array) -> Array:
-    """Measure the noise of the fit's scheme with fresh batches of it."""
+def noise_over_fresh_batches(evaluator: Evaluator, theta: Array, reps: int | None = None) -> Array:
+    """Measure the noise of the fit's scheme with fresh batches of it, `reps` of them if that is given."""
     problem = evaluator.problem
-    n_moments = len(problem.observed)
-    if problem.may_be_deterministic:
+    no_noise = np.zeros((len(problem.observed), len(problem.observed)))
+    if problem.may_be_deterministic and reps is None:
         few = evaluator.fresh(theta, Stream.PROBE, _CALLS_TO_SHOW_DETERMINISM)
         if (few == few[0]).all():
-            return np.zeros((n_moments, n_moments))
+            return no_noise
     scheme = problem.scheme.randomized()
-    values = evaluator.fresh(theta, Stream.NOISE, _n_batches(problem) * scheme.batch, scheme)
+    values = evaluator.fresh(theta, Stream.NOISE, (reps or _n_batches(problem)) * scheme.batch, scheme)
+    if (values == values[0]).all():
+        return no_noise
     means = usable(batch_means(values, scheme), "the simulation noise")
     return sample_covariance(means) * scheme.batch / problem.n_sim
 

@@ -29,6 +29,7 @@ class Fit:
     noise: Noise
     control_cov: Array | None
     converged: bool
+    n_evaluations: int
     n_simulations: int
     n_failed: int
 

@@ -37,6 +37,7 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
         noise=found.noise.without_rows(),
         control_cov=adjusted.control_cov,
         converged=found.best.converged and found.weights_settled and not is_plateau,
+        n_evaluations=evaluator.n_evaluations,
         n_simulations=evaluator.n_simulations,
         n_failed=evaluator.n_failed,
     )

@@ -35,6 +35,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         nobs=problem.nobs,
         n_groups=problem.n_groups,
         n_sim=problem.n_sim,
+        n_evaluations=fit.n_evaluations,
         n_simulations=fit.n_simulations,
         n_failed=fit.n_failed,
         seed=problem.seed,

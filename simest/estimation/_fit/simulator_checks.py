@@ -14,13 +14,14 @@ from simest.draws.seeding import Stream
 from simest.estimation._covariance.influence_check import shuffled_ranks
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.evaluator import Evaluator
-from simest.estimation._problem.problem import Batch, nearly_equal
-from simest.exceptions import DataWarning
+from simest.estimation._problem.problem import Batch, Problem, nearly_equal
+from simest.exceptions import DataWarning, NoSolution
 
 _UNSEEDED = (
     "Two simulations with the same parameters and the same shocks gave different results. The search needs fixed "
     "shocks, so all randomness must come from the simulator's second argument, never from np.random or an unseeded "
-    'generator. To draw for itself, a simulator takes the generator that Model(..., shocks="rng") passes.'
+    'generator. To draw for itself, a simulator takes the generator that Model(..., shocks="rng") passes. '
+    "With solve=, the simulator must not write into the solution."
 )
 # A correlation counts if it is this many of its standard errors, which chance almost never gives.
 _SIGNIFICANT = 4
@@ -33,10 +34,14 @@ def checked_start(evaluator: Evaluator, theta: Array) -> Array:
     problem = evaluator.problem
     log = evaluator.log
     was_logged = log is not None and log.get(evaluator.fixed, theta) is not None
-    values = evaluator.each(theta[None], strict=True)[0]
+    try:
+        values = evaluator.each(theta[None], strict=True)[0]
+    except NoSolution as error:
+        error.add_note(f"The model has no solution at the start values {_named(problem, theta)}. Choose others.")
+        raise
     if not np.isfinite(values).all():
         missing = [problem.moment_names[i] for i in np.flatnonzero(~np.isfinite(values).all(axis=0))]
-        start = {name: float(f"{value:.6g}") for name, value in zip(problem.model.bounds, theta, strict=True)}
+        start = _named(problem, theta)
         raise ValueError(
             f"At the start values {start}, the simulated data or the moments {listing(missing)} are NaN or infinite. "
             "Choose other start values."
@@ -44,16 +49,16 @@ def checked_start(evaluator: Evaluator, theta: Array) -> Array:
     if problem.model.self_contained and not was_logged:
         return values.mean(axis=0)
 
-    def repeat() -> Array:
-        evaluator.count(1)
-        return problem.simulate(theta[None], evaluator.shocks(evaluator.part(1)), strict=True).statistics[0, 0]
-
-    again = repeat()
+    again = evaluator.repeat_first_set(theta)
     if nearly_equal(again, values[0]):
         return values.mean(axis=0)
-    if log is not None and was_logged and nearly_equal(again, repeat()):
+    if log is not None and was_logged and nearly_equal(again, evaluator.repeat_first_set(theta)):
         raise log.of_another_simulator()
     raise ValueError(_UNSEEDED)
+
+
+def _named(problem: Problem, theta: Array) -> dict[str, float]:
+    return {name: float(f"{value:.6g}") for name, value in zip(problem.model.bounds, theta, strict=True)}
 
 
 def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
@@ -81,7 +86,7 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
     if rows_have_own_shocks:
         redrawn = shuffled_ranks(sample.nobs) < sample.nobs // 2
         _copy_rows(own_shocks, other_shocks, problem.model.burn + np.flatnonzero(~redrawn))
-    before = next(evaluator.datasets(theta, evaluator.fixed))
+    (before,) = evaluator.datasets(theta, evaluator.part(1))
     after = simulate(other_shocks)
     if np.array_equal(after, before) and np.ptp(before) > 0:
         raise ValueError(

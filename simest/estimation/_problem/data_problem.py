@@ -22,7 +22,7 @@ from simest.inference import resampling
 from simest.models.base import Model, simulate_data, start_vector, with_exog_style
 
 # The number of simulated values that are held at once.
-_CHUNK = 2**18
+CHUNK = 2**18
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -183,14 +183,14 @@ class DataProblem(Problem):
 
     def data_chunks(self, theta: Array, shocks: Any, strict: bool = False) -> Iterator[Array]:
         """Yield the simulated data sets, a few at a time so that they stay small."""
-        step = max(_CHUNK // self.sample.endog.size, 1)
+        step = max(CHUNK // self.sample.endog.size, 1)
         for first in range(0, count(shocks), step):
             chunk = slice(first, first + step)
             yield self.simulate_data(theta[None], each(lambda values: values[chunk], shocks), strict)[0]  # noqa: B023
 
     def simulate(self, thetas: Array, shocks: Any, strict: bool = False) -> Simulated:
         n_sets = count(shocks)
-        is_small = len(thetas) * n_sets * self.sample.endog.size <= _CHUNK
+        is_small = len(thetas) * n_sets * self.sample.endog.size <= CHUNK
         if is_small and len(thetas) == 1:
             data = self.simulate_data(thetas, shocks, strict)[0]
             return Simulated(self._statistics_of(data)[None], data)

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from simest._parallel.progress import Bar, SilentBar
 from simest._parallel.threads import single_threaded
-from simest._parallel.workers import parallel_map
+from simest._parallel.workers import Workers
 from simest._utils.typing import Array
 from simest.draws.schemes import Scheme
 from simest.draws.seeding import Stream
 from simest.estimation._problem.data_problem import DataProblem, with_data
 from simest.estimation._problem.log import Log
-from simest.estimation._problem.problem import Batch, Problem
+from simest.estimation._problem.problem import Batch, Problem, Simulated
+from simest.estimation._problem.simulator import ParallelSimulator, Request, Simulator
 
 # Fresh data sets are drawn in batches of at most this many, and of at most about this many shocks.
 _BATCH_SETS = 10
 _BATCH_SHOCKS = 2**20
 # Dropping more fresh data sets than this would bias what they measure.
 _MOST_FAILED_SHARE = 0.1
+# A search returns only to recent points, so the statistics of so many are kept.
+_KEPT_POINTS = 256
+_HERE = Workers()
 
 
 @contextlib.contextmanager
@@ -32,102 +36,135 @@ def numerics() -> Iterator[None]:
         yield
 
 
-class _Kept(NamedTuple):
-    """What the fit's own draws gave at the latest parameters."""
+class OutOfEvaluations(Exception):
+    """The search asked for more parameter vectors than `max_evaluations` allows."""
 
-    thetas: Array
+
+class _Datasets(NamedTuple):
+    """The data sets of the fit's own draws at the latest step."""
+
+    theta: Array
     values: Array
-
-    def is_at(self, thetas: Array) -> bool:
-        return thetas.tobytes() == self.thetas.tobytes()
-
-
-def _evaluate(problem: Problem, task: tuple[Batch, Array]) -> Array:
-    batch, theta = task
-    shocks = problem.draw(batch._replace(size=batch.drawn or batch.size))
-    return problem.simulate(theta[None], problem.leading(shocks, batch.size)).statistics[0]
 
 
 class Evaluator:
-    """Simulated statistics as a function of the parameters. It keeps what it can reuse, and counts the rest."""
+    """Simulated statistics as a function of the parameters. It keeps what it can reuse, and counts the rest.
 
-    def __init__(self, problem: Problem, n_jobs: int = 1, log: Log | None = None, bar: Any = None) -> None:
-        self.problem = problem
-        self.n_jobs = n_jobs
+    With workers it must be closed. `max_evaluations` limits the parameter vectors of `within_budget`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        workers: Workers = _HERE,
+        log: Log | None = None,
+        bar: Bar | None = None,
+        max_evaluations: int | None = None,
+    ) -> None:
+        self.problem = problem.remembering_solutions()
+        self.workers = workers
         self.log = log
-        self.bar = bar
+        self.max_evaluations = max_evaluations
         self.fixed = problem.own_batch
         self.n_simulations = 0
         self.n_failed = 0
-        self._other_shocks: tuple[Batch, Any] | None = None
-        self._statistics: _Kept | None = None
-        self._datasets: _Kept | None = None
+        self.evaluated: set[bytes] = set()
+        self._bar = SilentBar() if bar is None else bar
+        self._simulator = ParallelSimulator(self.problem, workers) if workers.parallel else Simulator(self.problem)
+        self._statistics: dict[bytes, Array] = {}
+        self._datasets: _Datasets | None = None
+
+    def close(self) -> None:
+        self._simulator.close()
 
     @property
     def data_problem(self) -> DataProblem:
         return with_data(self.problem, "This")
 
+    @property
+    def n_evaluations(self) -> int:
+        """The number of parameter vectors at which the model was solved or simulated."""
+        return len(self.evaluated)
+
     def part(self, size: int) -> Batch:
         """Return the first of the fit's own data sets."""
-        return self.fixed._replace(size=size, drawn=self.fixed.size)
-
-    @functools.cached_property
-    def _own_shocks(self) -> Any:
-        return self.problem.draw(self.fixed)
+        return self.fixed._replace(size=size)
 
     def shocks(self, batch: Batch) -> Any:
-        """Draw a batch. The fit's own draws and the latest other ones are kept."""
-        if batch.key == self.fixed.key:
-            return self.problem.leading(self._own_shocks, batch.size)
-        if self._other_shocks is None or self._other_shocks[0] != batch:
-            # The old draws are freed before the new ones are made.
-            self._other_shocks = None
-            self._other_shocks = (batch, self.problem.draw(batch))
-        return self._other_shocks[1]
+        return self._simulator.shocks(batch)
 
-    def _simulate_here(self, batch: Batch, thetas: Array, strict: bool) -> Array:
-        simulated = self.problem.simulate(thetas, self.shocks(batch), strict)
-        if simulated.datasets is not None and batch == self.fixed:
-            self._datasets = _Kept(thetas.copy(), simulated.datasets)
-        return simulated.statistics
-
-    def _run(self, tasks: list[tuple[Batch, Array]], strict: bool) -> list[Array]:
-        """Evaluate one by one, so that each result is logged as it arrives."""
-        results: dict[int, Array] = {}
-        for index, task in enumerate(tasks):
-            if self.log is not None and (logged := self.log.get(*task)) is not None:
-                results[index] = logged
-        todo = {index: task for index, task in enumerate(tasks) if index not in results}
-        arriving: Iterator[Array]
-        if self.n_jobs == 1 or len(todo) < 2:
-            arriving = (self._simulate_here(batch, theta[None], strict)[0] for batch, theta in todo.values())
-        else:
-            arriving = parallel_map(functools.partial(_evaluate, self.problem), list(todo.values()), self.n_jobs)
-        for index, values in zip(todo, arriving, strict=True):
-            results[index] = values
-            if self.log is not None:
-                self.log.put(*tasks[index], values)
-        return [results[index] for index in range(len(tasks))]
-
-    def count(self, n_sets: int) -> None:
-        """Record that `n_sets` more data sets were simulated."""
+    def count(self, n_sets: int, thetas: Iterable[Array] = ()) -> None:
+        """Record that `n_sets` more data sets were simulated, at these parameters."""
         self.n_simulations += n_sets
-        if self.bar is not None:
-            self.bar.update(n_sets)
+        self.evaluated.update(theta.tobytes() for theta in thetas)
+        self._bar.update(n_sets)
+
+    def show_criterion(self, value: float) -> None:
+        self._bar.set_postfix_str(f"best criterion {value:.6g}", refresh=False)
+
+    def affords(self, n_evaluations: int) -> bool:
+        return self.max_evaluations is None or self.n_evaluations + n_evaluations <= self.max_evaluations
+
+    def within_budget(self, thetas: Array, batch: Batch) -> Array:
+        """Return what `each` does, or raise `OutOfEvaluations`. Logged evaluations cost nothing."""
+        if self.max_evaluations is not None:
+            new = {theta.tobytes() for theta in thetas if self._recall(Request(batch, theta)) is None}
+            if not self.affords(len(new - self.evaluated)):
+                raise OutOfEvaluations
+        return self.each(thetas, batch)
 
     def each(self, thetas: Array, batch: Batch | None = None, strict: bool = False) -> Array:
         """Return the ``(n_thetas, n_sets, m)`` statistics of each data set; by default of the fit's own."""
-        batch = batch or self.fixed
-        if batch.drawn and self._statistics is not None and self._statistics.is_at(thetas):
-            return self._statistics.values[:, : batch.size]
-        if self.log is None and self.n_jobs == 1:
-            values = self._simulate_here(batch, thetas, strict)
-        else:
-            values = np.array(self._run([(batch, theta) for theta in thetas], strict))
-        if batch == self.fixed:
-            self._statistics = _Kept(thetas.copy(), values)
-        self.count(len(thetas) * batch.size)
-        return values
+        return np.array(self._run([Request(batch or self.fixed, theta) for theta in thetas], strict))
+
+    def repeat_first_set(self, theta: Array) -> Array:
+        """Return the statistics of the first of the fit's own data sets from this process, whatever is kept."""
+        self.count(1, [theta])
+        return self._simulator.first_set(theta)
+
+    def _run(self, requests: list[Request], strict: bool) -> list[Array]:
+        """Simulate what is neither kept nor logged. Each result is logged as it arrives."""
+        results = {index: self._recall(request) for index, request in enumerate(requests)}
+        todo = {index: requests[index] for index, values in results.items() if values is None}
+        for index, simulated in zip(todo, self._simulate(list(todo.values()), strict), strict=True):
+            batch, theta = requests[index]
+            results[index] = values = simulated.statistics[0]
+            self.count(batch.size, [theta])
+            self._keep(requests[index], values)
+            if len(todo) == 1 and batch == self.fixed and simulated.datasets is not None:
+                self._datasets = _Datasets(theta.copy(), simulated.datasets)
+            if self.log is not None:
+                self.log.put(batch, theta, values)
+        return [values for values in results.values() if values is not None]
+
+    def _simulate(self, requests: list[Request], strict: bool) -> Iterable[Simulated]:
+        if not requests:
+            return []
+        batch = requests[0].batch
+        is_one_batch = len(requests) > 1 and requests[-1].batch == batch
+        if is_one_batch and self.log is None and not self.workers.parallel:
+            # A built-in model simulates many parameter vectors in one call.
+            thetas = np.array([theta for _, theta in requests])
+            statistics = self.problem.simulate(thetas, self.shocks(batch), strict).statistics
+            return [Simulated(values[None]) for values in statistics]
+        return self._simulator.statistics(requests, strict)
+
+    def _recall(self, request: Request) -> Array | None:
+        batch, theta = request
+        if batch.key == self.fixed.key:
+            kept = self._statistics.get(theta.tobytes())
+            if kept is not None and len(kept) >= batch.size:
+                return kept[: batch.size]
+        logged = None if self.log is None else self.log.get(batch, theta)
+        if logged is not None:
+            self._keep(request, logged)
+        return logged
+
+    def _keep(self, request: Request, values: Array) -> None:
+        if request.batch.key == self.fixed.key:
+            self._statistics[request.theta.tobytes()] = values
+            if len(self._statistics) > _KEPT_POINTS:
+                del self._statistics[next(iter(self._statistics))]
 
     def batches(self, stream: Stream, total: int, scheme: Scheme | None = None) -> list[Batch]:
         """Split `total` fresh data sets. The split fixes the draws, so it does not depend on the workers."""
@@ -139,17 +176,17 @@ class Evaluator:
 
     def fresh(self, theta: Array, stream: Stream, total: int, scheme: Scheme | None = None) -> Array:
         """Return the ``(total, m)`` statistics of data sets from fresh draws."""
-        self.count(total)
-        tasks = [(batch, theta) for batch in self.batches(stream, total, scheme)]
-        return np.concatenate(self._run(tasks, strict=False))
+        requests = [Request(batch, theta) for batch in self.batches(stream, total, scheme)]
+        return np.concatenate(self._run(requests, strict=False))
 
     def datasets(self, theta: Array, batch: Batch) -> Iterator[Array]:
         """Yield a batch's simulated data sets."""
-        if batch == self.fixed and self._datasets is not None and self._datasets.is_at(theta):
-            yield from self._datasets.values
+        kept = self._datasets
+        if batch.key == self.fixed.key and kept is not None and np.array_equal(kept.theta, theta):
+            yield from kept.values[: batch.size]
             return
-        for chunk in self.data_problem.data_chunks(theta, self.shocks(batch)):
-            self.count(len(chunk))
+        self.count(batch.size, [theta])
+        for chunk in self._simulator.datasets(Request(batch, theta)):
             yield from chunk
 
     def fresh_datasets(self, theta: Array, stream: Stream, total: int) -> Iterator[Array]:

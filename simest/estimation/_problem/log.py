@@ -139,7 +139,7 @@ class Log:
             raise self.of_another_simulator()
 
     def _repeats(self, problem: Problem, key: Key, n_sets: int) -> bool:
-        shocks = problem.leading(problem.draw(problem.own_batch), n_sets)
+        shocks = problem.select(problem.draw(problem.own_batch), slice(n_sets))
         live = problem.simulate(np.array([key[1]]), shocks).statistics[0]
         # A statistic may be near zero at the estimate, so its size at the start values counts too.
         first = np.abs(next(iter(self._stored.values()))).max(axis=0)

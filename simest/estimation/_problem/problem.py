@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -15,13 +15,16 @@ from simest.draws.layout import each
 from simest.draws.schemes import Scheme
 from simest.draws.seeding import Stream
 from simest.models.base import Model
+from simest.models.solving import has_solve, remembering
 
 # Where the sample size is unknown, the search's steps are those that suit a middling one.
 _TYPICAL_UNITS = 1000
+# The solutions of one central Jacobian are kept, as fresh data sets follow there, and so many of the steps around it.
+_SPARE_SOLUTIONS = 8
 
 
 class Batch(NamedTuple):
-    """The first `size` of the `drawn` data sets of the stream `key`; by default all of them.
+    """`size` data sets of the stream `key`. Fewer than all of the fit's own are the first of those.
 
     Without a scheme they are independent likes of the observed data set.
     """
@@ -29,7 +32,6 @@ class Batch(NamedTuple):
     key: tuple[int, ...]
     size: int
     scheme: Scheme | None = None
-    drawn: int | None = None
 
 
 class Simulated(NamedTuple):
@@ -132,9 +134,15 @@ class Problem(ABC):
     def draw(self, batch: Batch) -> Any:
         """Return the shocks of a batch."""
 
-    def leading(self, shocks: Any, size: int) -> Any:
-        """Return the shocks of the first `size` data sets."""
-        return each(lambda values: values[:size], shocks)
+    def select(self, shocks: Any, sets: slice) -> Any:
+        """Return the shocks of some of the data sets."""
+        return each(lambda values: values[sets], shocks)
+
+    def remembering_solutions(self) -> Self:
+        """Return a copy whose model keeps its latest solutions, and has none yet."""
+        if not has_solve(self.model):
+            return self
+        return replace(self, model=remembering(self.model, 2 * len(self.model.bounds) + _SPARE_SOLUTIONS))
 
     @abstractmethod
     def simulate(self, thetas: Array, shocks: Any, strict: bool = False) -> Simulated:

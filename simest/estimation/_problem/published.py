@@ -17,6 +17,7 @@ from simest.draws.seeding import generator
 from simest.estimation._problem.matrices import square_matrix
 from simest.estimation._problem.problem import Batch, Problem, Simulated
 from simest.models.base import Model
+from simest.models.solving import solution_at
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -73,7 +74,7 @@ class PublishedProblem(Problem):
         return Simulated(values.reshape(len(thetas), len(shocks), -1))
 
     def _moments(self, theta: Array, seed: int) -> Array:
-        result = self.simulate_moments(self.model._params(theta), np.random.default_rng(seed))
+        result = self.simulate_moments(solution_at(self.model, theta).get(), np.random.default_rng(seed))
         if not self.has_labels and result is not None:
             result = labelled(result, "The simulated moments")[0]
         values = aligned(result, self.moment_names)

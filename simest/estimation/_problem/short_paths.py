@@ -76,10 +76,10 @@ class ShortPathProblem(DataProblem):
             return super().draw(batch)
         return self._path_layout.draw(batch.scheme, generator(self.seed, *batch.key), batch.size)
 
-    def leading(self, shocks: Any, size: int) -> Any:
+    def select(self, shocks: Any, sets: slice) -> Any:
         if isinstance(shocks, PathShocks):
-            return PathShocks(shocks.first[:size], shocks.periods[:size])
-        return super().leading(shocks, size)
+            return PathShocks(shocks.first[sets], shocks.periods[sets])
+        return super().select(shocks, sets)
 
     def simulate(self, thetas: Array, shocks: Any, strict: bool = False) -> Simulated:
         if not isinstance(shocks, PathShocks):

@@ -74,7 +74,7 @@ def _complete_null(base: Refitter, theta: Array, seed: int) -> tuple[float, _Tas
     The mean, the metric and the plug-in's own tuning come from separate simulations. The observed data set is
     thus treated just like the simulated ones, which makes the test exact.
     """
-    problem = _tuned_under_null(base.data("pmc_test"), theta, generator(seed, Stream.TEST))
+    problem = _tuned_under_null(base.data("pmc_test"), theta, generator(seed, Stream.TEST)).remembering_solutions()
     n_sets = max(_SETS, _SETS_PER_MOMENT * len(problem.observed))
     values = usable(Evaluator(problem).fresh(theta, Stream.COVARIANCE, n_sets), "the null")
     centre = values.mean(axis=0)

@@ -30,6 +30,7 @@ class Estimates:
         self.nobs = record.nobs
         self.converged = record.converged
         self.seed = record.seed
+        self.n_evaluations = record.n_evaluations
         self.n_simulations = record.n_simulations
         self.n_failed = record.n_failed
         self.criterion = record.criterion

@@ -66,6 +66,8 @@ class Record:
     sensitivity: Array
     minima: Array
     path: Array
+    # Files of earlier releases lack the fields that have defaults.
+    n_evaluations: int | None = None
 
     @property
     def moment_cov(self) -> Array:

@@ -57,7 +57,9 @@ def read(path: str | os.PathLike[str]) -> Record:
             f"{path} has format version {content.get('version')}, which this simest cannot read. Upgrade simest."
         )
     try:
-        record = Record(**{f.name: _decode(content["results"][f.name], f.type) for f in dataclasses.fields(Record)})
+        stored = content["results"]
+        fields = [f for f in dataclasses.fields(Record) if f.name in stored or f.default is dataclasses.MISSING]
+        record = Record(**{field.name: _decode(stored[field.name], field.type) for field in fields})
         if record.cov.shape != record.params.shape * 2 or len(record.names) != len(record.params):
             raise ValueError("the parameters and their covariance differ in size")
     except (KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:

@@ -36,22 +36,23 @@ def minimize_all(search: Search, objective: Objective, starts: list[Minimum]) ->
     criterion = objective.criterion
     found = []
     task = functools.partial(_minimize_apart, search, criterion, evaluator.problem, evaluator.log)
-    for minimum, n_simulations, n_failed in parallel_map(task, starts, evaluator.n_jobs):
+    for minimum, n_simulations, n_failed, evaluated in parallel_map(
+        task, starts, evaluator.workers.n_jobs, evaluator.workers.client
+    ):
         evaluator.count(n_simulations)
         evaluator.n_failed += n_failed
         found.append(minimum)
-        if evaluator.bar is not None:
-            best = min(criterion.value(other.point.moments) for other in found)
-            evaluator.bar.set_postfix_str(f"best criterion {best:.6g}", refresh=False)
+        evaluator.evaluated |= evaluated
+        evaluator.show_criterion(min(criterion.value(other.point.moments) for other in found))
     return _distinct(found, criterion)
 
 
 def _minimize_apart(
     search: Search, criterion: Criterion, problem: Problem, log: Log | None, start: Minimum
-) -> tuple[Minimum, int, int]:
+) -> tuple[Minimum, int, int, set[bytes]]:
     evaluator = Evaluator(problem, log=log)
     minimum = search.minimize(Objective(evaluator, criterion), start)
-    return minimum, evaluator.n_simulations, evaluator.n_failed
+    return minimum, evaluator.n_simulations, evaluator.n_failed, evaluator.evaluated
 
 
 def _distinct(found: list[Minimum], criterion: Criterion) -> list[Minimum]:

@@ -58,10 +58,7 @@ class Walker:
 
     def visit(self, point: Point) -> None:
         self.path.append((self.surface.space.expand(point.x), point.moments))
-        bar = self.surface.evaluator.bar
-        if bar is not None:
-            best = min(self.surface.criterion.value(moments) for _, moments in self.path[-50:])
-            bar.set_postfix_str(f"best criterion {best:.6g}", refresh=False)
+        self.surface.evaluator.show_criterion(self.surface.criterion.value(point.moments))
 
     def misfit(self, point: Point) -> float:
         """Return the distance from the observed moments in standard errors."""

@@ -1,0 +1,194 @@
+"""The simulations of one problem, in this process or spread over workers."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simest._parallel.agreement import OTHER_CODE
+from simest._parallel.workers import Pool, Workers
+from simest._utils.typing import Array
+from simest.estimation._problem.data_problem import CHUNK, with_data
+from simest.estimation._problem.problem import Batch, Problem, Simulated, nearly_equal
+from simest.models.solutions import Solution
+from simest.models.solving import has_solve, kept_solutions, simulates_sets_apart, solution_at
+
+# More tasks than so many for each worker balance the load no better, and each has a cost.
+_TASKS_PER_WORKER = 8
+# Another processor may round differently, which an iteration can carry up to this share of a statistic's size.
+_ROUNDING = 1e-7
+
+
+class Request(NamedTuple):
+    """The data sets of a batch at one parameter vector."""
+
+    batch: Batch
+    theta: Array
+
+
+class Simulator:
+    """Simulates in this process. It keeps the fit's own draws and the latest other ones."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._other_shocks: tuple[Batch, Any] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Problem]]:
+        # A worker draws the shocks again, which is quicker than sending them.
+        return Simulator, (self.problem,)
+
+    @functools.cached_property
+    def _own_shocks(self) -> Any:
+        return self.problem.draw(self.problem.own_batch)
+
+    def shocks(self, batch: Batch) -> Any:
+        if batch.key == self.problem.own_batch.key:
+            return self.problem.select(self._own_shocks, slice(batch.size))
+        kept = self._other_shocks
+        if kept is None or kept[0] != batch:
+            # The old draws are freed before the new ones are made.
+            kept = self._other_shocks = None
+            kept = self._other_shocks = (batch, self.problem.draw(batch))
+        return kept[1]
+
+    def statistics(self, requests: Sequence[Request], strict: bool) -> Iterator[Simulated]:
+        """Yield the result of each request as soon as it is there."""
+        for batch, theta in requests:
+            yield self.problem.simulate(theta[None], self.shocks(batch), strict)
+
+    def datasets(self, request: Request) -> Iterator[Array]:
+        """Yield the simulated data sets, a few at a time."""
+        return with_data(self.problem, "This").data_chunks(request.theta, self.shocks(request.batch))
+
+    def first_set(self, theta: Array) -> Array:
+        """Simulate the first of the fit's own data sets in this process, to check what was computed before."""
+        shocks = self.shocks(self.problem.own_batch._replace(size=1))
+        return self.problem.simulate(theta[None], shocks, strict=True).statistics[0, 0]
+
+    def close(self) -> None:
+        """Free what the workers hold."""
+
+
+class _Task(NamedTuple):
+    """Some of a request's data sets, with the model's solution if it has one."""
+
+    request: Request
+    sets: slice
+    solution: Solution | None
+
+    def shocks(self, simulator: Simulator) -> Any:
+        if self.solution is not None:
+            kept_solutions(simulator.problem.model).keep(self.request.theta, self.solution)
+        return simulator.problem.select(simulator.shocks(self.request.batch), self.sets)
+
+
+def _carry_out(simulator: Simulator, work: Callable[[Simulator], Any]) -> Any:
+    return work(simulator)
+
+
+def _solve(theta: Array, simulator: Simulator) -> Solution:
+    return solution_at(simulator.problem.model, theta)
+
+
+def _statistics(task: _Task, strict: bool, with_datasets: bool, simulator: Simulator) -> Simulated:
+    simulated = simulator.problem.simulate(task.request.theta[None], task.shocks(simulator), strict)
+    return simulated if with_datasets else Simulated(simulated.statistics)
+
+
+def _datasets(task: _Task, simulator: Simulator) -> Array:
+    return with_data(simulator.problem, "This").simulate_data(task.request.theta[None], task.shocks(simulator))[0]
+
+
+class ParallelSimulator(Simulator):
+    """Spreads the solutions, and then the pairs of a point and a data set, over workers that get the problem once."""
+
+    def __init__(self, problem: Problem, workers: Workers) -> None:
+        super().__init__(problem)
+        self._workers = workers
+        self._pool = Pool(functools.partial(_carry_out, Simulator(problem)), workers)
+        # The first point that the workers simulated, with what this process got for its first data set.
+        self._compared: tuple[Array, Array] | None = None
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def statistics(self, requests: Sequence[Request], strict: bool) -> Iterator[Simulated]:
+        is_step = len(requests) == 1 and requests[0].batch == self.problem.own_batch
+        groups = self._tasks(requests)
+        tasks = [task for group in groups for task in group]
+        replies = self._pool.map(functools.partial(_statistics, task, strict, is_step) for task in tasks)
+        for group in groups:
+            parts = []
+            for task, part in zip(group, replies, strict=False):
+                if self._compared is None:
+                    self._compare(task, part.statistics[0, 0])
+                parts.append(part)
+            yield _joined(parts)
+        # Running the generator to its end returns the workers in good order.
+        next(replies, None)
+
+    def datasets(self, request: Request) -> Iterator[Array]:
+        (tasks,) = self._tasks([request])
+        if with_data(self.problem, "This").sample.endog.size > CHUNK:
+            # Such large data sets are held one at a time.
+            return super().datasets(request)
+        return self._pool.map(functools.partial(_datasets, task) for task in tasks)
+
+    def first_set(self, theta: Array) -> Array:
+        if self._compared is not None and np.array_equal(theta, self._compared[0]):
+            return self._compared[1]
+        return super().first_set(theta)
+
+    def _tasks(self, requests: Sequence[Request]) -> list[list[_Task]]:
+        """Cut each request into tasks."""
+        model = self.problem.model
+        solutions = self._solutions([theta for _, theta in requests]) if has_solve(model) else {}
+        # A solution travels with each task, so those are fewer.
+        n_tasks = self._workers.count() * (1 if has_solve(model) else _TASKS_PER_WORKER)
+        n_parts = math.ceil(n_tasks / max(len(requests), 1)) if simulates_sets_apart(model) else 1
+        groups = []
+        for request in requests:
+            edges = np.linspace(0, request.batch.size, min(n_parts, request.batch.size) + 1).astype(int).tolist()
+            solution = solutions.get(request.theta.tobytes())
+            groups.append([_Task(request, slice(*ends), solution) for ends in itertools.pairwise(edges)])
+        return groups
+
+    def _solutions(self, thetas: list[Array]) -> dict[bytes, Solution | None]:
+        """Solve on the workers wherever no solution is at hand."""
+        kept = kept_solutions(self.problem.model)
+        distinct = {theta.tobytes(): theta for theta in thetas}
+        solutions = {key: kept.find(theta) for key, theta in distinct.items()}
+        unsolved = [key for key, solution in solutions.items() if solution is None]
+        replies = self._pool.map(functools.partial(_solve, distinct[key]) for key in unsolved)
+        for key, solution in zip(unsolved, replies, strict=True):
+            solutions[key] = solution
+            kept.keep(distinct[key], solution)
+        return solutions
+
+    def _compare(self, task: _Task, there: Array) -> None:
+        """Refuse workers that run other code than this process. A simulator that never repeats is refused later."""
+        batch, theta = task.request
+        if batch.key != self.problem.own_batch.key or task.sets.start or not np.isfinite(there).all():
+            return
+        # The worker's solution is not used, since `solve` may be what differs.
+        afresh = self.problem.remembering_solutions()
+        shocks = self.problem.select(self.shocks(batch), slice(1))
+        here = afresh.simulate(theta[None], shocks).statistics[0, 0]
+        self._compared = (theta, here)
+        if np.allclose(there, here, rtol=_ROUNDING, atol=_ROUNDING**2 * np.abs(there).max()):
+            return
+        if nearly_equal(afresh.simulate(theta[None], shocks).statistics[0, 0], here):
+            raise ValueError(OTHER_CODE)
+
+
+def _joined(parts: list[Simulated]) -> Simulated:
+    statistics = np.concatenate([part.statistics for part in parts], axis=1)
+    datasets = [part.datasets for part in parts if part.datasets is not None]
+    if len(datasets) < len(parts) or sum(data.size for data in datasets) > CHUNK:
+        return Simulated(statistics)
+    return Simulated(statistics, np.concatenate(datasets))

@@ -1,0 +1,34 @@
+"""What a fit needs to know of how a model is solved and simulated."""
+
+from __future__ import annotations
+
+from simest._utils.hooks import overrides
+from simest._utils.typing import Array
+from simest.models.base import Model
+from simest.models.solutions import Solution, Solutions
+
+
+def has_solve(model: Model) -> bool:
+    """Tell whether the model is solved before it is simulated."""
+    return model._solve_function is not None
+
+
+def simulates_sets_apart(model: Model) -> bool:
+    """Tell whether each data set takes a call of its own, so that workers can share those of one parameter vector."""
+    return not (model._vectorized or overrides(model, "simulate_batch", Model))
+
+
+def solution_at(model: Model, theta: Array) -> Solution:
+    """Return what the simulator receives at `theta`: the solution, or without `solve` the parameters by name."""
+    return model._solution(theta)
+
+
+def remembering(model: Model, capacity: int) -> Model:
+    """Return a copy that keeps its latest `capacity` solutions."""
+    return model.copy_with(_solutions=Solutions(capacity))
+
+
+def kept_solutions(model: Model) -> Solutions:
+    """Return the solutions of a model that is `remembering` them."""
+    assert model._solutions is not None
+    return model._solutions

@@ -1,0 +1,86 @@
+"""A fit on workers is the fit without them."""
+
+import math
+import os
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import simest
+
+
+def assert_same_fit(one, other):
+    pd.testing.assert_frame_equal(one.to_frame(), other.to_frame(), check_exact=True)
+    assert (one.n_evaluations, one.n_simulations) == (other.n_evaluations, other.n_simulations)
+
+
+def test_the_data_sets_of_one_point_are_shared_out(regression, tmp_path):
+    y, x, plain = regression
+
+    def simulate(params, shocks, x):
+        with open(tmp_path / str(os.getpid()), "a") as file:
+            file.write(".")
+        return plain._function(params, shocks, x)
+
+    def fit(model, **options):
+        return simest.IndirectInference(y, model, simest.auxiliary.OLS(), exog=x, seed=1).fit(**options)
+
+    assert_same_fit(fit(simest.Model(simulate, plain.start, bounds=plain.bounds), n_jobs=2), fit(plain))
+    # Only the checks of the simulator run here.
+    assert len((tmp_path / str(os.getpid())).read_text()) <= 3
+
+
+@pytest.mark.parametrize("estimator", [simest.IndirectInference, simest.QMCMD])
+def test_a_built_in_model_gives_the_same_bits(estimator):
+    model = simest.models.ARMA(1, 1)
+    y = model.generate({"const": 1.0, "ar.L1": 0.5, "ma.L1": 0.3, "sigma2": 1.0}, 500, seed=0)
+    assert_same_fit(*(estimator(y, model, n_sim=4, seed=1).fit(n_jobs=n_jobs) for n_jobs in (1, 2)))
+
+
+@pytest.mark.parametrize("place", ["solve", "simulate"])
+def test_workers_that_miss_a_setting_are_refused(y, powers, monkeypatch, place):
+    def setting(here):
+        return math.tau if here == place else 1.0
+
+    model = simest.Model(
+        lambda solution, shocks: solution + setting("simulate") * shocks,
+        {"mu": 0.3},
+        solve=lambda params: params["mu"] * setting("solve"),
+    )
+    monkeypatch.setattr(math, "tau", 2.0)
+    with pytest.raises(ValueError, match="import your modules afresh"):
+        simest.SMM(y, model, powers, seed=1).fit(n_jobs=2)
+
+
+def test_unseeded_numbers_are_not_blamed_on_the_workers(y, powers):
+    model = simest.Model(lambda p, e: p["mu"] + np.random.default_rng().normal(size=len(e)), {"mu": 0.0})
+    with pytest.raises(ValueError, match="needs fixed shocks"):
+        simest.SMM(y, model, powers, seed=1).fit(n_jobs=2)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_bits(y, powers, tmp_path):
+    marker, parent = tmp_path / "killed", os.getpid()
+
+    def simulate(solution, shocks):
+        if solution["mu"] > 0.5 and os.getpid() != parent:
+            try:
+                marker.touch(exist_ok=False)
+            except FileExistsError:
+                pass
+            else:
+                os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+        return solution["mu"] + solution["sigma"] * shocks
+
+    model = simest.Model(simulate, {"mu": 0.0, "sigma": 1.0}, bounds={"sigma": (0, None)}, solve=dict)
+    estimator = simest.SMM(y, model, powers, n_sim=4, seed=1)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, local_directory=str(tmp_path), **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        on_cluster = estimator.fit(n_starts=3, client=client)
+    assert marker.exists()
+    assert_same_fit(on_cluster, estimator.fit(n_starts=3))
