@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 import itertools
 import numbers
 import sys
@@ -137,13 +138,6 @@ class Pool:
                 yield value
 
     def _on_cluster(self, calls: Iterator[_Call], client: Client) -> Generator[Reply, None, None]:
-        if self._sent is None:
-            shipment = self._resources.enter_context(shipped(self._function, shared_disk=False))
-            with warnings.catch_warnings():
-                # Dask advises scattering large data, but those would be lost with their worker.
-                warnings.filterwarnings("ignore", "Sending large graph")
-                self._sent = client.submit(_Holder(shipment), pure=False)
-            self._resources.callback(self._sent.release)
         pending: collections.deque[Any] = collections.deque()
         window = 0
         counted_at = -np.inf
@@ -152,7 +146,7 @@ class Pool:
                 if time.monotonic() > counted_at + _RECOUNT_SECONDS:
                     window = _QUEUED_PER_WORKER * self._workers.count()
                     counted_at = time.monotonic()
-                pending.append(client.submit(call, self._sent, pure=False))
+                pending.append(self._submit(call, client))
                 while len(pending) >= window:
                     yield pending.popleft().result()
             while pending:
@@ -160,6 +154,19 @@ class Pool:
         finally:
             for future in pending:
                 future.release()
+
+    def _submit(self, call: _Call, client: Client) -> Any:
+        if not hasattr(client, "gather"):
+            # A client that only runs calls keeps no results on its workers, so the function goes with each call.
+            return client.submit(functools.partial(call, self._function), pure=False)
+        if self._sent is None:
+            shipment = self._resources.enter_context(shipped(self._function, shared_disk=False))
+            with warnings.catch_warnings():
+                # Dask advises scattering large data, but those would be lost with their worker.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._sent = client.submit(_Holder(shipment), pure=False)
+            self._resources.callback(self._sent.release)
+        return client.submit(call, self._sent, pure=False)
 
     def _on_joblib(self, calls: Iterator[_Call]) -> Generator[Reply, None, None]:
         import joblib

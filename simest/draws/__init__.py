@@ -2,7 +2,16 @@
 
 from simest.draws.schemes import Antithetic, Halton, PseudoRandom, Scheme, Sobol
 from simest.draws.shocks import Normal, Uniform
-from simest.draws.transforms import AlternateSigns, Negate, Permute, Reverse, RotatePairs, Transform
+from simest.draws.transforms import (
+    AlternateSigns,
+    Negate,
+    Permute,
+    RandomSigns,
+    ReflectPairs,
+    Reverse,
+    RotatePairs,
+    Transform,
+)
 
 __all__ = [
     "AlternateSigns",
@@ -12,6 +21,8 @@ __all__ = [
     "Normal",
     "Permute",
     "PseudoRandom",
+    "RandomSigns",
+    "ReflectPairs",
     "Reverse",
     "RotatePairs",
     "Scheme",

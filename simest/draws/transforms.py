@@ -94,6 +94,45 @@ class RotatePairs(Transform):
 
 
 @dataclass(frozen=True)
+class ReflectPairs(RotatePairs):
+    """Rotate consecutive pairs of normal shocks, and then change the sign of the first of each pair.
+
+    Parameters
+    ----------
+    angle : float
+        The angle in radians.
+    """
+
+    def apply(self, shocks: Array) -> Array:
+        """Return the reflected shocks."""
+        reflected = super().apply(shocks)
+        reflected[0 : len(shocks) // 2 * 2 : 2] *= -1
+        return reflected
+
+
+@dataclass(frozen=True)
+class RandomSigns(Transform):
+    """Change the sign of each shock with probability one half, in one fixed pattern.
+
+    Parameters
+    ----------
+    seed : int
+        Picks the pattern.
+    """
+
+    seed: int = 0
+    requires = "symmetry"
+
+    def __post_init__(self) -> None:
+        check_count(self.seed, "seed", 0)
+
+    def apply(self, shocks: Array) -> Array:
+        """Return the shocks with random signs."""
+        signs = np.random.default_rng(int(self.seed)).choice([-1.0, 1.0], size=len(shocks))
+        return (shocks.T * signs).T
+
+
+@dataclass(frozen=True)
 class Reverse(Transform):
     """Reverse the order of the shocks (AV2)."""
 

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_choice, check_finite, check_number, warn
 from simest.exceptions import ReplicationWarning
-from simest.montecarlo import influence
-from simest.montecarlo.regression import check_centred, reduce
-from simest.montecarlo.table import replications_for, with_error
-
-# With fewer draws beyond a quantile, Davidson and MacKinnon (1990) advise the binary control.
-_FEW_IN_TAIL = 20
+from simest.montecarlo._statistics import influence, tails
+from simest.montecarlo._statistics import normal_control as from_normal
+from simest.montecarlo._statistics.precision import replications_for, with_error
+from simest.montecarlo._statistics.reduction import check_centred, reduce
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,13 +56,22 @@ class Estimate:
         lower, upper = np.clip([self.value - half, self.value + half], *self._limits)
         return float(lower), float(upper)
 
-    def reps_needed(self, tolerance: float) -> int:
-        """Return the replications at which three standard errors equal `tolerance` (Kiviet 2012, section 2.4)."""
-        return int(replications_for(tolerance, self.se, self.reps + self.failed))
+    def reps_needed(self, tolerance: float, *, relative: bool = False) -> int:
+        """Return the replications at which three standard errors equal `tolerance` (Kiviet 2012, section 2.4).
+
+        With `relative`, the tolerance is a share of the estimate, and an estimate of zero raises a ValueError.
+        """
+        needed = replications_for(tolerance, relative, self.value, self.se, self.reps + self.failed)
+        if not np.isfinite(needed):
+            raise ValueError("The estimate is zero, so no number of replications meets a relative tolerance.")
+        return int(needed)
 
     def __repr__(self) -> str:
-        notes = [f"{self.reps} replications"] + [f"{self.failed} failed"] * (self.failed > 0)
-        notes += [f"gain {self.gain:.3g}"] * (len(self.coefficients) > 0)
+        notes = [f"{self.reps} replications"]
+        if self.failed:
+            notes.append(f"{self.failed} failed")
+        if len(self.coefficients):
+            notes.append(f"gain {self.gain:.3g}")
         return f"{self.name} {with_error(self.value, self.se)}, {', '.join(notes)}"
 
 
@@ -77,33 +85,25 @@ class _Sample:
         parts = {name: _columns(data, name, indexes) for name, data in given.items()}
         if len(parts["values"]) != 1 or len(parts["normal_control"]) > 1:
             raise ValueError("values and normal_control must each be one column, with a row per replication.")
-        n = len(parts["values"][0])
-        kept = np.ones(n, dtype=bool)
-        for name, columns in parts.items():
-            for column in columns:
-                if len(column) != n:
-                    raise ValueError(f"values has {n} rows and {name} has {len(column)}. Give a row per replication.")
-                if missing == "raise":
-                    check_finite(column, name, remedy="Pass missing='drop' to count them as failed.")
-                kept &= np.isfinite(column)
+        kept = _complete_rows(parts, missing)
         if any(not index.equals(indexes[0]) for index in indexes):
             raise ValueError("The draws and their controls have different indexes. Take them from the same rows.")
         if kept.sum() < 2:
             raise ValueError(f"A standard error needs at least 2 replications, and there are {kept.sum()}.")
-        self.failed = n - int(kept.sum())
-        [self.values], self.controls, self.partners, normal = ([c[kept] for c in part] for part in parts.values())
-        self.normal = normal[0] if normal else None
+        self.failed = int(np.sum(~kept))
+        self.values = parts["values"][0][kept]
+        self.controls = [column[kept] for column in parts["controls"]]
+        self.partners = [column[kept] for column in parts["antithetic"]]
+        self.normal = None if normal_control is None else parts["normal_control"][0][kept]
         for number, control in enumerate(self.controls):
             check_centred(control, f"Control {number}", "Subtract its known expectation.")
         if self.normal is not None:
-            remedy = "Standardise it with its known mean and standard deviation."
-            check_centred(self.normal, "normal_control", remedy)
-            check_centred(self.normal**2 - 1, "The square of normal_control, less one,", remedy)
+            from_normal.check_standard(self.normal)
 
     def estimate(
         self,
         name: str,
-        statistic: Callable[[Array], influence.Linear],
+        statistic: Callable[[Array], influence.Statistic],
         normal_terms: list[Array],
         problem: str = "",
         limits: tuple[float, float] = (-np.inf, np.inf),
@@ -112,32 +112,40 @@ class _Sample:
         """Apply a statistic to the draws and their partners, and run the regression."""
         if problem:
             warn(f"In these draws {problem}.", ReplicationWarning)
-        base, partners = statistic(self.values), [statistic(partner) for partner in self.partners]
-        fit = reduce(base, self.controls + normal_terms, partners, unit)
-        value = float(np.clip(fit.value, *limits))
-        counts = len(self.values), self.failed
-        return Estimate(name, value, float(fit.se), fit.gain, float(fit.gain_se), *counts, fit.coefficients, limits)
+        partners = [statistic(partner) for partner in self.partners]
+        fit = reduce(statistic(self.values), self.controls + normal_terms, partners, unit)
+        return Estimate(
+            name,
+            value=float(np.clip(fit.value, *limits)),
+            se=float(fit.se),
+            gain=fit.gain,
+            gain_se=float(fit.gain_se),
+            reps=len(self.values),
+            failed=self.failed,
+            coefficients=fit.coefficients,
+            _limits=limits,
+        )
 
-    def tail_control(self, threshold: float, control_type: str) -> Array:
-        """Return a control with mean zero for the event that a draw is below `threshold`."""
-        x, y = self.normal, self.values
-        assert x is not None
-        slope = np.mean((x - x.mean()) * (y - y.mean())) / x.var() if x.var() > 0 else 0.0
-        intercept = y.mean() - slope * x.mean()
-        spread = np.std(y - intercept - slope * x)
-        if control_type == "binary" or spread == 0:
-            rate = np.mean(y <= threshold)
-            return (np.copysign(1, slope) * x <= special.ndtri(rate)) - rate
-        # The second term is the exact mean of the first, whatever the distribution of the draws.
-        distance = threshold - intercept
-        return special.ndtr((distance - slope * x) / spread) - special.ndtr(distance / np.hypot(slope, spread))
+    def moment_terms(self, order: int) -> list[Array]:
+        return [] if self.normal is None else from_normal.for_moment(self.normal, order)
 
-    def control_type(self, chosen: str | None, default: str) -> str:
-        """Check the kind of tail control."""
-        check_choice(chosen, "control_type", (None, "optimal", "binary"))
-        if chosen is not None and self.normal is None:
+    def check_control_type(self, control_type: str | None) -> None:
+        check_choice(control_type, "control_type", (None, "optimal", "binary"))
+        if control_type is not None and self.normal is None:
             raise ValueError("control_type applies to normal_control, and there is none. Give it, or leave both out.")
-        return chosen or default
+
+
+def _complete_rows(parts: dict[str, list[Array]], missing: str) -> Array:
+    reps = len(parts["values"][0])
+    kept = np.ones(reps, dtype=bool)
+    for name, columns in parts.items():
+        for column in columns:
+            if len(column) != reps:
+                raise ValueError(f"values has {reps} rows and {name} has {len(column)}. Give a row per replication.")
+            if missing == "raise":
+                check_finite(column, name, remedy="Pass missing='drop' to count them as failed.")
+            kept &= np.isfinite(column)
+    return kept
 
 
 def _columns(data: Any, name: str, indexes: list[pd.Index]) -> list[Array]:
@@ -154,13 +162,13 @@ def _columns(data: Any, name: str, indexes: list[pd.Index]) -> list[Array]:
 
 
 def mean(
-    values: Any,
-    controls: Any = None,
-    antithetic: Any = None,
+    values: ArrayLike,
+    controls: ArrayLike | None = None,
+    antithetic: ArrayLike | None = None,
     *,
-    normal_control: Any = None,
-    coefficient: str = "estimated",
-    missing: str = "raise",
+    normal_control: ArrayLike | None = None,
+    coefficient: Literal["estimated", "unit"] = "estimated",
+    missing: Literal["raise", "drop"] = "raise",
 ) -> Estimate:
     """Estimate the mean of the draws.
 
@@ -184,11 +192,21 @@ def mean(
     -------
     Estimate
 
+    Raises
+    ------
+    ValueError
+        If the columns differ in length or index, hold NaN, or have fewer than two rows.
+
     Notes
     -----
     The estimate is the constant θ in the least-squares regression t = θ + λ'τ + Σ γ_i (t − t_i) + residual of the
     draws t on the controls τ and on their differences from the partners t_i (Davidson and MacKinnon 1990). One
     control with correlation ρ gains 1 / (1 − ρ²).
+
+    References
+    ----------
+    Davidson, R. and MacKinnon, J. G. (1990). Regression-based methods for using control and antithetic variates in
+    Monte Carlo experiments. Queen's University working paper.
 
     Examples
     --------
@@ -203,15 +221,20 @@ def mean(
     """
     check_choice(coefficient, "coefficient", ("estimated", "unit"))
     sample = _Sample(values, controls, antithetic, normal_control, missing)
-    terms = [] if sample.normal is None else [sample.normal]
+    terms = sample.moment_terms(1)
     if coefficient == "unit" and not (terms or sample.controls or sample.partners):
         raise ValueError("coefficient applies to controls and antithetic partners, and there are none.")
-    problem = influence.tail_problem(sample.values, 1)
+    problem = tails.moment_problem(sample.values, 1)
     return sample.estimate("mean", influence.mean, terms, problem, unit=coefficient == "unit")
 
 
 def variance(
-    values: Any, controls: Any = None, antithetic: Any = None, *, normal_control: Any = None, missing: str = "raise"
+    values: ArrayLike,
+    controls: ArrayLike | None = None,
+    antithetic: ArrayLike | None = None,
+    *,
+    normal_control: ArrayLike | None = None,
+    missing: Literal["raise", "drop"] = "raise",
 ) -> Estimate:
     """Estimate the variance of the draws.
 
@@ -226,25 +249,30 @@ def variance(
     -------
     Estimate
 
+    Raises
+    ------
+    ValueError
+        As `mean` does.
+
     Notes
     -----
     The regression of `mean` is run on the squared deviations. For normal draws the gain is 1 / (1 − ρ⁴).
     """
     sample = _Sample(values, controls, antithetic, normal_control, missing)
-    terms = [] if sample.normal is None else [sample.normal, sample.normal**2 - 1]
-    return sample.estimate("variance", influence.variance, terms, influence.tail_problem(sample.values, 2), (0, np.inf))
+    problem = tails.moment_problem(sample.values, 2)
+    return sample.estimate("variance", influence.variance, sample.moment_terms(2), problem, limits=(0, np.inf))
 
 
 def probability(
-    values: Any,
-    controls: Any = None,
-    antithetic: Any = None,
+    values: ArrayLike,
+    controls: ArrayLike | None = None,
+    antithetic: ArrayLike | None = None,
     *,
     above: float | None = None,
     below: float | None = None,
-    normal_control: Any = None,
-    control_type: str | None = None,
-    missing: str = "raise",
+    normal_control: ArrayLike | None = None,
+    control_type: Literal["optimal", "binary"] | None = None,
+    missing: Literal["raise", "drop"] = "raise",
 ) -> Estimate:
     """Estimate a tail area, such as the size or the power of a test.
 
@@ -264,6 +292,11 @@ def probability(
     -------
     Estimate
 
+    Raises
+    ------
+    ValueError
+        As `mean` does, and if there is no threshold though the draws are not events.
+
     Notes
     -----
     With a + bx the regression of the draws on x and ω its standard error, the optimal control for a threshold c is
@@ -282,23 +315,23 @@ def probability(
     (0.03, 3)
     """
     sample = _Sample(values, controls, antithetic, normal_control, missing)
-    kind = sample.control_type(control_type, "optimal")
+    sample.check_control_type(control_type)
     thresholds = influence.check_thresholds(above, below)
-    if sample.normal is not None and not thresholds:
-        raise ValueError("normal_control needs the statistic itself as values, and a threshold in above or below.")
-    terms = [] if sample.normal is None else [sample.tail_control(threshold, kind) for threshold in thresholds]
+    terms = []
+    if sample.normal is not None:
+        terms = from_normal.for_tails(sample.normal, sample.values, thresholds, control_type)
     return sample.estimate("probability", lambda draws: influence.tail_area(draws, above, below), terms, limits=(0, 1))
 
 
 def quantile(
-    values: Any,
+    values: ArrayLike,
     q: float,
-    controls: Any = None,
-    antithetic: Any = None,
+    controls: ArrayLike | None = None,
+    antithetic: ArrayLike | None = None,
     *,
-    normal_control: Any = None,
-    control_type: str | None = None,
-    missing: str = "raise",
+    normal_control: ArrayLike | None = None,
+    control_type: Literal["optimal", "binary"] | None = None,
+    missing: Literal["raise", "drop"] = "raise",
 ) -> Estimate:
     """Estimate a quantile, such as a critical value.
 
@@ -317,6 +350,11 @@ def quantile(
     -------
     Estimate
 
+    Raises
+    ------
+    ValueError
+        As `mean` does.
+
     Notes
     -----
     The regression of `mean` is run on Q − (1[y ≤ Q] − q) / f, where Q is the sample quantile by NumPy's
@@ -334,10 +372,9 @@ def quantile(
     """
     q = check_number(q, "q", 0, 1)
     sample = _Sample(values, controls, antithetic, normal_control, missing)
-    n = len(sample.values)
-    kind = sample.control_type(control_type, "binary" if n * min(q, 1 - q) < _FEW_IN_TAIL else "optimal")
+    sample.check_control_type(control_type)
     terms = []
     if sample.normal is not None:
-        terms.append(sample.tail_control(float(np.quantile(sample.values, q, method="hazen")), kind))
-    problem = influence.quantile_problem(n, q)
+        terms.append(from_normal.for_quantile(sample.normal, sample.values, q, control_type))
+    problem = tails.quantile_problem(len(sample.values), q)
     return sample.estimate(f"{q:g} quantile", lambda draws: influence.quantile(draws, q), terms, problem)

@@ -3,63 +3,147 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+import pickle
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from simest._parallel.threads import single_threaded
-from simest._utils.typing import Array
-from simest._utils.validation import as_floats, check_count, check_names, check_number, listing
-from simest.draws.seeding import generator
-from simest.montecarlo import plots
-from simest.montecarlo.blocks import Block, join_columns
-from simest.montecarlo.checkpoint import Checkpoint
-from simest.montecarlo.design import counterparts, describe, label_frame, select
-from simest.montecarlo.request import Request, names
-from simest.montecarlo.table import MeasureTable
+from simest._utils.typing import Table
+from simest._utils.validation import check_choice, check_count, listing
+from simest.montecarlo._design.cells import select
+from simest.montecarlo._measures import measurement
+from simest.montecarlo._measures.groups import names
+from simest.montecarlo._measures.request import Intervals, Names, Numbers, Request, StandardErrors
+from simest.montecarlo._replications.checkpoint import Checkpoint
+from simest.montecarlo._replications.frames import read_frame
+from simest.montecarlo._replications.table import Replications
+from simest.montecarlo._report.study_plots import StudyPlots
+from simest.montecarlo._report.table import MeasureTable
+from simest.montecarlo._running.experiment import Experiment
+from simest.montecarlo._running.fingerprint import UNPICKLABLE
 
-if TYPE_CHECKING:
-    from simest.montecarlo.study import Study
 
+class StudyResults(StudyPlots):
+    """The draws of a study, as `Study.run`, `read_checkpoint` and `StudyResults.from_frame` return them."""
 
-class StudyResults:
-    """The draws of a study, as `Study.run` returns them.
+    def __init__(self, replications: Replications, experiment: Experiment | None = None) -> None:
+        if not isinstance(replications, Replications):
+            raise TypeError("To measure a table of replications, use StudyResults.from_frame(frame, factors=[...]).")
+        self._replications = replications
+        self._experiment = experiment
 
-    Attributes
-    ----------
-    draws : DataFrame
-        A row per cell and replication: the factors, the replication's number ``rep``, and the outputs, which are
-        NaN where it failed. Columns that you add can be measured like outputs. Keep the rows as they are.
-    seed : int
-        The seed that repeats the study.
-    """
+    @classmethod
+    def from_frame(
+        cls, frame: Table, factors: Names = (), *, rep: str | None = None, common: bool | Names = True
+    ) -> StudyResults:
+        """Take replications that were run elsewhere.
 
-    def __init__(
-        self, labels: list[dict[str, Any]], blocks: list[list[Block]], seed: int, common: list[str], study: Study | None
-    ) -> None:
-        self.seed = seed
-        self._labels, self._common, self._study = labels, common, study
-        self._errors = [[error for block in cell for error in block.errors] for cell in blocks]
-        self._reps = [cell[-1].stop if cell else 0 for cell in blocks]
-        self._starts = np.cumsum([0, *self._reps])
-        self._design = label_frame(labels)
-        columns = {name: levels.repeat(self._reps).reset_index(drop=True) for name, levels in self._design.items()} | {
-            "rep": np.concatenate([np.arange(reps) for reps in self._reps])
-        }
-        self.draws = pd.DataFrame(columns | join_columns([block for cell in blocks for block in cell]), copy=False)
+        Parameters
+        ----------
+        frame : DataFrame
+            A row for each replication of each cell, in any order. Cells may differ in their numbers of rows. NaN
+            marks a failure. Named levels of the index count as columns.
+        factors : str or list of str
+            The columns that tell the cells apart. The other columns of numbers are the outputs.
+        rep : str, optional
+            The column that identifies the simulated data set, by default ``rep``. Without one, the rows of each
+            cell are numbered in their order.
+        common : bool or list of str
+            The factors across which replications of the same number may share their data. The default is safe
+            whether they do or not, because their correlation is measured. Independent cells give slightly
+            steadier standard errors of differences with False.
+
+        Returns
+        -------
+        StudyResults
+
+        Raises
+        ------
+        ValueError
+            If `rep` repeats within a cell, which means that a factor is missing, or no column holds numbers.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from simest import montecarlo as mc
+        >>> frame = pd.DataFrame({"method": ["OLS", "IV"] * 3, "b": [1.2, 0.7, 1.3, 1.1, 1.1, 1.2]})
+        >>> mc.StudyResults.from_frame(frame, factors=["method"]).measure("bias", true=1)
+        method  output           bias  reps  failed
+           OLS       b  0.200 (0.058)     3       0
+            IV       b    0.00 (0.15)     3       0
+        Monte Carlo standard errors in parentheses.
+        """
+        return cls(read_frame(frame, factors, rep, common))
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A row per cell and replication: the factors, the replication's number ``rep``, and the outputs.
+
+        The outputs are NaN where it failed. Columns that you add can be measured too. Keep the rows as they are.
+        """
+        return self._replications.frame
+
+    @draws.setter
+    def draws(self, frame: pd.DataFrame) -> None:
+        self._replications.frame = frame
+
+    @property
+    def seed(self) -> int | None:
+        """The seed that repeats the study. Draws from a table have none."""
+        return self._replications.plan.seed
 
     @property
     def failures(self) -> pd.DataFrame:
         """The replications that raised: their factors, ``rep`` and ``error``."""
-        rows = [
-            (cell, rep, message)
-            for cell, errors in enumerate(self._errors)
-            for start, stop, message in errors
-            for rep in range(start, stop)
-        ]
-        design = self._design.iloc[[row[0] for row in rows]].reset_index(drop=True)
-        return pd.concat([design, pd.DataFrame([row[1:] for row in rows], columns=["rep", "error"])], axis=1)
+        return self._replications.events(self._replications.errors, "error")
+
+    @property
+    def warnings(self) -> pd.DataFrame:
+        """A row for each kind of warning that a replication gave: its factors, ``rep`` and ``warning``.
+
+        A batch's warning counts for all its replications.
+        """
+        return self._replications.events(self._replications.warnings, "warning")
+
+    def where(self, /, **levels: Any) -> StudyResults:
+        """Return a copy of the cells at the given levels, such as ``where(method="IV", nobs=[50, 100])``.
+
+        Parameters
+        ----------
+        **levels
+            For each factor a level, as it appears in `draws`, or a list of them.
+
+        Returns
+        -------
+        StudyResults
+
+        Raises
+        ------
+        ValueError
+            If a factor or a level is not in the design, or no cell has them all.
+        """
+        chosen = select(self._replications.cells, levels, "where")
+        return StudyResults(self._replications.subset(chosen), self._experiment)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Store the draws, with any columns that you added, and the failures and warnings.
+
+        Parameters
+        ----------
+        folder : path
+            It becomes a checkpoint, which `read_checkpoint` opens.
+        overwrite : bool
+            Replace other replications that the folder holds. Other files in it are never touched.
+
+        Raises
+        ------
+        FileExistsError
+            If the folder holds other replications, and `overwrite` is False.
+        """
+        check_choice(overwrite, "overwrite", (False, True))
+        Checkpoint(folder).save(self._replications, overwrite)
 
     def replay(self, rep: int, /, **cell: Any) -> dict[str, Any]:
         """Run one replication again, in this process. If it failed, its exception is raised.
@@ -75,54 +159,73 @@ class StudyResults:
         -------
         dict
             The outputs.
+
+        Raises
+        ------
+        ValueError
+            If the levels match several cells, or the results were read from a folder or a table.
         """
-        if self._study is None:
-            raise ValueError("A checkpoint does not hold the experiment. Get the results from Study.run to replay.")
-        chosen = select(self._labels, cell, "replay")
+        if self._experiment is None or self.seed is None:
+            raise ValueError(
+                "A checkpoint or a table does not hold the experiment. Get the results from Study.run to replay."
+            )
+        replications = self._replications
+        chosen = select(replications.cells, cell, "replay", several=False)
         if len(chosen) > 1:
-            raise ValueError(f"{len(chosen)} cells match. Give the levels of {listing(self._design)}.")
-        if (rep := check_count(rep, "rep", 0)) >= self._reps[chosen[0]]:
-            raise ValueError(f"rep must be below {self._reps[chosen[0]]}, the number of replications, not {rep}.")
-        job, batch = self._study._job(self.seed, chosen[0]), self._study._batch
-        with single_threaded():
-            outputs = job.task(generator(self.seed, *job.key, rep // (batch or 1)))
-        return {name: np.asarray(v if batch is None else v[rep % batch]).item() for name, v in outputs.items()}
+            raise ValueError(f"{len(chosen)} cells match. Give the levels of {listing(replications.factors)}.")
+        rep = check_count(rep, "rep", 0)
+        reps = replications.reps[chosen[0]]
+        if rep >= reps:
+            raise ValueError(f"rep must be below {reps}, the number of replications, not {rep}.")
+        return self._experiment.replay(self.seed, replications.cells[chosen[0]], rep)
 
     def measure(
         self,
-        measures: Any,
-        of: Any = None,
+        measures: Names,
+        of: Names | None = None,
         *,
-        true: Any = None,
-        se: Any = None,
-        interval: Any = None,
+        true: Numbers | None = None,
+        se: StandardErrors | None = None,
+        interval: Intervals | None = None,
+        df: Numbers | None = None,
         alpha: float | None = None,
         q: float | None = None,
         above: float | None = None,
         below: float | None = None,
-        null: dict[str, Any] | None = None,
-        versus: Any = None,
-        controls: Any = None,
-        antithetic: Any = None,
+        null: Mapping[str, Any] | None = None,
+        nuisance: Names | None = None,
+        tail: Literal["upper", "lower", "absolute"] | None = None,
+        versus: str | Mapping[str, Any] | None = None,
+        controls: Names | None = None,
+        antithetic: Names | None = None,
+        normal_control: str | None = None,
+        where: Mapping[str, Any] | None = None,
     ) -> MeasureTable:
         """Compute measures in every cell, each with its Monte Carlo standard error and count.
 
         Parameters
         ----------
         measures : str or list of str
-            Of any output: ``"mean"``, ``"variance"``, ``"sd"``, ``"median"``, ``"quantile"``, ``"iqr"`` and
-            ``"probability"``. Of an estimate: ``"bias"``, ``"mse"``, ``"rmse"``, ``"median_bias"``, ``"coverage"``
-            and ``"se_ratio"``. Of a p-value: ``"size"``, ``"power"`` and ``"corrected_power"``.
+            Of any output: ``"mean"``, ``"variance"``, ``"sd"``, ``"skewness"``, ``"kurtosis"``, ``"median"``,
+            ``"quantile"``, ``"iqr"`` and ``"probability"``. Of an estimate: ``"bias"``, ``"relative_bias"``,
+            ``"mse"``, ``"rmse"``, ``"median_bias"`` and ``"relative_precision"``. Of its standard error:
+            ``"model_se"`` and ``"se_ratio"``. Of its interval: ``"coverage"``, ``"bias_eliminated_coverage"``,
+            ``"interval_length"`` and ``"median_interval_length"``. Of a p-value: ``"size"``, ``"power"`` and
+            ``"corrected_power"``.
         of : str or list of str, optional
-            The outputs, by default all.
-        true : float, str or dict, optional
-            The true value, or the factor or output that holds it. A dict has an entry for each output.
+            The outputs, by default all. A group such as ``"params"`` stands for every ``params[label]``. The other
+            arguments may then name groups too, which are matched by label.
+        true : float, str, dict or array_like, optional
+            The true value, or the factor or output that holds it. A factor gives the value that the experiment
+            got. A dict has an entry for each output or label, and a vector a value for each member of a group.
         se : str or dict, optional
-            The output that holds the estimate's standard error. Coverage is that of the normal interval.
+            The output that holds the estimate's standard error, from which intervals are made.
         interval : (str, str) or dict, optional
-            The outputs that hold the limits of a confidence interval, for coverage.
+            The outputs that hold the limits of a confidence interval.
+        df : float, str or dict, optional
+            Make the intervals from Student's t with these degrees of freedom, given like `true`.
         alpha : float, optional
-            The level of tests, and one less the confidence of normal intervals. By default 0.05.
+            The level of tests, and one less the confidence of intervals from `se`. By default 0.05.
         q : float, optional
             The probability of ``"quantile"``.
         above, below : float, optional
@@ -130,21 +233,47 @@ class StudyResults:
         null : dict, optional
             The levels at which the null holds, such as ``{"effect": 0}``. Size is then given for those cells and
             power for the others. Size correction takes its critical value from the matching null cell.
+        nuisance : str or list of str, optional
+            Factors that a user of the test would not know. Size is then the largest rejection rate over their
+            levels, and size correction takes the critical value that holds at all of them.
+        tail : {"upper", "lower", "absolute"}, optional
+            For ``"corrected_power"``: the output is a statistic, and not a p-value, and rejects when it is large,
+            small, or far from zero.
         versus : str or dict, optional
             Report differences: from another output, or from the cell at the given levels. Their standard errors
             allow for shared random numbers, and paired replications count only if both succeeded.
-        controls, antithetic : str or list of str, optional
-            Outputs with expectation zero, and antithetic partners of the output, as in `mean`.
+        controls, antithetic, normal_control : str or list of str, optional
+            Outputs with expectation zero, antithetic partners of the output, and one output that is exactly
+            standard normal, as in `mean`.
+        where : dict, optional
+            Levels that pick the cells to report. `null` and `versus` may refer to others.
 
         Returns
         -------
         MeasureTable
 
+        Raises
+        ------
+        ValueError
+            If a name is unknown, a measure lacks an argument, or an argument applies to none of the measures.
+
         Notes
         -----
         A replication with NaN or infinity in a column that the measure reads counts as failed. Standard errors come
         from the influence function and do not assume normal draws. That of size-corrected power includes the error
-        of the critical value. ``"se_ratio"`` is the root mean square of `se` over the standard deviation.
+        of the critical value.
+
+        ``"model_se"`` is the root mean square of `se`, and ``"se_ratio"`` is that over the standard deviation.
+        ``"relative_bias"`` is the mean of (estimate − true) / true. ``"relative_precision"`` is the variance of
+        `versus` over this one's, less one. Both are shares, and not percentages. ``"bias_eliminated_coverage"`` is
+        the share of intervals that hold the mean estimate. The kurtosis of a normal variable is 3.
+
+        References
+        ----------
+        Kiviet, J. F. (2012). Monte Carlo simulation for econometricians. Foundations and Trends in Econometrics 5.
+
+        Morris, T. P., White, I. R. and Crowther, M. J. (2019). Using simulation studies to evaluate statistical
+        methods. Statistics in Medicine 38.
 
         Examples
         --------
@@ -158,16 +287,39 @@ class StudyResults:
         >>> bool(loss["value"] > 10 * loss["se"])
         True
         """
-        options = {"true": true, "se": se, "interval": interval, "alpha": alpha, "q": q, "above": above}
-        options |= {"below": below, "null": null, "versus": versus, "controls": controls, "antithetic": antithetic}
-        return Request(self, measures, of, {name: v for name, v in options.items() if v is not None}).table()
+        request = Request(
+            names(measures, "measures"),
+            true=true,
+            se=se,
+            interval=interval,
+            df=df,
+            alpha=alpha,
+            q=q,
+            above=above,
+            below=below,
+            null=null,
+            nuisance=nuisance,
+            tail=tail,
+            versus=versus,
+            controls=controls,
+            antithetic=antithetic,
+            normal_control=normal_control,
+        )
+        return MeasureTable(measurement.measure(self._replications, request, of, where))
 
-    def summary(self, of: Any = None, *, true: Any = None, se: Any = None) -> MeasureTable:
+    def summary(
+        self,
+        of: Names | None = None,
+        *,
+        true: Numbers | None = None,
+        se: StandardErrors | None = None,
+        df: Numbers | None = None,
+    ) -> MeasureTable:
         """Compute the usual measures.
 
         Parameters
         ----------
-        of, true, se
+        of, true, se, df
             As in `measure`.
 
         Returns
@@ -178,100 +330,36 @@ class StudyResults:
         """
         measures = ["mean", "sd", "median", "iqr"] if true is None else ["bias", "sd", "rmse", "median_bias", "iqr"]
         if se is not None:
-            measures += ["se_ratio"] + ["coverage"] * (true is not None)
-        return self.measure(measures, of, true=true, se=se)
+            measures.append("se_ratio")
+        if se is not None and true is not None:
+            measures.append("coverage")
+        return self.measure(measures, of, true=true, se=se, df=df)
 
-    def plot_pvalues(self, of: Any, *, where: Any = None, upto: float = 1.0, ax: Any = None) -> Any:
-        """Plot rejection rates over the nominal level. An exact test follows the diagonal.
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle
 
-        Parameters
-        ----------
-        of : str or list of str
-            The outputs that hold p-values.
-        where : dict, optional
-            Levels that pick the cells, by default all.
-        upto : float
-            The largest level shown.
-        ax : Axes, optional
+        # Lambdas and closures are beyond plain pickle. The draws are kept even if the experiment cannot be.
+        try:
+            experiment = cloudpickle.dumps(self._experiment)
+        except UNPICKLABLE:
+            experiment = pickle.dumps(None)
+        return {"replications": self._replications, "experiment": experiment}
 
-        Returns
-        -------
-        Figure
-        """
-        return self._plot_rates(of, where, upto, False, ax)
-
-    def plot_size_discrepancy(self, of: Any, *, where: Any = None, upto: float = 1.0, ax: Any = None) -> Any:
-        """Plot rejection rates less the nominal level. The arguments are those of `plot_pvalues`."""
-        return self._plot_rates(of, where, upto, True, ax)
-
-    def plot_size_power(self, of: Any, *, null: Any, where: Any = None, upto: float = 1.0, ax: Any = None) -> Any:
-        """Plot power over actual size, which compares tests whose sizes differ.
-
-        `null` is as in `measure`, and the other arguments are those of `plot_pvalues`.
-        """
-        nulls = counterparts(self._labels, null, "null")
-        lines = [(cell, output) for cell, output in self._lines(of, where, upto) if nulls[cell] != cell]
-        if not lines:
-            raise ValueError("Every chosen cell is a null cell. Choose one in which the null is false.")
-        pairs = [(self._pvalues(cell, output), self._pvalues(nulls[cell], output)) for cell, output in lines]
-        return plots.size_power(pairs, self._line_names(lines), upto, ax)
-
-    def _plot_rates(self, of: Any, where: Any, upto: float, discrepancy: bool, ax: Any) -> Any:
-        lines = self._lines(of, where, upto)
-        return plots.pvalues([self._pvalues(*line) for line in lines], self._line_names(lines), upto, discrepancy, ax)
-
-    def _lines(self, of: Any, where: Any, upto: float) -> list[tuple[int, str]]:
-        if check_number(upto, "upto", above=0) > 1:
-            raise ValueError(f"upto must be at most 1, not {upto!r}.")
-        for output in (outputs := self._chosen(of)):
-            self._check_pvalues(output)
-        return [(cell, o) for cell in select(self._labels, {} if where is None else where, "where") for o in outputs]
-
-    def _line_names(self, lines: list[tuple[int, str]]) -> list[str]:
-        failed = [self._reps[cell] - len(self._pvalues(cell, output)) for cell, output in lines]
-        found = plots.line_names([(self._labels[cell], output) for cell, output in lines])
-        return [name + f" ({count} failed)" * (count > 0) for name, count in zip(found, failed, strict=True)]
-
-    def _pvalues(self, cell: int, output: str) -> Array:
-        values = self._column(output, cell, "of")
-        if not np.isfinite(values).any():
-            raise ValueError(f"{output!r} has no values in {describe(self._labels[cell])}. Pick cells with where.")
-        return values[np.isfinite(values)]
-
-    def _check_pvalues(self, output: str) -> None:
-        self._chosen(output)
-        values = as_floats(self.draws[output], "draws")
-        values = values[np.isfinite(values)]
-        if (values < -1e-9).any() or (values > 1 + 1e-9).any() or (len(values) and np.isin(values, (0, 1)).all()):
-            raise ValueError(
-                f"{output!r} does not hold p-values. For rejections given as 0 and 1, or for a statistic and its "
-                "critical value, use the measure 'probability'."
-            )
-
-    def _outputs(self) -> list[str]:
-        return [name for name in self.draws if name != "rep" and name not in self._design]
-
-    def _chosen(self, of: Any) -> list[str]:
-        chosen = self._outputs() if of is None else names(of, "of")
-        check_names(chosen, self._outputs(), "of")
-        return chosen
-
-    def _column(self, name: str, cell: int, argument: str) -> Array:
-        if not isinstance(name, str):
-            raise TypeError(f"{argument} must name a column of the draws, not {name!r:.80}.")
-        check_names([name], self.draws.columns, argument)
-        if not self.draws.index.equals(pd.RangeIndex(self._starts[-1])):
-            raise ValueError("Rows of draws were dropped or moved. To leave a replication out, set its output to NaN.")
-        return as_floats(self.draws[name].iloc[self._starts[cell] : self._starts[cell + 1]], argument)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._replications = state["replications"]
+        try:
+            self._experiment = pickle.loads(state["experiment"])
+        except (ImportError, AttributeError):  # the experiment's module is not on this machine
+            self._experiment = None
 
     def __repr__(self) -> str:
-        low, high = min(self._reps), max(self._reps)
-        reps = f"{low}" if low == high else f"{low} to {high}"
-        failed = sum(stop - start for errors in self._errors for start, stop, _ in errors)
-        return (
-            f"<StudyResults: {len(self._reps)} cells of {reps} replications, {failed} failed, seed {self.seed}, "
-            f"outputs {listing(self._outputs())}>"
-        )
+        replications = self._replications
+        reps = np.unique(replications.reps)
+        count = f"{reps[0]}" if len(reps) == 1 else f"{reps[0]} to {reps[-1]}"
+        facts = [f"{len(replications.cells)} cells of {count} replications", f"{replications.n_failed} failed"]
+        if self.seed is not None:
+            facts.append(f"seed {self.seed}")
+        return f"<StudyResults: {', '.join(facts)}, outputs {listing(replications.columns())}>"
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> StudyResults:
@@ -280,15 +368,17 @@ def read_checkpoint(path: str | os.PathLike[str]) -> StudyResults:
     Parameters
     ----------
     path : path
-        The folder that was passed to `Study.run`.
+        The folder that was passed to `Study.run` or to `StudyResults.save`.
 
     Returns
     -------
     StudyResults
+
+    Raises
+    ------
+    FileNotFoundError
+        If the folder holds no replications.
+    ValueError
+        If a file is damaged, or of a later format.
     """
-    store = Checkpoint(path)
-    record = store.record()
-    if record is None:
-        raise FileNotFoundError(f"{store.folder} holds no replications of a study.")
-    cells = record["cells"]
-    return StudyResults(cells, store.read(len(cells)), record["seed"], record["options"]["common"], None)
+    return StudyResults(Checkpoint(path).load())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,14 @@ from scipy import special
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, check_names, check_number, listing
 from simest.inference.result import HypothesisTest, Printout
-from simest.montecarlo.table import MeasureTable
+from simest.montecarlo._report.table import MeasureTable
 
 # The step, in standard errors, with which the left side of the formula is differentiated.
 _STEP = 1e-3
+# A combination of standardised figures with less variance than this repeats the others.
+_REDUNDANT = 1e-10
+# Below this p-value the printout says that the formula is only an approximation.
+_PLAIN_MISFIT = 0.01
 
 
 class ResponseSurface(Printout):
@@ -31,8 +36,11 @@ class ResponseSurface(Printout):
     """
 
     def __init__(self, formula: str, fit: Any, correlation: Array) -> None:
-        self._formula, self._fit = formula, fit
-        self.params, self.fittedvalues, self.resid = fit.params, fit.fittedvalues, fit.resid
+        self._formula = formula
+        self._fit = fit
+        self.params = fit.params
+        self.fittedvalues = fit.fittedvalues
+        self.resid = fit.resid
         design = fit.model.wexog
         solve = np.linalg.pinv(design)
         self._cov = pd.DataFrame(solve @ correlation @ solve.T, self.params.index, self.params.index)
@@ -48,7 +56,7 @@ class ResponseSurface(Printout):
         half = -special.ndtri(check_number(alpha, "alpha", 0, 1) / 2) * self.bse
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
-    def predict(self, design: Any) -> pd.Series:
+    def predict(self, design: pd.DataFrame | Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> pd.Series:
         """Return the formula's left side at other levels, given as a DataFrame, a dict of lists or a list of dicts."""
         if isinstance(design, dict) and all(np.ndim(level) == 0 for level in design.values()):
             design = [design]
@@ -60,28 +68,33 @@ class ResponseSurface(Printout):
 
 
 def _lack_of_fit(design: Array, residuals: Array, correlation: Array) -> HypothesisTest:
-    name, null = "Lack-of-fit test", "the formula is the true surface"
+    name = "Lack-of-fit test"
+    null = "the formula is the true surface"
     basis = np.linalg.svd(design)[0][:, design.shape[1] :]
     variances, directions = np.linalg.eigh(basis.T @ correlation @ basis)
     # Common random numbers can make figures repeat one another. That costs degrees of freedom.
-    df = int(np.sum(variances > 1e-10))
+    df = int(np.sum(variances > _REDUNDANT))
     if df == 0:
         note = "The formula has as many terms as there are distinct figures. Add cells to test it."
         return HypothesisTest(name, np.nan, np.nan, null, note=note)
-    statistic = float(np.sum((residuals @ basis @ directions) ** 2 / np.maximum(variances, 1e-10)))
+    statistic = float(np.sum((residuals @ basis @ directions) ** 2 / np.maximum(variances, _REDUNDANT)))
     pvalue = float(special.chdtrc(df, statistic))
-    note = "The formula is only an approximation, and the standard errors leave out its error." * (pvalue < 0.01)
+    note = ""
+    if pvalue < _PLAIN_MISFIT:
+        note = "The formula is only an approximation, and the standard errors leave out its error."
     return HypothesisTest(name, statistic, pvalue, null, f"chi2({df})", df, note=note)
 
 
 def _figures(table: Any) -> tuple[pd.DataFrame, Array]:
     """Return the data of the regression, and the covariance of its column ``value``."""
     if isinstance(table, MeasureTable):
-        if len(measures := set(table._names["measure"])) > 1:
+        measures = set(table._names["measure"])
+        if len(measures) > 1:
             raise ValueError(f"A surface fits one measure, and the table has {listing(sorted(measures))}.")
         if "value" in table._design:
             raise ValueError("The formula calls the measure 'value', and so is a factor named. Rename the factor.")
-        data, se = table._names.join(table._values).assign(**table._design), table._values["se"].to_numpy()
+        data = table._names.join(table._values).assign(**table._design)
+        se = table._values["se"].to_numpy()
     elif isinstance(table, pd.DataFrame):
         data = table.reset_index(drop=not any(table.index.names))
         check_names(["value", "se"], data.columns, "A response surface")
@@ -92,7 +105,9 @@ def _figures(table: Any) -> tuple[pd.DataFrame, Array]:
     check_finite(np.column_stack([data["value"], se]), "table", columns=["value", "se"])
     if (se <= 0).any():
         raise ValueError(f"Row {np.argmax(se <= 0)} has no positive standard error to weight it by. Leave it out.")
-    return data, table._covariance() if isinstance(table, MeasureTable) else np.diag(se**2)
+    if isinstance(table, MeasureTable):
+        return data, table._covariance()
+    return data, np.diag(se**2)
 
 
 def response_surface(formula: str, table: MeasureTable | pd.DataFrame) -> ResponseSurface:
@@ -109,6 +124,11 @@ def response_surface(formula: str, table: MeasureTable | pd.DataFrame) -> Respon
     Returns
     -------
     ResponseSurface
+
+    Raises
+    ------
+    ValueError
+        If the table has several measures, the formula is not finite in some cell, or its terms are collinear.
 
     Notes
     -----

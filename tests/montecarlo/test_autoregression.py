@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import toeplitz
 
 from simest import montecarlo as mc
-from simest.draws.transforms import AlternateSigns, Reverse, RotatePairs
+from simest.draws import AlternateSigns, RandomSigns, ReflectPairs, Reverse, RotatePairs
 
 
 @pytest.mark.parametrize("alpha", [-0.5, 0.9, 1.0])
@@ -21,13 +21,46 @@ def test_variates_against_a_plain_loop(alpha):
     assert ours["AV3"] == pytest.approx(ours["AV4"])
 
 
+def score_correlation(alpha, transform, nobs=400):
+    form = toeplitz([0, *alpha ** np.arange(nobs - 1)])
+    matrix = transform(np.eye(nobs))
+    np.testing.assert_allclose(matrix @ matrix.T, np.eye(nobs), atol=1e-12)
+    return np.sum(form * (matrix.T @ form @ matrix)) / np.sum(form**2)
+
+
 @pytest.mark.parametrize("alpha", [0.25, -0.5, 0.8])
-@pytest.mark.parametrize(("name", "transform"), [("AV1", RotatePairs()), ("AV2", Reverse()), ("AV3", AlternateSigns())])
-def test_limits_against_the_exact_correlation_of_the_scores(alpha, name, transform):
-    nobs = 400
-    form, matrix = toeplitz([0, *alpha ** np.arange(nobs - 1)]), transform(np.eye(nobs))
-    correlation = np.sum(form * (matrix.T @ form @ matrix)) / np.sum(form**2)
-    assert mc.ar1_gain_limits(alpha)[name] == pytest.approx(2 / (1 + correlation), rel=5 / nobs)
+@pytest.mark.parametrize(
+    ("name", "transform", "options"),
+    [
+        ("AV1", RotatePairs(), {}),
+        ("AV1", RotatePairs(np.pi / 2), {"angle": np.pi / 2}),
+        ("AV1", RotatePairs(1.0), {"angle": 1.0}),
+        ("AV1", ReflectPairs(), {"reflect": True}),
+        ("AV1", ReflectPairs(0.3), {"angle": 0.3, "reflect": True}),
+        ("AV2", Reverse(), {}),
+        ("AV3", AlternateSigns(), {}),
+    ],
+)
+def test_limits_against_the_exact_correlation_of_the_scores(alpha, name, transform, options):
+    limit = 2 / mc.ar1_gain_limits(alpha, **options)[name] - 1
+    assert limit == pytest.approx(score_correlation(alpha, transform), abs=3 / 400)
+
+
+def test_random_signs_give_an_uncorrelated_partner():
+    # The correlation is a mean of about 400 products of two signs.
+    assert abs(score_correlation(0.5, RandomSigns(1))) < 3.5 / np.sqrt(400)
+    assert RandomSigns(1)(np.ones(50)).tolist() != RandomSigns(2)(np.ones(50)).tolist()
+
+
+@pytest.mark.parametrize(("alpha", "options"), [(1, {}), (-1, {"reflect": True}), (1, {"angle": np.pi / 2})])
+def test_unit_root_limits_against_simulation(alpha, options):
+    draws = mc.ar1_variates(np.random.default_rng(2).normal(size=(400, 10_000)), alpha, **options)
+    fits = {name: mc.mean(draws["estimate"], antithetic=draws[name], coefficient="unit") for name in ("AV1", "AV2")}
+    fits["CV2"] = mc.mean(draws["estimate"], draws["CV2"], coefficient="unit")
+    fits["CV3"] = mc.mean(draws["estimate"], draws["CV2"])
+    limits = mc.ar1_gain_limits(alpha, **options)
+    for name, fit in fits.items():
+        assert fit.gain == pytest.approx(limits[name], abs=4 * fit.gain_se)
 
 
 @pytest.mark.parametrize(("alpha", "nobs"), [(0.25, 26), (0.75, 100), (1.0, 200)])

@@ -9,17 +9,19 @@ from simest.exceptions import ReplicationWarning
 
 CELLS = 300
 Z = stats.norm.isf(0.025)
+T5 = stats.t.isf(0.025, 5)
 GAMMA = stats.gamma(4)
 
 
 def skewed(rng, size, **_):
     x = rng.gamma(4, size=size)
-    return {"x": x, "twin": 0.8 * x + 1, "se": 1 + rng.random(size), "fixed": np.ones(size), "lo": x - 1, "hi": x + 2}
+    draws = {"x": x, "twin": 0.8 * x + 1, "se": 1 + rng.random(size), "fixed": np.ones(size), "lo": x - 1, "hi": x + 2}
+    return draws | {"noisy": x + rng.normal(size=size), "beta": rng.beta(2, 5, size=size)}
 
 
 def one_sided(rng, size, effect, **_):
     z = effect + rng.normal(size=size)
-    return {"exact": stats.norm.sf(z), "liberal": stats.norm.sf(z + 0.5)}
+    return {"exact": stats.norm.sf(z), "liberal": stats.norm.sf(z + 0.5), "z": z}
 
 
 def assert_calibrated(table, true):
@@ -54,6 +56,13 @@ def copies():
         ("probability", {"above": 6, "below": 1}, GAMMA.sf(6) + GAMMA.cdf(1)),
         ("rmse", {"true": 3, "versus": "twin"}, 5**0.5 - 2),
         ("iqr", {"versus": "twin"}, 0.2 * (GAMMA.ppf(0.75) - GAMMA.ppf(0.25))),
+        ("relative_bias", {"true": -2}, -3),
+        ("relative_precision", {"versus": "noisy"}, 0.25),
+        ("model_se", {"se": "se"}, (7 / 3) ** 0.5),
+        ("coverage", {"true": 3, "se": "fixed", "df": 5}, GAMMA.cdf(3 + T5) - GAMMA.cdf(3 - T5)),
+        ("bias_eliminated_coverage", {"se": "fixed"}, GAMMA.cdf(4 + Z) - GAMMA.cdf(4 - Z)),
+        ("interval_length", {"se": "se", "df": 5}, 3 * T5),
+        ("median_interval_length", {"se": "se", "alpha": 0.1}, 3 * stats.norm.isf(0.05)),
     ],
 )
 def test_value_and_standard_error_against_closed_form(copies, measure, options, true):
@@ -68,6 +77,116 @@ def test_size_power_and_corrected_power(common):
     assert_calibrated(results.measure("power", "liberal", null=null), stats.norm.sf(critical - 1.5))
     assert_calibrated(results.measure("corrected_power", "liberal", null=null), stats.norm.sf(critical - 1))
     assert_calibrated(results.measure("power", "exact", versus=null), stats.norm.sf(critical - 1) - 0.05)
+
+
+@pytest.mark.parametrize(("measure", "function"), [("skewness", stats.skew), ("kurtosis", stats.kurtosis)])
+def test_shape_is_scipys_with_the_jackknifes_standard_error(copies, measure, function):
+    excess = 3 * (measure == "kurtosis")
+    assert_calibrated(copies.measure(measure, "beta"), stats.beta(2, 5).stats(measure[0]) + excess)
+    x = copies.draws["x"].to_numpy()[:40] + 1e6
+    ours = mc.StudyResults.from_frame({"x": x}).measure(measure).to_frame().iloc[0]
+    left_out = [function(np.delete(x, row)) for row in range(40)]
+    assert ours[["value", "se"]].tolist() == pytest.approx([function(x) + excess, np.sqrt(39) * np.std(left_out)])
+
+
+def test_bias_eliminated_coverage_allows_for_the_error_of_the_mean():
+    # One-sided intervals make that error first-order. Here it cancels more than a third of the binomial error.
+    def experiment(rng, size, copy):
+        x = rng.normal(size=size)
+        return {"x": x, "lo": x, "hi": np.full(size, np.inf)}
+
+    results = mc.Study(experiment, {"copy": range(CELLS)}, batch=500).run(500, seed=1)
+    assert_calibrated(results.measure("bias_eliminated_coverage", "x", interval=("lo", "hi")), 0.5)
+
+
+def test_unbounded_intervals_have_a_median_length_and_no_mean():
+    results = mc.StudyResults.from_frame({"x": np.zeros(21), "lo": np.zeros(21), "hi": [*range(1, 21), np.inf]})
+    with pytest.warns(ReplicationWarning, match="unbounded"):
+        table = results.measure(["interval_length", "median_interval_length"], "x", interval=("lo", "hi"))
+    assert table.to_frame()["value"].tolist() == [np.inf, 11]
+
+
+def test_no_relative_bias_at_zero(copies):
+    with pytest.warns(ReplicationWarning, match="true value is zero"):
+        assert copies.measure("relative_bias", "x", true=0, where={"copy": 0}).to_frame()["value"].isna().all()
+
+
+def test_size_correction_from_a_statistic():
+    def experiment(rng, size, effect, copy):
+        t = 7.5 + effect + rng.normal(size=size)
+        return {"t": t, "minus": -t, "p": 2 * stats.norm.sf(t), "rounded": 2 - 2 * stats.norm.cdf(t)}
+
+    results = mc.Study(experiment, {"effect": [0, 2], "copy": range(100)}, batch=1000).run(1000, seed=1)
+    null = {"effect": 0}
+    from_pvalues = results.measure("corrected_power", "p", null=null)
+    assert_calibrated(from_pvalues, stats.norm.sf(stats.norm.isf(0.05) - 2))
+    for output, tail in [("t", "upper"), ("minus", "lower"), ("minus", "absolute")]:
+        table = results.measure("corrected_power", output, null=null, tail=tail)
+        np.testing.assert_allclose(table.to_frame(), from_pvalues.to_frame())
+    with pytest.warns(ReplicationWarning, match="round to 0.*100 figures"):
+        assert results.measure("corrected_power", "rounded", null=null).to_frame()["value"].isna().all()
+
+
+@pytest.mark.parametrize("distortions", [[0, 0.5, 0.1], [0, 0, 0, 0, 0]])
+def test_size_is_the_maximum_over_nuisance_cells(distortions):
+    def experiment(rng, size, effect, rho, copy):
+        return {"p": stats.norm.sf(effect + distortions[rho] + rng.normal(size=size))}
+
+    design = {"copy": range(150), "effect": [0, 2], "rho": range(len(distortions))}
+    results = mc.Study(experiment, design, batch=1000).run(1000, seed=1)
+    options = {"null": {"effect": 0}, "nuisance": "rho"}
+    size = results.measure("size", **options).to_frame()
+    by_cell = results.measure("size", null={"effect": 0}).to_frame()["value"]
+    assert size["value"].tolist() == by_cell.groupby("copy").max().tolist()
+    power = results.measure("corrected_power", **options, where={"rho": 0}).to_frame()
+    for table in (size, power):
+        assert table["value"].std() / np.sqrt(np.mean(table["se"] ** 2)) == pytest.approx(1, abs=3.5 / np.sqrt(300))
+    if max(distortions):
+        expected = stats.norm.sf(stats.norm.isf(0.05) + 0.5 - 2)
+        assert power["value"].mean() == pytest.approx(expected, abs=4 * power["value"].sem())
+
+
+@pytest.fixture(scope="module")
+def student():
+    def experiment(rng, size, copy):
+        x = rng.normal(size=size)
+        se = np.sqrt(rng.chisquare(30, size=size) / 30)
+        return {"x": x, "t": x / se, "se": se, "p": 2 * stats.norm.sf(abs(x / se))}
+
+    return mc.Study(experiment, {"copy": range(150)}, batch=2000).run(2000, seed=1)
+
+
+@pytest.mark.parametrize(
+    ("measure", "options"), [("mean", {}), ("variance", {}), ("quantile", {"q": 0.1}), ("probability", {"above": 1})]
+)
+def test_normal_control_in_a_study_equals_the_function(student, measure, options):
+    one = student.where(copy=0)
+    ours = one.measure(measure, "t", normal_control="x", **options).to_frame().iloc[0]
+    direct = getattr(mc, measure)(one.draws["t"], normal_control=one.draws["x"], **options)
+    assert ours[["value", "se", "gain"]].tolist() == pytest.approx([direct.value, direct.se, direct.gain])
+
+
+@pytest.mark.parametrize(
+    ("measure", "of", "options", "true"),
+    [
+        ("rmse", "t", {"true": 0}, np.sqrt(30 / 28)),
+        ("iqr", "t", {}, 2 * stats.t.ppf(0.75, 30)),
+        ("coverage", "x", {"true": 0, "se": "se"}, 1 - 2 * stats.t.sf(Z, 30)),
+        ("size", "p", {}, 2 * stats.t.sf(Z, 30)),
+    ],
+)
+def test_normal_control_gains_and_keeps_its_standard_error(student, measure, of, options, true):
+    table = student.measure(measure, of, normal_control="x", **options)
+    assert_calibrated(table, true)
+    assert table.to_frame()["gain"].mean() > 2
+
+
+def test_relative_tolerance_follows_kiviets_equation_2_32(copies):
+    one = copies.where(copy=0)
+    kurtosis = stats.kurtosis(one.draws["x"], fisher=False)
+    needed = one.measure("sd", "x").reps_needed(0.01, relative=True).item()
+    assert needed == pytest.approx((1.5 / 0.01) ** 2 * (kurtosis - 1), rel=2 / 1000)
+    assert mc.variance(one.draws["x"]).reps_needed(0.02, relative=True) == needed
 
 
 def test_size_correction_with_tied_pvalues():
@@ -151,6 +270,13 @@ def test_added_columns_are_measured_and_dropped_rows_refused():
         ("size", "fixed", {}, "does not hold p-values"),
         ("mean", "x", {"versus": {"copy": -1}}, "valid names"),
         ("mean", "x", {"versus": "twin", "controls": "se"}, "do not apply"),
+        ("relative_precision", "x", {}, "needs the argument 'versus'"),
+        ("interval_length", "x", {}, "'se' or 'interval'"),
+        ("coverage", "x", {"true": 1, "interval": ("lo", "hi"), "df": 3}, "'df' does not apply"),
+        ("coverage", "x", {"true": 1, "se": "se", "df": 0}, "df must be positive"),
+        ("model_se", "x", {"se": "se", "normal_control": "x"}, "does not apply to 'model_se'"),
+        (["size", "corrected_power"], "x", {"null": {"copy": 0}, "tail": "upper"}, "need a p-value"),
+        ("size", "beta", {"null": {"copy": 0}, "nuisance": "copy"}, "nuisance names 'copy'"),
     ],
 )
 def test_bad_requests(copies, measure, of, options, message):

@@ -46,17 +46,6 @@ def test_common_random_numbers(common, streams):
     assert draws["x"].nunique() == 4 * streams
 
 
-def test_objects_as_levels_get_stable_labels():
-    design = {"f": [np.mean, lambda y: 1.0, lambda y: 2.0], "p": {"ar": (0.5, 0)}, "o": [None, True, "unit"]}
-    results = mc.Study(lambda rng, f, p, o: f(p), design).run(2, seed=1)
-    assert results.draws.groupby("f")["value"].mean().to_dict() == {"mean": 0.25, "<lambda>": 1, "<lambda> 2": 2}
-    assert results.draws["o"].tolist()[:6:2] == [None, True, "unit"]
-    assert results.replay(0, f=np.mean, o=None) == {"value": 0.25}
-    assert len(results.measure("mean").to_frame()) == 9
-    with pytest.raises(ValueError, match="Several levels"):
-        results.replay(0, f=design["f"][2], o=None)
-
-
 def test_regressors_fixed_or_redrawn():
     def setup(rng, nobs):
         return {"x": rng.normal(size=nobs)}
@@ -125,12 +114,24 @@ def test_run_until_gives_each_cell_what_it_needs():
         assert len(study.run_until(measure, 0.05, max_reps=700, seed=1).draws) == 1900
 
 
+def test_run_until_a_relative_tolerance_ignores_the_scale():
+    def measure(results):
+        return results.where(sd=[0.001, 1000]).measure("sd")
+
+    study = mc.Study(lambda rng, size, sd: sd * rng.normal(size=size), {"sd": [1, 0.001, 1000]}, batch=100, common=True)
+    results = study.run_until(measure, 0.03, relative=True, seed=1)
+    table = measure(results).to_frame()
+    assert (3 * table["se"] <= 0.03 * table["value"]).all()
+    assert results.draws["sd"].value_counts(sort=False).tolist() == [500, table["reps"].iloc[0], table["reps"].iloc[0]]
+
+
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
         *[(lambda r=reps: mc.Study(normal).run(r), ValueError, "reps must") for reps in (0, -1, 2.5, "9", True)],
         (lambda: mc.Study(normal).run(10**13), MemoryError, "GiB"),
         (lambda: mc.Study(normal).run(2, n_jobs=0), ValueError, "n_jobs"),
+        (lambda: mc.Study(normal).run(2, retry_failures=True), ValueError, "in a checkpoint"),
         (lambda: mc.Study(normal).run(2, client="cluster"), TypeError, "Client"),
         (lambda: mc.Study(normal, {"mu": []}), ValueError, "no levels"),
         (lambda: mc.Study(normal, {"mu": {1, 2}}), TypeError, "no order"),

@@ -1,0 +1,1 @@
+"""The cells of a study: their arguments, labels and random streams."""

@@ -1,0 +1,1 @@
+"""From a request for measures to figures with their Monte Carlo errors."""

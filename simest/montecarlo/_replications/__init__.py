@@ -1,0 +1,1 @@
+"""The replications of a study, in memory and on disk."""

@@ -1,0 +1,279 @@
+"""The table for a paper: the design down the rows, and measures and methods across the columns."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simest._utils.text import latex
+from simest._utils.validation import check_choice, check_count, check_names, listing
+from simest.montecarlo._design.labels import shown
+from simest.montecarlo._measures.definitions import MEASURES
+from simest.montecarlo._measures.figure import Figure
+from simest.montecarlo._measures.groups import names as read_names
+from simest.montecarlo._measures.measurement import Measured
+from simest.montecarlo._report.dimensions import (
+    MEASURE,
+    OUTPUT,
+    Place,
+    dimensions_of,
+    distinct,
+    is_named,
+    key,
+    methods_of,
+    place_of,
+    read_dimensions,
+    varying,
+)
+from simest.montecarlo._report.markup import Heading, Markup
+
+DIGITS = 3
+# A figure this large, such as the RMSE of an estimator without moments, is written with an exponent.
+_HUGE = 1e6
+
+
+class PaperTable:
+    """A table for a paper, as `MeasureTable.pivot` returns it. It prints as text, and as HTML in a notebook."""
+
+    def __init__(self, markup: Markup, values: pd.DataFrame) -> None:
+        self._markup = markup
+        self._values = values
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the values, unrounded, in the table's rows and columns."""
+        return self._values.copy()
+
+    def to_html(self) -> str:
+        """Return an HTML ``table``."""
+        return self._markup.to_html()
+
+    def to_latex(self, *, caption: str | None = None, label: str | None = None, booktabs: bool = False) -> str:
+        """Return a LaTeX ``tabular``.
+
+        Parameters
+        ----------
+        caption, label : str, optional
+            With either, the ``tabular`` is put into a ``table``. The caption is plain text, like every name.
+        booktabs : bool
+            Use the rules of the package booktabs. Without, no package is needed.
+
+        Returns
+        -------
+        str
+
+        Raises
+        ------
+        ValueError
+            If `label` holds a character that LaTeX reads as a command.
+        """
+        tabular = self._markup.to_latex(booktabs)
+        if caption is None and label is None:
+            return tabular
+        lines = [r"\begin{table}", r"\centering"]
+        if caption is not None:
+            lines.append(rf"\caption{{{latex(caption)}}}")
+        if label is not None:
+            if set(label) & set("\\{}%#~"):
+                raise ValueError(f"label must be a plain key such as 'tab:bias', not {label!r}.")
+            lines.append(rf"\label{{{label}}}")
+        return "\n".join([*lines, tabular + r"\end{table}", ""])
+
+    def __repr__(self) -> str:
+        return self._markup.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def pivot(
+    measured: Measured, columns: Any, rows: Any, measures: Any, digits: Any, errors: str | None, names: Any
+) -> PaperTable:
+    """Check the arguments of `MeasureTable.pivot`, and lay the table out."""
+    check_choice(errors, "errors", ("below", "beside", "note", None))
+    available = list(dict.fromkeys(row.measure for row in measured.rows))
+    measures = available if measures is None else read_names(measures, "measures")
+    check_names(measures, available, "measures")
+    kept = [row for measure in measures for row in measured.rows if row.measure == measure]
+    places = [place_of(row.labels, row.output, row.measure) for row in kept]
+
+    dimensions = dimensions_of(places)
+    down = [] if rows is None else read_dimensions(rows, dimensions, "rows")
+    if columns is None:
+        across = [name for name in methods_of(places) if name not in down]
+    else:
+        across = read_dimensions(columns, dimensions, "columns")
+    both = [name for name in across if name in down]
+    if both:
+        raise ValueError(f"{listing(both)} is in both rows and columns. Leave it out of one.")
+    if MEASURE not in down + across:
+        across = [MEASURE, *across]
+    down = _with_other_factors(down, across, places)
+
+    layout = _Layout(
+        places, [row.figure for row in kept], down, across, _digits(digits, available), _names(names, places)
+    )
+    return PaperTable(layout.markup(errors, measured.title), layout.frame())
+
+
+def _with_other_factors(down: list[str], across: list[str], places: list[Place]) -> list[str]:
+    """Add what else varies. Measures or methods that go down the rows are compared within a cell, so come last."""
+    others = varying(places, without=down + across)
+    if all(is_named(places, name) for name in down):
+        return others + down
+    return down + others
+
+
+def _digits(digits: Any, measures: list[str]) -> dict[str, int]:
+    if not isinstance(digits, Mapping):
+        digits = dict.fromkeys(measures, digits)
+    check_names(digits, measures, "digits")
+    return {measure: check_count(digits.get(measure, DIGITS), "digits", 0) for measure in measures}
+
+
+def _names(names: Any, places: list[Place]) -> dict[str, str]:
+    if names is None:
+        return {}
+    if not isinstance(names, Mapping):
+        raise TypeError(f"names must be a dict such as {{'nobs': 'n'}}, not {names!r}.")
+    renamed = {shown(old): str(new) for old, new in names.items()}
+    known = dimensions_of(places) + [shown(level) for place in places for level in place.values()]
+    check_names(renamed, dict.fromkeys(known), "names")
+    return renamed
+
+
+def _number(value: float, digits: int) -> str:
+    if math.isnan(value):
+        return "n/a"
+    if abs(value) >= _HUGE:
+        return f"{value:.1e}"
+    return f"{value:z.{digits}f}"
+
+
+@dataclass
+class _Layout:
+    """Figures with their places, and the dimensions that go `down` the rows and `across` the columns."""
+
+    places: list[Place]
+    figures: list[Figure]
+    down: list[str]
+    across: list[str]
+    digits: dict[str, int]
+    names: dict[str, str]
+
+    def __post_init__(self) -> None:
+        self.row_keys = distinct(self.places, self.down)
+        self.column_keys = distinct(self.places, self.across)
+        self.positions = {
+            (key(place, self.down), key(place, self.across)): number for number, place in enumerate(self.places)
+        }
+
+    def frame(self) -> pd.DataFrame:
+        values = np.full((len(self.row_keys), len(self.column_keys)), np.nan)
+        for (i, row), (j, column) in itertools.product(enumerate(self.row_keys), enumerate(self.column_keys)):
+            if (row, column) in self.positions:
+                values[i, j] = self.figures[self.positions[row, column]].value
+        return pd.DataFrame(values, self._index(self.row_keys, self.down), self._index(self.column_keys, self.across))
+
+    def _index(self, keys: list[tuple[str, ...]], dimensions: list[str]) -> pd.Index | None:
+        if not dimensions:
+            return None
+        levels = {key(place, dimensions): tuple(map(place.get, dimensions)) for place in self.places}
+        index = pd.MultiIndex.from_tuples([levels[each] for each in keys], names=dimensions)
+        return index if len(dimensions) > 1 else index.get_level_values(0)
+
+    def markup(self, errors: str | None, title: str) -> Markup:
+        body: list[list[str]] = []
+        breaks = set()
+        previous: tuple[str, ...] = ()
+        for row in self.row_keys:
+            if previous and len(row) > 1 and row[0] != previous[0]:
+                breaks.add(len(body))
+            # A level is written only where it, or one to its left, changes.
+            stubs = [
+                "" if row[: depth + 1] == previous[: depth + 1] else self._name(dimension, row[depth])
+                for depth, dimension in enumerate(self.down)
+            ]
+            entries = [self._entry(row, column) for column in self.column_keys]
+            if errors == "beside":
+                body.append(stubs + [f"{value} {error}".strip() for value, error in entries])
+            else:
+                body.append(stubs + [value for value, _ in entries])
+            if errors == "below":
+                body.append([""] * len(stubs) + [error for _, error in entries])
+            previous = row
+        notes = self._notes(errors, title)
+        return Markup(self._header(), body, notes, len(self.down), frozenset(breaks), typeset=True)
+
+    def _entry(self, row: tuple[str, ...], column: tuple[str, ...]) -> tuple[str, str]:
+        """Return a value and its standard error in parentheses."""
+        if (row, column) not in self.positions:
+            return "", ""
+        number = self.positions[row, column]
+        figure = self.figures[number]
+        digits = self.digits[str(self.places[number][MEASURE])]
+        error = "" if math.isnan(figure.se) else f"({_number(figure.se, digits)})"
+        return _number(figure.value, digits), error
+
+    def _name(self, dimension: str, level: str) -> str:
+        if level in self.names:
+            return self.names[level]
+        return MEASURES[level].title if dimension == MEASURE else level
+
+    def _heading(self, dimension: str, level: str) -> str:
+        """A number needs the name of its factor."""
+        if is_named(self.places, dimension) or level in self.names or not level:
+            return self._name(dimension, level)
+        return f"{self.names.get(dimension, dimension)} = {level}"
+
+    def _header(self) -> list[list[Heading]]:
+        header = []
+        for depth, dimension in enumerate(self.across, 1):
+            groups = itertools.groupby(column[:depth] for column in self.column_keys)
+            header.append([Heading(self._heading(dimension, levels[-1]), len(list(group))) for levels, group in groups])
+        if not header:
+            header.append([Heading("value")])
+        stubs = [Heading(self.names.get(dimension, dimension)) for dimension in self.down]
+        blanks = [Heading("")] * len(stubs)
+        return [blanks + row for row in header[:-1]] + [stubs + header[-1]]
+
+    def _notes(self, errors: str | None, title: str) -> list[str]:
+        notes = [f"{title}."] if title else []
+        first = self.places[0]
+        constant = [name for name in first if name not in (*self.down, *self.across, OUTPUT)]
+        if constant:
+            settings = [f"{self.names.get(name, name)} = {self._name(name, shown(first[name]))}" for name in constant]
+            notes.append(", ".join(settings) + ".")
+        notes.append(_counts(self.figures))
+        if errors in ("below", "beside"):
+            notes.append("Monte Carlo standard errors in parentheses.")
+        elif errors == "note":
+            notes.append(f"Monte Carlo standard errors are at most {self._largest_errors()}.")
+        return notes
+
+    def _largest_errors(self) -> str:
+        largest: dict[str, float] = {}
+        for place, figure in zip(self.places, self.figures, strict=True):
+            measure = str(place[MEASURE])
+            largest[measure] = float(np.fmax(largest.get(measure, np.nan), figure.se))
+        bounds = []
+        for measure, se in largest.items():
+            scale = 10 ** self.digits[measure]
+            bounds.append(
+                f"{_number(np.ceil(se * scale) / scale, self.digits[measure])} ({self._name(MEASURE, measure)})"
+            )
+        return ", ".join(bounds)
+
+
+def _counts(figures: Sequence[Figure]) -> str:
+    tried = sorted(figure.reps + figure.failed for figure in figures)
+    text = f"{tried[0]:,}" if tried[0] == tried[-1] else f"{tried[0]:,} to {tried[-1]:,}"
+    failed = max(figure.failed for figure in figures)
+    if failed:
+        return f"{text} replications, of which up to {failed:,} failed and are left out."
+    return f"{text} replications."
