@@ -11,7 +11,7 @@ import pandas as pd
 
 from simest._data.form import PLAIN, Form
 from simest._data.missing_codes import missing_code_notes
-from simest._data.order import Order, order_by_index, order_by_time
+from simest._data.order import Order, order_by_index, order_by_time, warned
 from simest._data.panel import panel_index, refuse_id_column, wide_panel, with_dated_columns_in_order
 from simest._data.sample import Sample
 from simest._utils.frames import Origin, as_pandas, convert, is_default_index
@@ -21,10 +21,17 @@ from simest._utils.validation import NUMERIC_KINDS, as_floats, check_choice, che
 # What a model knows of its data: one time series; one outcome by unit and period, wide or long; rows in groups.
 Structure: TypeAlias = Literal["series", "panel", "grouped"]
 
+# The choices of `missing`: those that leave complete data, and all of them.
+COMPLETE_CASES = ("raise", "drop")
+ALL_CASES = (*COMPLETE_CASES, "mask", "keep")
+# When more of the rows are dropped, the rest may well stand for another population.
+_MOST_DROPPED_SHARE = 0.2
+_WEIGHTS = "sample_weights"
+
 
 @dataclass(frozen=True)
 class _Numbers:
-    """The outcomes or the regressors."""
+    """The outcomes, the regressors or the sampling weights."""
 
     values: Array
     form: Form
@@ -35,7 +42,7 @@ class _Numbers:
 
 @dataclass(frozen=True)
 class _Inputs:
-    """Everything that has one entry per row, checked to belong together. `numbers` holds endog and any exog."""
+    """Everything that has one entry per row, checked to belong together. `numbers` holds those that are numbers."""
 
     numbers: dict[str, _Numbers]
     groups: pd.Index | None
@@ -78,28 +85,36 @@ def prepare(
     dynamic: bool = False,
     structure: Structure | None = None,
     missing: str | None = None,
+    missing_choices: tuple[str, ...] = COMPLETE_CASES,
+    sample_weights: RowLabels | None = None,
 ) -> Sample:
     """Check, align and order the data. `missing` is None where the caller offers no such option."""
     if missing is not None:
-        check_choice(missing, "missing", ("raise", "drop"))
-    inputs = _gather(endog, exog, groups, time, structure)
+        check_choice(missing, "missing", missing_choices)
+    inputs = _gather(endog, exog, groups, time, sample_weights, structure)
     if structure == "panel":
         dynamic = inputs.endog.size == len(inputs.endog)
     inputs = _with_panel_index(inputs, dynamic, structure)
-    if missing != "drop":
-        _check_complete(inputs, missing)
+    if missing in ("mask", "keep"):
+        inputs = _with_holes(inputs, missing)
+    elif missing != "drop":
+        _check_complete(inputs, _remedy(missing, missing_choices))
     for name, part in inputs.numbers.items():
         inputs = inputs.noting(*missing_code_notes(part.values, name, part.form))
 
     inputs = _in_time_order(inputs, dynamic)
     if missing == "drop":
-        inputs = _without_incomplete_rows(inputs, dynamic)
-        _check_complete(inputs, missing)
+        inputs = _without_incomplete_rows(inputs, dynamic, missing_choices)
+        _check_complete(inputs, _remedy(missing, missing_choices))
 
     for part in inputs.numbers.values():
         part.values.flags.writeable = False
     outcomes = inputs.numbers["endog"]
     regressors = inputs.numbers.get("exog")
+    weights = None
+    if _WEIGHTS in inputs.numbers:
+        weights = _checked_weights(inputs.numbers[_WEIGHTS])
+        inputs = inputs.noting(_describe_weights(weights))
     return Sample(
         endog=outcomes.values,
         exog=None if regressors is None else regressors.values,
@@ -108,6 +123,10 @@ def prepare(
         endog_form=outcomes.form,
         exog_form=PLAIN if regressors is None else regressors.form,
         notes=inputs.notes,
+        weights=weights,
+        missing=missing or "raise",
+        holes=np.isnan(outcomes.values) if missing == "mask" else None,
+        groups_are_sorted=inputs.groups is None or inputs.groups.unique().is_monotonic_increasing,
     )
 
 
@@ -121,13 +140,20 @@ def as_table(data: Any, name: str) -> tuple[Any, Origin | None]:
         raise ValueError(f"{name} is a dict, but not of columns of one length: {error}") from None
 
 
-def _gather(endog: Any, exog: Any, groups: Any, time: Any, structure: Structure | None) -> _Inputs:
+def _gather(endog: Any, exog: Any, groups: Any, time: Any, weights: Any, structure: Structure | None) -> _Inputs:
     """Convert the inputs, look up the labels that were given by name, and check that the rows belong together."""
     tables = {}
     origins = {}
     tables["endog"], origins["endog"] = as_table(endog, "endog")
     if exog is not None:
         tables["exog"], origins["exog"] = as_table(exog, "exog")
+
+    if isinstance(weights, str):
+        column = named_labels(weights, tables, _WEIGHTS)
+        tables = _without_column(tables, weights)
+        weights = column.array
+    if weights is not None:
+        tables[_WEIGHTS], origins[_WEIGHTS] = as_table(weights, _WEIGHTS)
 
     labels = {}
     for name, given in (("groups", groups), ("time", time)):
@@ -147,7 +173,7 @@ def _gather(endog: Any, exog: Any, groups: Any, time: Any, structure: Structure 
     rows = {name: _row_labels(given, name) for name, given in labels.items()}
     _check_lengths({name: len(part.values) for name, part in numbers.items()} | {k: len(v) for k, v in rows.items()})
 
-    originals = {"endog": endog, "exog": exog, "groups": groups, "time": time}
+    originals = {"endog": endog, "exog": exog, "groups": groups, "time": time, _WEIGHTS: weights}
     index = _common_index(tables | labels, originals)
     if index is not None:
         numbers = {name: _with_index(part, index) for name, part in numbers.items()}
@@ -280,17 +306,63 @@ def _moves_rows(order: Order) -> bool:
     return bool(np.any(np.diff(order.rows) < 0))
 
 
-def _check_complete(inputs: _Inputs, missing: str | None) -> None:
-    remedy = "Remove or replace them."
-    if missing == "raise":
-        remedy = 'Remove or replace them, or pass missing="drop" for NaN.'
+def _remedy(missing: str | None, choices: tuple[str, ...]) -> str:
+    if missing != "raise":
+        return "Remove or replace them."
+    if "mask" in choices:
+        return (
+            'For NaN, pass missing="mask" to give simulated data the same holes, missing="keep" if the simulator '
+            'produces them itself, or missing="drop" to drop their rows.'
+        )
+    return 'Remove or replace them, or pass missing="drop" for NaN.'
+
+
+def _check_complete(inputs: _Inputs, remedy: str) -> None:
     for name, part in inputs.numbers.items():
         check_finite(part.values, name, part.form.index, part.form.columns, remedy)
     if inputs.groups is not None and inputs.groups.nlevels == 1:
         check_finite(np.where(inputs.groups.isna(), np.nan, 0.0), "groups", inputs.index, remedy=remedy)
 
 
-def _without_incomplete_rows(inputs: _Inputs, dynamic: bool) -> _Inputs:
+def _with_holes(inputs: _Inputs, missing: str) -> _Inputs:
+    """Allow NaN in the outcomes, and in the regressors of the rows that have such a hole."""
+    holes = np.isnan(inputs.endog)
+    if holes.all():
+        raise ValueError("Every value of endog is missing.")
+    has_hole = holes.reshape(len(holes), -1).any(axis=1)
+    numbers = dict(inputs.numbers)
+    for name in numbers.keys() - {_WEIGHTS}:
+        values = numbers[name].values.copy()
+        values[has_hole] = np.where(np.isnan(values[has_hole]), 0.0, values[has_hole])
+        numbers[name] = replace(numbers[name], values=values)
+    remedy = f'missing="{missing}" serves only NaN in endog, and in exog beside it. Remove or replace the others.'
+    _check_complete(replace(inputs, numbers=numbers), remedy)
+    count = f"{np.count_nonzero(holes):,} of {holes.size:,} outcomes are missing"
+    if missing == "mask":
+        return inputs.noting(f"{count}, and every simulated data set gets the same holes.")
+    return inputs.noting(f"{count}, which counts as an outcome of the model.")
+
+
+def _checked_weights(part: _Numbers) -> Array:
+    if part.values.size != len(part.values):
+        raise ValueError(f"sample_weights must hold one number per row, but it has shape {part.values.shape}.")
+    weights = part.values.reshape(-1)
+    negative = np.flatnonzero(weights < 0)
+    if len(negative):
+        where = place([negative[0]], part.form.index)
+        raise ValueError(f"sample_weights must not be negative, but it holds {weights[negative[0]]:g} in {where}.")
+    if not weights.any():
+        raise ValueError("sample_weights are all zero.")
+    return weights
+
+
+def _describe_weights(weights: Array) -> str:
+    """Say how many equally weighted rows would be as precise (Kish 1965)."""
+    effective = 1 / np.sum((weights / weights.sum()) ** 2)
+    return f"The rows have sampling weights, which make them worth about {effective:,.0f} unweighted ones."
+
+
+def _without_incomplete_rows(inputs: _Inputs, dynamic: bool, choices: tuple[str, ...]) -> _Inputs:
     nobs = len(inputs.endog)
     codes = inputs.group_codes()
     complete = np.ones(nobs, dtype=bool) if codes is None else codes >= 0
@@ -301,18 +373,25 @@ def _without_incomplete_rows(inputs: _Inputs, dynamic: bool) -> _Inputs:
     if not complete.any():
         raise ValueError("Every row has a missing value, so no observations are left.")
     if dynamic:
-        _refuse_inner_holes(complete, np.zeros(nobs) if codes is None else codes, inputs.index)
+        _refuse_inner_holes(complete, np.zeros(nobs) if codes is None else codes, inputs.index, choices)
+    kept = inputs.take(np.flatnonzero(complete))
     note = f"{np.count_nonzero(~complete):,} of {nobs:,} rows had missing values, and were dropped."
-    return inputs.take(np.flatnonzero(complete)).noting(note)
+    if np.mean(~complete) <= _MOST_DROPPED_SHARE:
+        return kept.noting(note)
+    note += " The rest may stand for another population."
+    if "mask" in choices:
+        note += ' To use them all, pass missing="mask" for holes in the data, or "keep" if NaN is an outcome.'
+    return kept.noting(*warned(note))
 
 
-def _refuse_inner_holes(complete: Array, groups: Array, index: pd.Index | None) -> None:
+def _refuse_inner_holes(complete: Array, groups: Array, index: pd.Index | None, choices: tuple[str, ...]) -> None:
     by_group = pd.Series(complete.astype(int)).groupby(groups)
     seen = by_group.cumsum().to_numpy()
     total = by_group.transform("sum").to_numpy()
     holes = np.flatnonzero(~complete & (seen > 0) & (seen < total))
     if len(holes):
+        remedy = 'Pass missing="mask" to keep the gap.' if "mask" in choices else "Fill them, or fit one stretch."
         raise ValueError(
             f"The time series has {len(holes)} missing rows inside it, the first in {place([holes[0]], index)}. "
-            "Dropping them would close the gap and join distant periods. Fill them, or fit one stretch."
+            f"Dropping them would close the gap and join distant periods. {remedy}"
         )

@@ -11,6 +11,7 @@ import pandas as pd
 
 from simest._data.form import PLAIN, USUAL, Style
 from simest._data.form import Form as Form
+from simest._data.ids import id_levels, with_new_id_levels
 from simest._utils.typing import Array
 
 
@@ -32,6 +33,16 @@ class Sample:
         What was done to the data as the user gave them, such as sorting. The summary shows these.
     description : str
         What a message calls this data set.
+    weights : ndarray or None
+        The sampling weight of each row.
+    missing : {"raise", "drop", "mask", "keep"}
+        The estimator's argument. Under the last two, `endog` may hold NaN.
+    holes : ndarray or None
+        Under ``"mask"``, the entries of `endog` that are NaN in every data set.
+    groups_are_sorted : bool
+        Whether the numbers in `groups` follow the order of the user's labels.
+    is_resample : bool
+        Whether the rows were drawn from other data, so that ids among the columns may repeat across groups.
     """
 
     endog: Array
@@ -42,6 +53,11 @@ class Sample:
     exog_form: Form = PLAIN
     notes: tuple[str, ...] = ()
     description: str = "the data"
+    weights: Array | None = None
+    missing: str = "raise"
+    holes: Array | None = None
+    groups_are_sorted: bool = True
+    is_resample: bool = False
 
     @property
     def nobs(self) -> int:
@@ -62,6 +78,39 @@ class Sample:
     def is_series(self) -> bool:
         """Whether the rows are one time series."""
         return self.dynamic and self.groups is None
+
+    @property
+    def allows_nan(self) -> bool:
+        """Whether the outcomes, and the contributions made of them, may be NaN."""
+        return self.missing in ("mask", "keep")
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every row counts, and all count the same."""
+        return self.weights is None and not self.allows_nan
+
+    @cached_property
+    def is_complete(self) -> Array:
+        """Whether each row has all its outcomes."""
+        return np.isnan(self.endog).reshape(self.nobs, -1).sum(axis=1) == 0
+
+    @cached_property
+    def relative_weights(self) -> Array:
+        """The sampling weights, scaled to a mean of one. Without any they are ones."""
+        if self.weights is None:
+            return np.ones(self.nobs)
+        return self.weights / self.weights.mean()
+
+    @cached_property
+    def group_weights(self) -> Array | None:
+        """The relative weight of each group, or None if the rows of some group differ in theirs."""
+        if self.groups is None:
+            return self.relative_weights
+        by_group = np.empty(self.n_groups)
+        by_group[self.groups] = self.relative_weights
+        if not np.allclose(by_group[self.groups], self.relative_weights, rtol=1e-9, atol=0):
+            return None
+        return by_group
 
     @property
     def regressors(self) -> Array:
@@ -97,13 +146,45 @@ class Sample:
         return self.endog_form.wrap(endog, style), self.exog_form.wrap(self.exog, style)
 
     def with_endog(self, endog: Array) -> Sample:
-        """Return the same design with simulated outcomes."""
+        """Return the same design with simulated outcomes. They get the sample's `holes`, if they are of its size."""
+        if self.holes is not None and endog.shape == self.holes.shape:
+            endog = np.where(self.holes, np.nan, endog)
         return replace(self, endog=endog, description="a simulated data set")
+
+    def admits(self, endogs: Array) -> bool:
+        """Tell whether simulated outcomes, of one data set or a stack of them, are finite wherever they must be."""
+        if self.missing == "keep":
+            return not np.isinf(endogs).any()
+        if self.holes is not None:
+            return bool(np.all(np.isfinite(endogs) | self.holes))
+        return bool(np.isfinite(endogs).all())
+
+    def complete_rows(self) -> Sample:
+        """Return the rows that have all their outcomes."""
+        part = self.select(np.flatnonzero(self.is_complete))
+        return replace(part, missing="drop", holes=None, description=self.description)
+
+    def without_holes(self) -> Sample:
+        """Return complete data that resemble these, for checks and start values.
+
+        Independent rows of one outcome are left out. Otherwise a hole takes the value before it, or else after it.
+        """
+        if not self.allows_nan:
+            return self
+        if not self.dynamic and self.endog.size == self.nobs:
+            return self.complete_rows()
+        table = pd.DataFrame(self.endog.reshape(self.nobs, -1))
+        if self.dynamic and self.groups is not None:
+            table = table.groupby(self.groups).ffill().groupby(self.groups).bfill()
+        elif not self.dynamic:
+            table = table.ffill(axis=1).bfill(axis=1)
+        endog = table.ffill().bfill().to_numpy().reshape(self.endog.shape)
+        return replace(self, endog=endog, missing="raise", holes=None)
 
     def select(self, rows: Array, groups: Array | None = None) -> Sample:
         """Return some rows with their own labels. `groups` renumbers clusters, so that one given twice is two."""
         return replace(
-            self.take(rows, groups),
+            self._rows(rows, groups),
             endog_form=self.endog_form.take(rows),
             exog_form=self.exog_form.take(rows),
             description="a part of the data",
@@ -111,6 +192,14 @@ class Sample:
 
     def take(self, rows: Array, groups: Array | None = None) -> Sample:
         """Return resampled rows. `groups` renumbers clusters, so that one drawn twice counts as two."""
+        resample = self._rows(rows, groups)
+        return replace(
+            resample,
+            endog_form=self._resampled_form(self.endog_form, rows, resample.groups),
+            exog_form=self._resampled_form(self.exog_form, rows, resample.groups),
+        )
+
+    def _rows(self, rows: Array, groups: Array | None) -> Sample:
         if groups is None and self.groups is not None:
             groups = pd.factorize(self.groups[rows])[0]
         return replace(
@@ -118,11 +207,19 @@ class Sample:
             endog=self.endog.take(rows, axis=0),
             exog=None if self.exog is None else self.exog.take(rows, axis=0),
             groups=groups,
-            endog_form=self._leading(self.endog_form, len(rows)),
-            exog_form=self._leading(self.exog_form, len(rows)),
             description="a bootstrap resample of the data",
+            weights=None if self.weights is None else self.weights.take(rows),
+            holes=None if self.holes is None else self.holes.take(rows, axis=0),
+            is_resample=True,
         )
 
-    def _leading(self, form: Form, n_rows: int) -> Form:
-        """Reuse the leading labels for a resample, since repeated ones would make pandas align rows wrongly."""
-        return form.take(np.arange(n_rows)) if n_rows < self.nobs else form
+    @cached_property
+    def _id_levels(self) -> list[int]:
+        index = self.exog_form.index if self.endog_form.index is None else self.endog_form.index
+        return id_levels(index, self.groups)
+
+    def _resampled_form(self, form: Form, rows: Array, groups: Array | None) -> Form:
+        """Label a resample without repeating a label, which would make pandas align rows or merge units wrongly."""
+        if form.index is not None and groups is not None and self._id_levels:
+            return replace(form, index=with_new_id_levels(form.index[rows], self._id_levels, groups))
+        return form.take(np.arange(len(rows))) if len(rows) < self.nobs else form

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -35,6 +36,21 @@ class ByName:
         if isinstance(result, dict):
             result = list(result.values())
         return as_floats(result, "The function's value").ravel()
+
+
+def keyword_parameters(function: Callable[..., Any], n_positional: int) -> dict[str, bool]:
+    """Return the parameters that remain after so many positional arguments, and whether each has a default."""
+    try:
+        signature = inspect.signature(function)
+        taken = signature.bind_partial(*[None] * n_positional).arguments
+    except (TypeError, ValueError):
+        # Compiled functions may have no signature, and the call itself will report too many arguments.
+        return {}
+    return {
+        name: parameter.default is not parameter.empty
+        for name, parameter in signature.parameters.items()
+        if name not in taken and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    }
 
 
 def derivative(function: Callable[[Array], Array], x: Array, scale: Array) -> Array:

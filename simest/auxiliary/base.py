@@ -31,7 +31,9 @@ class Auxiliary(Copyable, ABC):
     - `score` unlocks ``match="score"``;
     - `simulate` unlocks the control variate;
     - `lags` and `path_statistics` unlock `QMCMD` for time series, which `check_short_paths` may refuse;
-    - `statistics_batch` and `mean_score_batch` serve many simulated data sets at once;
+    - `statistics_batch` and `mean_score_batch` serve many simulated data sets at once, if those have neither holes
+      nor weights;
+    - `takes_holes` unlocks ``missing="mask"`` and ``"keep"`` for series and for several outcomes;
     - `offers` says which of these can be called, where that depends on the data.
 
     Attributes
@@ -45,6 +47,8 @@ class Auxiliary(Copyable, ABC):
     self_contained : bool
         True promises that the statistics use only the sample that they are given, and that the contributions are
         influence functions. With False, the library checks both before it relies on them.
+    takes_weights : bool
+        True promises that every method allows for ``sample.weights``, which unlocks ``sample_weights=``.
     hac_reach : int
         The periods over which the contributions depend on each other too weakly for the automatic HAC bandwidth to
         notice, if that is known.
@@ -67,6 +71,7 @@ class Auxiliary(Copyable, ABC):
     statistic_names: list[str] | None = None
     self_contained: bool = True
     anchors_score: bool = False
+    takes_weights: bool = False
     hac_reach: int = 0
     notes: tuple[str, ...] = ()
 
@@ -77,6 +82,10 @@ class Auxiliary(Copyable, ABC):
     def prepare(self, sample: Sample) -> Self:
         """Check the observed data, and return the plug-in to use for them and for their simulated likes."""
         return self
+
+    def takes_holes(self, sample: Sample) -> bool:
+        """Tell whether every method allows for NaN in such outcomes. If not, it gets only the complete rows."""
+        return False
 
     def contributions(self, sample: Sample) -> Array | None:
         """Return ``(nobs, m)`` influence functions, whose mean is the statistics' error up to a constant.

@@ -44,6 +44,8 @@ def check_binary(sample: Sample, user: object, random_effect: bool) -> None:
         raise ValueError(f"{user!r} needs exog. For an intercept alone, pass a column of ones.")
     if random_effect and sample.n_groups == sample.nobs:
         raise ValueError(f"{user!r} needs groups=, and some groups of more than one row.")
+    if random_effect and sample.group_weights is None:
+        raise ValueError(f"{user!r} describes whole groups, so sample_weights must be equal within each group.")
     check_variation(sample, sample.regressors.shape[1] + 2)
     check_full_rank(sample.regressors, sample.exog_names)
 
@@ -51,6 +53,13 @@ def check_binary(sample: Sample, user: object, random_effect: bool) -> None:
 def coefficient_names(sample: Sample, random_effect: bool) -> list[str]:
     """Name the coefficients, and the variance of a group effect."""
     return [*sample.exog_names, "sigma2"] if random_effect else sample.exog_names
+
+
+def _weighted(rows: Array, sample: Sample) -> Array:
+    """Multiply each row by its relative sampling weight."""
+    if sample.weights is None:
+        return rows
+    return (rows.T * sample.relative_weights).T
 
 
 def _index_and_uniforms(
@@ -118,6 +127,7 @@ class Logit(Auxiliary):
     """
 
     match = "score"
+    takes_weights = True
     _nodes = np.zeros(1)
     _start: Array | None = None
     # The grid at the observed estimate, which the scores of all simulated data sets share.
@@ -152,6 +162,9 @@ class Logit(Auxiliary):
 
     def score(self, sample: Sample, estimate: Array) -> Array:
         """Return the scores. With a random effect, only their sums within groups have a meaning."""
+        return _weighted(self._unweighted_score(sample, estimate), sample)
+
+    def _unweighted_score(self, sample: Sample, estimate: Array) -> Array:
         y = sample.series("Logit")
         x = sample.regressors
         if not self.random_effect:
@@ -172,10 +185,13 @@ class Logit(Auxiliary):
         if self.random_effect:
             assert sample.groups is not None
             by_group = group_sums(sample.groups, scores.T)
-            return by_group @ by_group.T
+            # The scores are weighted already, so their outer product would hold each weight twice.
+            weights = sample.group_weights
+            assert weights is not None
+            return (by_group / np.where(weights > 0, weights, 1.0)) @ by_group.T
         x = sample.regressors
         p = special.expit(x @ estimate)
-        return (x.T * (p * (1 - p))) @ x
+        return (x.T * (p * (1 - p))) @ _weighted(x, sample)
 
     def _newton_step(self, sample: Sample, estimate: Array) -> tuple[Array, float]:
         """Return the step, and its squared length in standard errors."""
@@ -242,6 +258,8 @@ class LinearProbability(Auxiliary):
     Calzolari, Di Iorio and Fiorentini (1999), section 5.8.
     """
 
+    takes_weights = True
+
     def __init__(self, random_effect: bool = False) -> None:
         self.random_effect = bool(random_effect)
 
@@ -255,33 +273,34 @@ class LinearProbability(Auxiliary):
         assert sample.groups is not None
         others = np.bincount(sample.groups)[sample.groups] - 1
         companions = (np.bincount(sample.groups, residuals)[sample.groups] - residuals) / np.maximum(others, 1)
-        return companions, (others > 0) / np.mean(others > 0)
+        return companions, (others > 0) / np.mean(_weighted(others > 0, sample))
 
     def statistics(self, sample: Sample) -> Array:
         """Return the coefficients, and the covariance within groups."""
         y = sample.series("LinearProbability")
         x = sample.regressors
-        coefficients, _ = least_squares(y, x)
+        roots = np.sqrt(sample.relative_weights)
+        coefficients, _ = least_squares(y * roots, x * roots[:, None])
         if not self.random_effect:
             return coefficients
         residuals = y - x @ coefficients
         companions, weights = self._pairs(sample, residuals)
-        return np.append(coefficients, (weights * residuals) @ companions / len(y))
+        return np.append(coefficients, _weighted(weights * residuals, sample) @ companions / len(y))
 
     def score(self, sample: Sample, estimate: Array) -> Array:
         """Return the estimating equations."""
         x = sample.regressors
         residuals = sample.series("LinearProbability") - x @ estimate[: x.shape[1]]
         if not self.random_effect:
-            return (x.T * residuals).T
+            return _weighted((x.T * residuals).T, sample)
         companions, weights = self._pairs(sample, residuals)
-        return np.vstack([x.T * residuals, weights * (residuals * companions - estimate[-1])]).T
+        return _weighted(np.vstack([x.T * residuals, weights * (residuals * companions - estimate[-1])]).T, sample)
 
     def contributions(self, sample: Sample) -> Array:
         """Return the influence functions."""
         x = sample.regressors
         influence = self.score(sample, self.statistics(sample))
-        influence[:, : x.shape[1]] = influence[:, : x.shape[1]] @ np.linalg.inv(x.T @ x / len(x))
+        influence[:, : x.shape[1]] = influence[:, : x.shape[1]] @ np.linalg.inv(x.T @ _weighted(x, sample) / len(x))
         return influence
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -10,12 +11,15 @@ import pandas as pd
 
 from simest._data.form import USUAL, Style
 from simest._data.labels import default_names, flattened, in_order, labelled, own_labels
+from simest._data.means import influence_rows, weighted_means
 from simest._data.sample import Sample
-from simest._data.trials import find_style
+from simest._data.trials import attempt, find_style
 from simest._utils.frames import as_pandas
+from simest._utils.functions import keyword_parameters
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array, Data
-from simest._utils.validation import check_choice, check_finite
+from simest._utils.validation import check_choice, check_finite, listing
+from simest.auxiliary._id_columns import IdColumn, id_like_columns
 from simest.auxiliary._rows import rows_are_observations
 from simest.auxiliary.base import Auxiliary
 
@@ -32,10 +36,16 @@ class Moments(Auxiliary):
         ``function(endog)``, or ``function(endog, exog)`` where there is `exog`. It sees the data in the form
         that the user gave. It returns ``(nobs, m)`` contributions, whose means are matched, or statistics of any
         kind: a vector, a table or a dict, of which every entry is a moment. A time series may lose leading rows
-        to lags. Labels are kept and matched by name.
+        to lags. Labels are kept and matched by name. A parameter named `weights` or `groups` receives the rows'
+        sampling weights, or their groups numbered from 0, as they are in that data set or resample.
     returns : {"auto", "contributions", "statistics"}
         What the rows of the result are. ``"auto"`` calls the function on data of another size: contributions gain
         a row with each observation or group, and statistics do not. The summary says which it was.
+
+    Notes
+    -----
+    The library applies sampling weights to contributions, so the function returns them unweighted. Under
+    ``missing="mask"`` and ``"keep"``, a contribution that is NaN leaves that row out of that moment only.
 
     Examples
     --------
@@ -45,7 +55,12 @@ class Moments(Auxiliary):
     """
 
     self_contained = False
+    takes_weights = True
     _style: Style = USUAL
+    # Which of `weights` and `groups` the function receives.
+    _keywords: tuple[str, ...] = ()
+    # The columns that the function uses only as ids.
+    _ids: tuple[IdColumn, ...] = ()
     _per_row = False
     # The observed labels, by which others are matched.
     _keys: list[str]
@@ -59,14 +74,28 @@ class Moments(Auxiliary):
         self.function = function
         self.returns = returns
 
+    def takes_holes(self, sample: Sample) -> bool:
+        """Return True, since the function sees the holes and decides what they mean."""
+        return True
+
     def prepare(self, sample: Sample) -> Self:
         """Find out how the function takes the data, and whether it returns contributions or statistics."""
+        prepared = self.copy_with(_keywords=_wanted_keywords(self.function, sample), _ids=())._read(sample)
+        if sample.weights is not None and not prepared._per_row and "weights" not in prepared._keywords:
+            raise ValueError(
+                "The moments are statistics, to which only their function can apply sample_weights. Give it a "
+                "parameter named weights, or return contributions, a row for each observation."
+            )
+        ids = [column for column in id_like_columns(sample) if prepared._ignores_values(sample, column)]
+        return prepared.copy_with(_ids=tuple(ids))
+
+    def _read(self, sample: Sample) -> Self:
         style = find_style(lambda style: self._numbers(sample, style), [sample.endog_form, sample.exog_form])
         result = as_pandas(self._call(sample, style))
         per_row = self._holds_contributions(result, sample, style)
         if per_row:
             values, labels = _contributions(result, "The moments")
-            check_finite(values, "The moments of the data", columns=labels, remedy="Drop rows that lags leave empty.")
+            _check_contributions(values, labels, sample)
             if isinstance(result, pd.Series) and result.name is not None:
                 labels = [str(result.name)]
             lags = sample.nobs - len(values)
@@ -89,7 +118,25 @@ class Moments(Auxiliary):
         )
 
     def _call(self, sample: Sample, style: Style) -> Any:
-        return self.function(*sample.arguments(sample.endog, style))
+        if sample.is_resample:
+            for column in self._ids:
+                sample = column.renumbered(sample)
+        keywords = {}
+        if "weights" in self._keywords:
+            keywords["weights"] = np.ones(sample.nobs) if sample.weights is None else sample.weights.copy()
+        if "groups" in self._keywords:
+            keywords["groups"] = np.arange(sample.nobs) if sample.groups is None else sample.groups.copy()
+        return self.function(*sample.arguments(sample.endog, style), **keywords)
+
+    def _ignores_values(self, sample: Sample, column: IdColumn) -> bool:
+        after = attempt(lambda: self._unweighted(column.shuffled(sample)))
+        before = self._unweighted(sample)
+        return after is not None and np.allclose(after, before, rtol=1e-9, atol=1e-12 * np.abs(before).max())
+
+    def _unweighted(self, sample: Sample) -> Array:
+        """Return statistics that do not depend on the order of the contributions."""
+        values = self._evaluate(sample)
+        return weighted_means(values, None) if self._per_row else values
 
     def _numbers(self, sample: Sample, style: Style) -> Array:
         result = as_pandas(self._call(sample, style))
@@ -140,16 +187,46 @@ class Moments(Auxiliary):
     def statistics(self, sample: Sample) -> Array:
         """Return the statistics, or the means of the contributions."""
         values = self._evaluate(sample)
-        return column_means(values) if self._per_row else values
+        return self._means(values, sample) if self._per_row else values
+
+    def _means(self, rows: Array, sample: Sample) -> Array:
+        if sample.is_plain:
+            return column_means(rows)
+        return weighted_means(_marked(rows, sample), self._row_weights(sample, len(rows)))
 
     def contributions(self, sample: Sample) -> Array | None:
-        """Return the contributions, if the function gives any."""
-        return self._evaluate(sample) if self._per_row else None
+        """Return the contributions, if the function gives any. They allow for weights and holes, and are finite."""
+        if not self._per_row:
+            return None
+        rows = self._evaluate(sample)
+        if sample.is_plain:
+            return rows
+        return influence_rows(_marked(rows, sample), self._row_weights(sample, len(rows)))
+
+    def _row_weights(self, sample: Sample, n_rows: int) -> Array | None:
+        """Return the sampling weight of each contribution."""
+        if sample.weights is None or n_rows == sample.nobs:
+            return sample.weights
+        if sample.is_series and n_rows < sample.nobs:
+            return sample.weights[-n_rows:]
+        if n_rows != sample.n_groups or sample.group_weights is None:
+            raise ValueError(
+                f"sample_weights has a weight for each of {sample.nobs:,} rows, which cannot be tied to the "
+                f'{n_rows:,} contributions. Return a row for each observation, with NaN under missing="keep" where '
+                "it does not count, or a row for each group if the rows of a group have one weight."
+            )
+        if not sample.groups_are_sorted and "groups" not in self._keywords:
+            raise ValueError(
+                "The contributions have a row for each group, but their order may be that of the data or that of the "
+                "labels, so they cannot be given sample_weights. Sort the data by group, or group by a parameter of "
+                "moments named groups."
+            )
+        return sample.group_weights
 
     def path_statistics(self, paths: Array, sample: Sample) -> Array:
         """Join the paths into one series, and average the rows whose lags lie within one path."""
         joined = sample.with_endog(paths.reshape(-1, *sample.endog.shape[1:]))
-        return column_means(self._evaluate(joined)[:: paths.shape[1]])
+        return self._means(self._evaluate(joined)[:: paths.shape[1]], sample)
 
     def check_short_paths(self, sample: Sample) -> None:
         """Refuse a function whose rows reach further than the lags it drops."""
@@ -166,12 +243,40 @@ class Moments(Auxiliary):
         order = np.random.default_rng(0).permutation(len(windows))
         rows = np.append(windows[order], np.arange(windows.size, sample.nobs))
         before = self._evaluate(sample)
-        after = self._evaluate(sample.with_endog(sample.endog[rows]))[: windows.size : width]
+        after = self._evaluate(replace(sample, endog=sample.endog[rows]))[: windows.size : width]
         change = after - before[windows[order, 0]]
-        return bool(np.all(change.std(axis=0) <= _WINDOW_TOLERANCE * before.std(axis=0)))
+        return bool(np.all(np.nanstd(change, axis=0) <= _WINDOW_TOLERANCE * np.nanstd(before, axis=0)))
 
     def __repr__(self) -> str:
         return "moments"
+
+
+def _wanted_keywords(function: Callable[..., Any], sample: Sample) -> tuple[str, ...]:
+    """Return which of `weights` and `groups` to pass. A default of the user's stays where the sample has none."""
+    has_default = keyword_parameters(function, n_positional=1 if sample.exog is None else 2)
+    known = {"weights": sample.weights, "groups": sample.groups}
+    named = [name for name in known if name in has_default]
+    return tuple(name for name in named if known[name] is not None or not has_default[name])
+
+
+def _check_contributions(rows: Array, labels: list[str] | None, sample: Sample) -> None:
+    what = "The moments of the data"
+    if not sample.allows_nan:
+        remedy = 'Drop rows that lags leave empty, or pass missing="keep" to leave each NaN out of its moment.'
+        check_finite(rows, what, columns=labels, remedy=remedy)
+        return
+    is_hole = np.isnan(rows)
+    check_finite(np.where(is_hole, 0.0, rows), what, columns=labels, remedy="Make them NaN to leave them out.")
+    names = np.array(labels or default_names(rows.shape[1]))
+    if is_hole.all(axis=0).any():
+        raise ValueError(f"No row has a value for the moments {listing(names[is_hole.all(axis=0)])}. Drop them.")
+
+
+def _marked(rows: Array, sample: Sample) -> Array:
+    """Where the sample allows no NaN, one in the contributions is a failure, which must spoil its mean."""
+    if sample.allows_nan:
+        return rows
+    return np.where(np.isnan(rows), np.inf, rows)
 
 
 def _contributions(result: Any, what: str) -> tuple[Array, list[str] | None]:

@@ -51,12 +51,28 @@ class _Links:
     def serves(self, sample: Sample) -> bool:
         return sample.endog.shape == self.shape and np.array_equal(sample.groups, self.groups)  # type: ignore[arg-type]
 
-    def demeaned(self, sample: Sample) -> tuple[Array, Array]:
-        """Return the outcomes and their lags, each less its unit's mean."""
+    def weights(self, sample: Sample) -> Array:
+        """Return the weight of each pair of an entry and its predecessor, which is zero if either is a hole."""
+        if sample.is_plain:
+            return np.ones(len(self.now))
         y = sample.endog.reshape(-1)
-        counts = np.maximum(np.bincount(self.units), 1)
-        now, before = (v - (np.bincount(self.units, v) / counts)[self.units] for v in (y[self.now], y[self.before]))
-        return now, before
+        weights = np.repeat(sample.relative_weights, y.size // sample.nobs)[self.now]
+        weights[np.isnan(y[self.now] + y[self.before])] = 0.0
+        return weights / weights.mean()
+
+    def demeaned(self, sample: Sample) -> tuple[Array, Array]:
+        """Return the outcomes and their lags, each less its unit's mean, and times the root of its weight."""
+        y = sample.endog.reshape(-1)
+        if sample.allows_nan:
+            y = np.where(np.isnan(y), 0.0, y)
+        weights = self.weights(sample)
+        roots = np.sqrt(weights)
+        totals = np.maximum(np.bincount(self.units, weights), np.finfo(float).tiny)
+
+        def deviations(values: Array) -> Array:
+            return roots * (values - (np.bincount(self.units, weights * values) / totals)[self.units])
+
+        return deviations(y[self.now]), deviations(y[self.before])
 
 
 class Within(Auxiliary):
@@ -65,7 +81,12 @@ class Within(Auxiliary):
     It is free of the individual effects, but biased in short panels. Indirect inference removes the bias.
     """
 
+    takes_weights = True
     _observed_links: _Links | None = None
+
+    def takes_holes(self, sample: Sample) -> bool:
+        """Return True: a period counts if it and the one before it are seen."""
+        return True
 
     def prepare(self, sample: Sample) -> Self:
         """Find each observation's predecessor."""
@@ -89,5 +110,5 @@ class Within(Auxiliary):
         residuals = now - before @ now / (before @ before) * before
         entries = np.zeros((sample.endog.size, 2))
         entries[links.now, 0] = before * residuals / (before @ before)
-        entries[links.now, 1] = (residuals**2 - np.mean(residuals**2)) / len(now)
+        entries[links.now, 1] = (residuals**2 - links.weights(sample) * np.mean(residuals**2)) / len(now)
         return entries.reshape(sample.nobs, -1, 2).sum(axis=1) * sample.nobs

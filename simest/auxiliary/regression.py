@@ -25,6 +25,8 @@ def is_binary(values: Array) -> bool:
 class Regression(Auxiliary):
     """Equations with common regressors. The statistics are the coefficients, then the residual covariances."""
 
+    takes_weights = True
+
     @abstractmethod
     def _design(self, sample: Sample) -> tuple[Array, Array]:
         """Return the ``(n, q)`` regressands and the ``(n, p)`` regressors."""
@@ -41,26 +43,53 @@ class Regression(Auxiliary):
         # Column by column in memory: NumPy is slow on rows of two or three numbers.
         return np.concatenate([x.T * e for e in residuals.T] + [cls._products(residuals).T]).T
 
-    def _fit(self, y: Array, x: Array) -> Array:
+    def takes_holes(self, sample: Sample) -> bool:
+        """Return True: a row counts if its regressands and regressors, lags included, are all seen."""
+        return True
+
+    @staticmethod
+    def _weighted(y: Array, x: Array, sample: Sample) -> tuple[Array, Array, Array]:
+        """Return the design times the roots of the rows' weights, and those weights. An incomplete row has none."""
+        weights = np.where(np.isnan(np.hstack([y, x])).any(axis=1), 0.0, 1.0)
+        if sample.weights is not None:
+            weights *= sample.weights[-len(y) :]
+        weights = weights[:, None] / weights.mean()
+        roots = np.sqrt(weights)
+        return np.where(roots > 0, y * roots, 0.0), np.where(roots > 0, x * roots, 0.0), weights
+
+    def _fit(self, y: Array, x: Array, sample: Sample) -> Array:
+        if not sample.is_plain:
+            y, x, _ = self._weighted(y, x, sample)
         coefficients, _ = least_squares(y, x)
         return np.append(coefficients.T, self._products(y - x @ coefficients).mean(axis=0))
 
     def statistics(self, sample: Sample) -> Array:
         """Return the coefficients and the residual variance."""
-        return self._fit(*self._design(sample))
+        return self._fit(*self._design(sample), sample)
 
     def contributions(self, sample: Sample) -> Array:
         """Return the influence functions."""
         y, x = self._design(sample)
+        weights = None
+        if not sample.is_plain:
+            y, x, weights = self._weighted(y, x, sample)
         coefficients, inverse = least_squares(y, x)
-        return self._equations((inverse @ x.T).T, y - x @ coefficients)
+        equations = self._equations((inverse @ x.T).T, y - x @ coefficients)
+        if weights is not None:
+            # A weighted mean is a ratio, whose denominator varies too.
+            products = equations[:, coefficients.size :]
+            products -= (weights - 1) * products.mean(axis=0)
+        return equations
 
     def score(self, sample: Sample, estimate: Array) -> Array:
         """Return the normal equations and the squared residuals less their variance."""
         y, x = self._design(sample)
+        weights: Array | float = 1.0
+        if not sample.is_plain:
+            y, x, weights = self._weighted(y, x, sample)
         split = y.shape[1] * x.shape[1]
         equations = self._equations(x, y - x @ estimate[:split].reshape(y.shape[1], -1).T)
-        equations[:, split:] -= estimate[split:]
+        equations[:, split:] -= weights * estimate[split:]
         return equations
 
 
@@ -77,13 +106,17 @@ class OLS(Regression):
             return y, np.ones((sample.nobs, 1))
         return y, sample.regressors
 
+    def takes_holes(self, sample: Sample) -> bool:
+        """Return whether the rows are a series. Independent ones are checked and fitted without those with holes."""
+        return sample.dynamic
+
     def prepare(self, sample: Sample) -> Auxiliary:  # type: ignore[override]
         """Refuse collinear regressors."""
         if sample.exog is not None and is_binary(sample.endog):
             return LinearProbability().prepare(sample)
         names = sample.exog_names or ["const"]
         check_variation(sample, len(names) + 2)
-        check_full_rank(self._design(sample)[1], names)
+        check_full_rank(self._design(sample)[1][sample.is_complete], names)
         return self.copy_with(statistic_names=[*names, "sigma2"])
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
@@ -122,7 +155,7 @@ class VAR(Regression):
 
     def _extra(self, sample: Sample) -> Array:
         """Mark the columns of exog that are regressors; a constant among them is the intercept itself."""
-        return (np.ptp(sample.regressors, axis=0) > 0) | (not self.constant)
+        return (np.fmax.reduce(sample.regressors) > np.fmin.reduce(sample.regressors)) | (not self.constant)
 
     def _design(self, sample: Sample) -> tuple[Array, Array]:
         p = self.lags
@@ -151,18 +184,29 @@ class VAR(Regression):
         if sample.groups is not None and np.count_nonzero(np.diff(sample.groups)) >= sample.n_groups:
             raise ValueError(f"{self!r} takes lags from the rows above, so each group's rows must be adjacent.")
         if extra:
-            check_full_rank(sample.regressors, sample.exog_names)
+            check_full_rank(sample.regressors[sample.is_complete], sample.exog_names)
+        if sample.allows_nan:
+            self._check_windows(sample)
         names = self._labels(sample, extra)
         if not (self.constant and self.lags):
             return self.copy_with(statistic_names=names)
-        level = large_level(sample.endog.reshape(sample.nobs, -1))
+        level = large_level(sample.without_holes().endog.reshape(sample.nobs, -1))
         return self.copy_with(statistic_names=names, notes=level_notes(level), _level=level)
+
+    def _check_windows(self, sample: Sample) -> None:
+        y, x = self._design(sample)
+        n_complete = np.count_nonzero(np.isfinite(np.hstack([y, x])).all(axis=1))
+        if n_complete <= x.shape[1] + y.shape[1]:
+            raise ValueError(
+                f"{self!r} needs stretches of {self.lags + 1} complete periods, and the holes leave only {n_complete}. "
+                "Use fewer lags, or a moments function, in which a hole affects only the moments that need it."
+            )
 
     def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         """Continue the first observed values with the fitted autoregression."""
         from simest.auxiliary._regression_kernels import autoregress
 
-        path = self._columns(sample)
+        path = self._columns(sample.without_holes())
         n_series = path.shape[1]
         n_coefficients = len(estimate) - n_series * (n_series + 1) // 2
         coefficients = estimate[:n_coefficients].reshape(n_series, -1)
@@ -181,7 +225,7 @@ class VAR(Regression):
     def path_statistics(self, paths: Array, sample: Sample) -> Array:
         """Regress the last value of each path on the earlier ones."""
         y, x = self._design(sample.with_endog(paths.reshape(-1, *sample.endog.shape[1:])))
-        return self._fit(y[:: paths.shape[1]], x[:: paths.shape[1]])
+        return self._fit(y[:: paths.shape[1]], x[:: paths.shape[1]], sample)
 
     def __repr__(self) -> str:
         options = "" if self.constant else ", constant=False"
@@ -217,6 +261,10 @@ class AR(VAR):
         sample.series(repr(self))
         return self._with_constant([f"L{lag + 1}" for lag in range(self.lags)] + extra + ["sigma2"])
 
+    @staticmethod
+    def _is_compiled(sample: Sample) -> bool:
+        return sample.exog is None and sample.is_plain
+
     def _series(self, sample: Sample) -> Array:
         """Return a copy of the series that the kernels, which check no bounds, can read."""
         check_length(sample, self.lags + 1)
@@ -229,7 +277,7 @@ class AR(VAR):
 
     def statistics(self, sample: Sample) -> Array:
         """Return the coefficients and the residual variance."""
-        if sample.exog is not None:
+        if not self._is_compiled(sample):
             return super().statistics(sample)
         return self._fit_rows(self._series(sample)[None])[0]
 
@@ -237,7 +285,7 @@ class AR(VAR):
         """Return the influence functions."""
         from simest.auxiliary._regression_kernels import autoregression_equations
 
-        if sample.exog is not None:
+        if not self._is_compiled(sample):
             return super().contributions(sample)
         y = self._series(sample)
         return autoregression_equations(y, self._fit_rows(y[None])[0], self.constant, influence=True).T
@@ -246,7 +294,7 @@ class AR(VAR):
         """Return the normal equations and the squared residuals less their variance."""
         from simest.auxiliary._regression_kernels import autoregression_equations
 
-        if sample.exog is not None:
+        if not self._is_compiled(sample):
             return super().score(sample, estimate)
         estimate = checked_estimate(estimate, int(self.constant) + self.lags + 1, self)
         return autoregression_equations(self._series(sample), estimate, self.constant, influence=False).T

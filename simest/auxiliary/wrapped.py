@@ -16,6 +16,7 @@ from simest._data.form import Container, Style
 from simest._data.labels import default_names, labelled
 from simest._data.sample import Sample
 from simest._data.trials import attempt
+from simest._utils.functions import keyword_parameters
 from simest._utils.typing import Array
 from simest._utils.validation import warn
 from simest.auxiliary.base import Auxiliary, influence_from_scores
@@ -36,7 +37,8 @@ class Statsmodels(Auxiliary):
     ----------
     factory : callable
         ``factory(endog)``, or ``factory(endog, exog)`` where there is `exog`, returns a model or its fitted
-        results. A class such as ``statsmodels.api.Logit`` serves as it is.
+        results. A class such as ``statsmodels.api.Logit`` serves as it is. Under ``sample_weights=`` it must
+        have a parameter named `weights`, as ``statsmodels.api.WLS`` has.
 
     Notes
     -----
@@ -66,9 +68,17 @@ class Statsmodels(Auxiliary):
         if not callable(factory):
             raise TypeError(f"factory must be a function or class that builds a model, not {type(factory).__name__}.")
         self.factory = factory
+        self.takes_weights = "weights" in keyword_parameters(factory, n_positional=1)
+
+    def takes_holes(self, sample: Sample) -> bool:
+        """Return whether the rows are a series, whose gaps the state-space models of statsmodels allow for."""
+        return sample.is_series
 
     def _build(self, sample: Sample) -> Any:
-        return self.factory(*sample.arguments(sample.endog, _PANDAS))
+        arguments = sample.arguments(sample.endog, _PANDAS)
+        if sample.weights is None:
+            return self.factory(*arguments)
+        return self.factory(*arguments, weights=sample.weights.copy())
 
     def _results(self, sample: Sample) -> Any:
         """Fit a data set that the user never sees, and so without statsmodels' comments on it."""
@@ -88,7 +98,7 @@ class Statsmodels(Auxiliary):
     def prepare(self, sample: Sample) -> Self:
         """Fit the observed data, and find out whether the model has scores."""
         if sample.exog is not None:
-            check_full_rank(sample.regressors, sample.exog_names)
+            check_full_rank(sample.regressors[sample.is_complete], sample.exog_names)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             results = _fitted(self._build(sample))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simest._data.formula import formula_labels, from_formula
+from simest._data.prepare import ALL_CASES
 from simest._data.sample import Sample
 from simest._parallel.progress import progress_bar
 from simest._parallel.workers import Workers
@@ -56,8 +57,14 @@ _PARAMETERS = """exog : array_like, optional
         ``"reversal"``, ``"permutation"``, or a scheme.
     seed : int or Generator, optional
         By default fresh entropy, which ``results.seed`` records.
-    missing : {"raise", "drop"}
-        ``"drop"`` drops incomplete rows of static data, and the incomplete ends of a series."""
+    missing : {"raise", "drop", "mask", "keep"}
+        What NaN in `endog` means. ``"mask"``: the holes are given, and every simulated data set gets the same ones.
+        ``"keep"``: NaN is an outcome, which the simulator produces itself. Under both, a contribution that is NaN
+        leaves that row out of that moment only. ``"drop"`` drops incomplete rows of static data, and the incomplete
+        ends of a series.
+    sample_weights : array_like or str, optional
+        The sampling weight of each row, or the name of their column. They are applied to contributions. A function
+        of other statistics receives them in a parameter named `weights`."""
 
 
 def _documented(cls: type) -> type:
@@ -112,6 +119,7 @@ class SimulatedEstimator:
         draws: str | Scheme = "pseudo",
         seed: int | np.random.Generator | None = None,
         missing: str = "raise",
+        sample_weights: RowLabels | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(
@@ -119,12 +127,12 @@ class SimulatedEstimator:
                 "Wrap a simulator as simest.Model(simulate, start)."
             )
         check_choice(match, "match", (None, "params", "score"))
-        check_choice(missing, "missing", ("raise", "drop"))
+        check_choice(missing, "missing", ALL_CASES)
         scheme = resolve_scheme(draws)
         n_sim = check_count(n_sim, "n_sim")
         if n_sim % scheme.batch:
             raise ValueError(f"{scheme} draws come in pairs, so n_sim must be even, not {n_sim}.")
-        sample = read_data(model, endog, exog, groups, time, missing)
+        sample = read_data(model, endog, exog, groups, time, missing, sample_weights)
         kind = self._kind(sample)
         if auxiliary is None:
             auxiliary = model.default_auxiliary(sample, kind is ShortPathProblem)
@@ -152,7 +160,7 @@ class SimulatedEstimator:
         data : DataFrame
         model : Model
         *args, **options
-            The estimator's other arguments. `groups` and `time` may name a column or an index level.
+            The estimator's other arguments. `groups`, `time` and `sample_weights` may name a column or an index level.
 
         Returns
         -------
@@ -160,7 +168,8 @@ class SimulatedEstimator:
         """
         endog, exog, groups = from_formula(formula, data, options.pop("groups", None), options.get("missing", "raise"))
         time = formula_labels(data, options.pop("time", None), "time")
-        return cls(endog, model, *args, exog=exog, groups=groups, time=time, **options)
+        weights = formula_labels(data, options.pop("sample_weights", None), "sample_weights")
+        return cls(endog, model, *args, exog=exog, groups=groups, time=time, sample_weights=weights, **options)
 
     def fit(
         self,
@@ -315,6 +324,7 @@ class SMM(SimulatedEstimator):
         draws: str | Scheme = "pseudo",
         seed: int | np.random.Generator | None = None,
         missing: str = "raise",
+        sample_weights: RowLabels | None = None,
     ) -> None:
         plug_in = moments if isinstance(moments, Auxiliary) else Moments(moments)
         super().__init__(
@@ -328,6 +338,7 @@ class SMM(SimulatedEstimator):
             draws=draws,
             seed=seed,
             missing=missing,
+            sample_weights=sample_weights,
         )
 
     @classmethod
@@ -451,6 +462,7 @@ class QMCMD(SimulatedEstimator):
         draws: str | Scheme = "sobol",
         seed: int | np.random.Generator | None = None,
         missing: str = "raise",
+        sample_weights: RowLabels | None = None,
     ) -> None:
         super().__init__(
             endog,
@@ -464,6 +476,7 @@ class QMCMD(SimulatedEstimator):
             draws=draws,
             seed=seed,
             missing=missing,
+            sample_weights=sample_weights,
         )
 
     def _kind(self, sample: Sample) -> type[DataProblem]:

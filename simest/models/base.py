@@ -13,7 +13,7 @@ from scipy import special
 
 from simest._data.form import USUAL, Style
 from simest._data.labels import conform
-from simest._data.prepare import Structure, as_table, prepare
+from simest._data.prepare import ALL_CASES, Structure, as_table, prepare
 from simest._data.sample import Sample
 from simest._data.trials import find_style
 from simest._utils.copyable import Copyable
@@ -71,7 +71,8 @@ class Model(Copyable):
         Whether the simulated data are smooth in the parameters. With None, the search finds out.
     self_contained : bool
         True promises that the simulator uses its shocks as declared, and holds no data or random numbers of its
-        own. The library then skips its checks of that, and a bootstrap may hand it resampled regressors.
+        own. The library then skips its checks of that, and a bootstrap may hand it resampled regressors. Its
+        `prepare` and `start_values` then see the data with any holes closed.
     region : Region or None
         Where the model can be simulated, if the bounds do not say it all.
     reparameterization : Reparameterization or None
@@ -321,10 +322,19 @@ def check_region(model: Model, theta: Array, what: str) -> None:
         raise ValueError(f"{what} lies outside the parameter space: {model!r} must be {region.description}.")
 
 
+def prepared_model(model: Model, sample: Sample) -> Model:
+    """Tie a model to the observed data. One that is self-contained sees them without their holes."""
+    return model.prepare(_as_seen_by(model, sample))
+
+
+def _as_seen_by(model: Model, sample: Sample) -> Sample:
+    return sample.without_holes() if model.self_contained else sample
+
+
 def start_vector(model: Model, sample: Sample, known: Mapping[str, float]) -> Array:
     """Return the model's start values as a new `theta`, and refuse ones that it cannot start from."""
     names = list(model.bounds)
-    values = model.start_values(sample, known)
+    values = model.start_values(_as_seen_by(model, sample), known)
     if not isinstance(values, Mapping | pd.Series):
         vector = as_floats(values, "start_values")
         if vector.shape != (len(names),):
@@ -367,9 +377,20 @@ def read_data(
     groups: RowLabels | None = None,
     time: RowLabels | None = None,
     missing: str | None = None,
+    sample_weights: RowLabels | None = None,
 ) -> Sample:
     """Prepare a user's data, with what the model knows of their structure."""
     structure = model.structure
     if structure is None and has_group_shocks(model.shocks):
         structure = "grouped"
-    return prepare(endog, exog, groups, time=time, dynamic=model.dynamic, structure=structure, missing=missing)
+    return prepare(
+        endog,
+        exog,
+        groups,
+        time=time,
+        dynamic=model.dynamic,
+        structure=structure,
+        missing=missing,
+        missing_choices=ALL_CASES,
+        sample_weights=sample_weights,
+    )

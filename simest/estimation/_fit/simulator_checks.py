@@ -44,7 +44,7 @@ def checked_start(evaluator: Evaluator, theta: Array) -> Array:
         start = _named(problem, theta)
         raise ValueError(
             f"At the start values {start}, the simulated data or the moments {listing(missing)} are NaN or infinite. "
-            "Choose other start values."
+            f"Choose other start values. {problem.nan_advice}".strip()
         )
     if problem.model.self_contained and not was_logged:
         return values.mean(axis=0)

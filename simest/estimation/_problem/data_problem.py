@@ -19,7 +19,7 @@ from simest.draws.seeding import Stream, generator
 from simest.estimation._problem.problem import Batch, Problem, Simulated
 from simest.estimation._problem.statistics import MeanScore, Statistics
 from simest.inference import resampling
-from simest.models.base import Model, simulate_data, start_vector, with_exog_style
+from simest.models.base import Model, prepared_model, simulate_data, start_vector, with_exog_style
 
 # The number of simulated values that are held at once.
 CHUNK = 2**18
@@ -46,7 +46,7 @@ class DataProblem(Problem):
         cls, sample: Sample, model: Model, plug_in: Auxiliary, score: bool, n_sim: int, scheme: Scheme, seed: int
     ) -> Self:
         """Compute the observed statistics."""
-        model = model.prepare(sample)
+        model = prepared_model(model, sample)
         check_variation(sample)
         kind = MeanScore if score else Statistics
         statistics = kind.observe(plug_in, sample)
@@ -94,6 +94,12 @@ class DataProblem(Problem):
     @property
     def notes(self) -> tuple[str, ...]:
         return self.sample.notes + self.statistics.plug_in.notes
+
+    @property
+    def nan_advice(self) -> str:
+        if self.sample.missing == "keep":
+            return ""
+        return 'If NaN is an outcome of the model, such as the wage of someone who does not work, pass missing="keep".'
 
     @property
     def nobs(self) -> int:
@@ -173,8 +179,8 @@ class DataProblem(Problem):
         """Simulate one data set that can stand in for the observed one."""
         shocks = self.layout.draw(PseudoRandom(), rng, 1)
         endog = self.simulate_data(theta[None], shocks, strict=True)[0, 0]
-        if not np.isfinite(endog).all():
-            raise ValueError("The simulated data hold NaN or infinity.")
+        if not self.sample.admits(endog):
+            raise ValueError(f"The simulated data hold NaN or infinity. {self.nan_advice}".strip())
         return self.sample.with_endog(endog)
 
     def simulate_data(self, thetas: Array, shocks: Any, strict: bool = False) -> Array:
@@ -205,7 +211,7 @@ class DataProblem(Problem):
 
     def _statistics_of(self, data: Array) -> Array:
         # A user's moments could hide a simulator's NaN, as a median or a share would.
-        if not self.model.self_contained and not np.isfinite(data).all():
+        if not self.model.self_contained and not self.sample.admits(data):
             return np.full((len(data), len(self.observed)), np.nan)
         return self.statistics.of_many(data, self.sample)
 

@@ -80,6 +80,11 @@ class Problem(ABC):
         return ()
 
     @property
+    def nan_advice(self) -> str:
+        """What else a user can do about NaN in the simulated data, beside choosing other parameters."""
+        return ""
+
+    @property
     def nobs(self) -> int | None:
         return None
 

@@ -46,6 +46,8 @@ class ShortPathProblem(DataProblem):
         return PathLayout(self.layout, model.first_shocks, model.path_steps(periods), self.nobs)
 
     def checked(self) -> Self:
+        if self.sample.weights is not None:
+            raise ValueError("sample_weights does not apply to the short paths of QMCMD. Use SMM or IndirectInference.")
         layout = self._path_layout
         self.statistics.plug_in.check_short_paths(self.sample)
         layout.check(self.scheme, self.n_sim)
@@ -53,7 +55,7 @@ class ShortPathProblem(DataProblem):
         return self
 
     def _warn_of_unit_root(self) -> None:
-        series = self.sample.endog.reshape(self.nobs, -1)
+        series = self.sample.without_holes().endog.reshape(self.nobs, -1)
         series = series - series.mean(axis=0)
         variation = np.maximum(np.sum(series**2, axis=0), np.finfo(float).tiny)
         persistence = np.max(np.sum(series[1:] * series[:-1], axis=0) / variation)
@@ -90,6 +92,7 @@ class ShortPathProblem(DataProblem):
 
     def _path_statistics(self, theta: Array, first: Any, periods: Any) -> Array:
         paths = self._path_model.short_paths(theta, first, periods, self.sample)
-        if not np.isfinite(paths).all():
+        is_outcome = np.isnan(paths) & (self.sample.missing == "keep")
+        if not np.all(np.isfinite(paths) | is_outcome):
             return np.full(len(self.observed), np.nan)
         return aligned(self.statistics.plug_in.path_statistics(paths, self.sample), self.moment_names)

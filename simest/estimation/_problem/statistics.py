@@ -12,6 +12,7 @@ from simest._data.sample import Sample
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array
 from simest._utils.undefined import stack
+from simest.auxiliary._incomplete import suited_to
 from simest.auxiliary.base import Auxiliary
 
 # What a user's function raises when it holds arrays or labels of its own, and is given other rows than theirs.
@@ -29,7 +30,7 @@ class Statistics:
     @classmethod
     def observe(cls, plug_in: Auxiliary, sample: Sample) -> Self:
         """Tie a plug-in to the observed data."""
-        prepared = plug_in.prepare(sample)
+        prepared = suited_to(plug_in, sample).prepare(sample)
         values, labels = labelled(prepared.statistics(sample), "The auxiliary statistics")
         values = values.reshape(-1)
         names = list(labels or prepared.statistic_names or [f"m{i + 1}" for i in range(len(values))])
@@ -49,7 +50,7 @@ class Statistics:
 
     def of_many(self, endogs: Array, sample: Sample) -> Array:
         """Return the ``(n_sets, m)`` statistics of a stack of outcomes, with NaN where there are none."""
-        values = self._batch(endogs, sample)
+        values = self._batch(endogs, sample) if sample.is_plain else None
         if values is not None:
             return values
         return stack(lambda endog: self.of(sample.with_endog(endog)), endogs, self.names)
