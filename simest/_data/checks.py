@@ -8,6 +8,11 @@ from simest._data.sample import Sample
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 
+# With columns of length one, a combination this short is zero up to rounding ...
+_COLLINEAR = 1e-9
+# ... and a column takes part in it with a weight above this.
+_INVOLVED = 1e-6
+
 
 def check_length(sample: Sample, minimum: int) -> None:
     """Refuse outcomes that are too short."""
@@ -28,7 +33,7 @@ def check_full_rank(x: Array, names: list[str], name: str = "exog") -> None:
         raise ValueError(f"{name} is too short: it has {x.shape[1]} columns and only {len(x)} rows.")
     norms = np.linalg.norm(x, axis=0)
     _, singular, directions = np.linalg.svd(np.linalg.qr(x / np.where(norms > 0, norms, 1), mode="r"))
-    involved = np.abs(directions[singular < 1e-9]).max(axis=0, initial=0) > 1e-6
+    involved = np.abs(directions[singular < _COLLINEAR]).max(axis=0, initial=0) > _INVOLVED
     if involved.any():
         raise ValueError(
             f"{name} is collinear in the columns {listing(np.array(names)[involved].tolist())}. Drop one of them."

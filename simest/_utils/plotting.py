@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
+
+_MOST_COLUMNS = 3
 
 
 def axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> tuple[Any, list[Any]]:
@@ -16,8 +19,9 @@ def axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> tup
         return given[0].figure, given
     import matplotlib.pyplot as plt
 
-    columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
+    # Four panels make a square, and not a row of three with one below.
+    columns = 2 if count == 4 else min(count, _MOST_COLUMNS)
+    rows = math.ceil(count / columns)
     figure, grid = plt.subplots(
         rows, columns, figsize=(size[0] * columns, size[1] * rows), squeeze=False, layout="constrained"
     )
@@ -26,7 +30,7 @@ def axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> tup
     return figure, list(grid.ravel()[:count])
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Keep a user's name as text: matplotlib reads ``$`` as mathematics and hides legend entries like ``_a``."""
     escaped = str(text).replace("$", r"\$")
     return " " + escaped if escaped.startswith("_") else escaped

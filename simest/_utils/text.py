@@ -32,9 +32,11 @@ def latex(text: str) -> str:
 
 def combination(weights: Array, names: list[str]) -> str:
     """Write a linear combination, such as ``a - 2 b``."""
-    terms = [
-        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} '}{name}"
-        for weight, name in zip(weights, names, strict=True)
-        if weight
-    ]
+    terms = []
+    for weight, name in zip(weights, names, strict=True):
+        if weight == 0:
+            continue
+        sign = "-" if weight < 0 else "+"
+        factor = "" if abs(weight) == 1 else f"{abs(weight):g} "
+        terms.append(f"{sign} {factor}{name}")
     return " ".join(terms).removeprefix("+ ")

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from simest._data.sample import Sample
+from simest._utils.memory import check_memory
 from simest._utils.typing import Array
-from simest._utils.validation import check_memory, warn
+from simest._utils.validation import warn
 from simest.draws.schemes import PseudoRandom, Scheme
 from simest.draws.shocks import Shock
 from simest.exceptions import SimulationWarning
@@ -23,14 +24,17 @@ Shocks: TypeAlias = Any
 
 # Beyond this many coordinates, low-discrepancy points do about as well as random ones at usual sample sizes.
 MAX_USEFUL_DIMENSION = 40
+# Few points fill fewer coordinates evenly, though a handful of coordinates always gains.
+_POINTS_PER_DIMENSION = 4
+_ALWAYS_USEFUL_DIMENSION = 4
 
 
-def check_specification(shocks: Any) -> None:
+def check_specification(shocks: object) -> None:
     """Refuse anything but a shock, a dict of shocks, or ``"rng"``."""
+    if isinstance(shocks, str) and shocks == "rng":
+        return
     members = list(shocks.values()) if isinstance(shocks, Mapping) else [shocks]
-    if not (isinstance(shocks, str) and shocks == "rng") and not (
-        members and all(isinstance(s, Shock) for s in members)
-    ):
+    if not members or not all(isinstance(member, Shock) for member in members):
         raise TypeError(f'shocks must be Normal(), Uniform(), a dict of them, or "rng", not {shocks!r}.')
 
 
@@ -40,19 +44,24 @@ def has_group_shocks(specification: ShockSpecification) -> bool:
     return any(isinstance(shock, Shock) and shock.per == "group" for shock in members)
 
 
-def each(function: Callable[[Array], Any], shocks: Any) -> Any:
+def each(function: Callable[[Array], Array], shocks: Shocks) -> Shocks:
     """Apply `function` to an array of shocks, or to each array of a dict."""
-    return {name: function(a) for name, a in shocks.items()} if isinstance(shocks, dict) else function(shocks)
+    if isinstance(shocks, dict):
+        return {name: function(values) for name, values in shocks.items()}
+    return function(shocks)
 
 
-def count(shocks: Any) -> int:
+def count(shocks: Shocks) -> int:
     """Return the number of data sets that `shocks` serve."""
-    return len(next(iter(shocks.values())) if isinstance(shocks, dict) else shocks)
+    if isinstance(shocks, dict):
+        return len(next(iter(shocks.values())))
+    return len(shocks)
 
 
 def warn_of_dimension(dimension: int, n_points: int) -> None:
     """Say when low-discrepancy points cannot be expected to help."""
-    if dimension > min(MAX_USEFUL_DIMENSION, max(n_points // 4, 4)):
+    filled = max(n_points // _POINTS_PER_DIMENSION, _ALWAYS_USEFUL_DIMENSION)
+    if dimension > min(MAX_USEFUL_DIMENSION, filled):
         warn(
             f"Each of the {n_points} points has dimension {dimension}, too high for quasi-Monte Carlo to gain much. "
             "The standard errors still hold. Use fewer shocks or lags, or refine= for precision.",
@@ -73,7 +82,9 @@ def neighbour_order(covariates: Array, rng: np.random.Generator) -> Array:
     scaled = (varying - varying.mean(axis=0)) / varying.std(axis=0)
     position = np.arange(len(order))
     for level in range((len(order) - 1).bit_length(), 0, -1):
-        starts, run = position[:: 1 << level], position >> level
+        # Each run of 2 ** level rows is sorted along its widest covariate, and so falls into two like halves.
+        starts = position[:: 2**level]
+        run = position // 2**level
         x = scaled[order]
         sizes = np.diff(starts, append=len(order))[:, None]
         spread = np.add.reduceat(x * x, starts) / sizes - (np.add.reduceat(x, starts) / sizes) ** 2
@@ -84,23 +95,32 @@ def neighbour_order(covariates: Array, rng: np.random.Generator) -> Array:
     return order
 
 
+def _points_for(covariates: Array) -> Array:
+    # The order belongs to the design, so it is the same for every seed and every batch.
+    return np.argsort(neighbour_order(covariates, np.random.default_rng(len(covariates))))
+
+
 class Layout:
     """The shocks that a model needs for one sample. Drawn arrays have one leading entry per data set."""
 
-    def __init__(self, specification: Any, sample: Sample, burn: int = 0) -> None:
+    def __init__(self, specification: ShockSpecification, sample: Sample, burn: int = 0) -> None:
         self.own_generator = isinstance(specification, str)
         self.named = isinstance(specification, Mapping)
-        self.shocks: dict[Any, Shock] = (
-            {} if self.own_generator else dict(specification) if self.named else {None: specification}
-        )
-        self.sample, self.burn, self.n_rows = sample, burn, sample.nobs + burn
+        # A shock without a name stands under None.
+        self.shocks: dict[str | None, Shock] = {}
+        if isinstance(specification, Mapping):
+            self.shocks.update(specification.items())
+        elif isinstance(specification, Shock):
+            self.shocks[None] = specification
+        self.sample = sample
+        self.burn = burn
+        self.n_rows = sample.nobs + burn
         self.levels = {
             per: [name for name, shock in self.shocks.items() if shock.per == per] for per in ("group", "row")
         }
         if self.levels["group"] and sample.groups is None:
             raise ValueError("The model draws a shock per group, so it needs groups=.")
-        self.size = self.n_rows * max(sum(shock._width for shock in self.shocks.values()), 1)
-        self._orders: dict[str, Array] = {}
+        self.size = self.n_rows * max(sum(shock.width for shock in self.shocks.values()), 1)
 
     @cached_property
     def groups(self) -> Array:
@@ -110,10 +130,25 @@ class Layout:
 
     @cached_property
     def _places(self) -> Array:
+        """The position of each row within its group."""
         return pd.Series(self.groups).groupby(self.groups).cumcount().to_numpy()
 
+    @cached_property
+    def _covariates(self) -> Array:
+        return np.pad(self.sample.regressors, ((self.burn, 0), (0, 0)), mode="edge")
+
+    @cached_property
+    def _row_points(self) -> Array:
+        """The point of a sequence that each row gets."""
+        return _points_for(self._covariates)
+
+    @cached_property
+    def _group_points(self) -> Array:
+        """The point of a sequence that each group gets."""
+        return _points_for(pd.DataFrame(self._covariates).groupby(self.groups).mean().to_numpy())
+
     def _width(self, per: str) -> int:
-        return sum(self.shocks[name]._width for name in self.levels[per])
+        return sum(self.shocks[name].width for name in self.levels[per])
 
     def _group_dimension(self) -> int:
         """The dimension of a point that serves all periods of a panel's unit, or 0 where each row gets its own."""
@@ -134,36 +169,44 @@ class Layout:
         scheme._check(list(self.shocks.values()))
         if scheme.independent_rows:
             return
-        if self.sample.dynamic and self.sample.groups is None:
+        if self.sample.is_series:
             raise ValueError(
                 f"{scheme} points cannot run along the time axis of one path, because consecutive points depend "
                 "on each other. Use simest.QMCMD, which simulates many short paths."
             )
-        whole = self._group_dimension()
-        dimension = whole or max(self._width("row"), self._width("group"))
-        warn_of_dimension(dimension, self.sample.n_groups if whole else self.n_rows)
+        if self._group_dimension():
+            warn_of_dimension(self._group_dimension(), self.sample.n_groups)
+        else:
+            warn_of_dimension(max(self._width("row"), self._width("group")), self.n_rows)
 
-    def draw(self, scheme: Scheme, rng: np.random.Generator, n_sim: int) -> Any:
+    def draw(self, scheme: Scheme, rng: np.random.Generator, n_sim: int) -> Shocks:
         """Return the shocks of `n_sim` data sets; for ``"rng"``, a seed for each."""
         if self.own_generator:
             return rng.integers(2**63, size=n_sim)
-        drawn = {}
         if not scheme.independent_rows and self._group_dimension():
             drawn = self._draw_whole_groups(scheme, rng, n_sim)
         else:
-            for per, names in self.levels.items():
-                if names:
-                    arrays = self._draw_level(scheme, rng, n_sim, per, [self.shocks[name] for name in names])
-                    drawn.update(zip(names, (a[:, self.groups] if per == "group" else a for a in arrays), strict=True))
+            drawn = self._draw_by_level(scheme, rng, n_sim)
         shaped = {
-            name: np.ascontiguousarray(drawn[name]).reshape(n_sim, self.n_rows, *shock._shape)
+            name: np.ascontiguousarray(drawn[name]).reshape(n_sim, self.n_rows, *shock.shape)
             for name, shock in self.shocks.items()
         }
         return shaped if self.named else shaped[None]
 
-    def _draw_whole_groups(self, scheme: Scheme, rng: np.random.Generator, n_sim: int) -> dict[Any, Array]:
+    def _draw_by_level(self, scheme: Scheme, rng: np.random.Generator, n_sim: int) -> dict[str | None, Array]:
+        drawn = {}
+        for per, names in self.levels.items():
+            if not names:
+                continue
+            arrays = self._draw_level(scheme, rng, n_sim, per, [self.shocks[name] for name in names])
+            for name, array in zip(names, arrays, strict=True):
+                drawn[name] = array[:, self.groups] if per == "group" else array
+        return drawn
+
+    def _draw_whole_groups(self, scheme: Scheme, rng: np.random.Generator, n_sim: int) -> dict[str | None, Array]:
         longest = int(self._places.max()) + 1
-        shared, own = self.levels["group"], self.levels["row"]
+        shared = self.levels["group"]
+        own = self.levels["row"]
         arrays = self._draw_level(scheme, rng, n_sim, "group", [self.shocks[n] for n in shared + own * longest])
         drawn = {name: array[:, self.groups] for name, array in zip(shared, arrays, strict=False)}
         for i, name in enumerate(own):
@@ -177,10 +220,5 @@ class Layout:
         arrays = scheme._draw(rng, n_sim, n_units, shocks)
         if scheme.independent_rows:
             return arrays
-        if per not in self._orders:
-            x = np.pad(self.sample.regressors, ((self.burn, 0), (0, 0)), mode="edge")
-            if per == "group":
-                x = pd.DataFrame(x).groupby(self.groups).mean().to_numpy()
-            # The order belongs to the design, so it is the same for every seed and every batch.
-            self._orders[per] = np.argsort(neighbour_order(x, np.random.default_rng(n_units)))
-        return [array[:, self._orders[per]] for array in arrays]
+        points = self._group_points if per == "group" else self._row_points
+        return [array[:, points] for array in arrays]

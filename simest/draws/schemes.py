@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from simest._utils.typing import Array
 from simest._utils.validation import check_choice
 from simest.draws.shocks import Normal, Shock
 from simest.draws.transforms import AlternateSigns, Negate, Permute, Reverse, RotatePairs, Transform
+
+# Half the resolution of SciPy's Sobol points. It keeps a point off the edges, whose normal quantiles are infinite.
+_EDGE = 2.0**-31
 
 
 class Scheme(ABC):
@@ -38,12 +42,13 @@ class Scheme(ABC):
 
     def _draw(self, rng: np.random.Generator, n_sim: int, n_rows: int, shocks: Sequence[Shock]) -> list[Array]:
         """Return an ``(n_sim, n_rows, width)`` array for each shock."""
-        edges = np.cumsum([0] + [shock._width for shock in shocks])
+        edges = np.cumsum([0] + [shock.width for shock in shocks])
         wanted = (n_sim, n_rows, int(edges[-1]))
         points = np.asarray(self.points(rng, *wanted))
         if points.shape != wanted or not (points.min() > 0 and points.max() < 1):
             raise ValueError(f"{self} must return points strictly between 0 and 1, in shape {wanted}.")
-        return [shock._quantile(points[..., a:b]) for shock, a, b in zip(shocks, edges, edges[1:], strict=False)]
+        parts = [points[..., first:last] for first, last in itertools.pairwise(edges)]
+        return [shock._quantile(part) for shock, part in zip(shocks, parts, strict=True)]
 
     def _check(self, shocks: Sequence[Shock]) -> None:  # noqa: B027 - most schemes serve any shock
         """Refuse shocks whose distribution the scheme would change."""
@@ -73,7 +78,7 @@ class PseudoRandom(_RandomRows):
     """Independent pseudo-random shocks, ``draws="pseudo"``."""
 
     def _draw(self, rng: np.random.Generator, n_sim: int, n_rows: int, shocks: Sequence[Shock]) -> list[Array]:
-        return [shock._random(rng, (n_sim, n_rows, shock._width)) for shock in shocks]
+        return [shock._random(rng, (n_sim, n_rows, shock.width)) for shock in shocks]
 
     def __str__(self) -> str:
         return "pseudo-random"
@@ -88,6 +93,10 @@ class Antithetic(_RandomRows):
     transform : Transform
         `Negate` (``draws="antithetic"``), `AlternateSigns` (``"alternating"``), `RotatePairs` (``"rotation"``),
         `Reverse` (``"reversal"``) or `Permute` (``"permutation"``). It acts along the rows.
+
+    References
+    ----------
+    Abadir and Paruolo (2008), On efficient simulations in dynamic models.
     """
 
     transform: Transform = field(default_factory=Negate)
@@ -107,7 +116,7 @@ class Antithetic(_RandomRows):
     def _draw(self, rng: np.random.Generator, n_sim: int, n_rows: int, shocks: Sequence[Shock]) -> list[Array]:
         drawn = []
         for shock in shocks:
-            first = shock._random(rng, (n_sim // 2, n_rows, shock._width))
+            first = shock._random(rng, (n_sim // 2, n_rows, shock.width))
             second = self.transform(first - shock._centre, axis=1) + shock._centre
             drawn.append(np.stack([first, second], axis=1).reshape(n_sim, n_rows, -1))
         return drawn
@@ -118,7 +127,10 @@ class Antithetic(_RandomRows):
 
 @dataclass(frozen=True)
 class _Sequence(Scheme):
-    randomize: str | None = "scramble"
+    randomize: Literal["scramble", "shift"] | None = "scramble"
+
+    # The name of the engine in scipy.stats.qmc.
+    _engine: ClassVar[str]
 
     def __post_init__(self) -> None:
         check_choice(self.randomize, "randomize", ("scramble", "shift", None))
@@ -140,9 +152,7 @@ class _Sequence(Scheme):
             else:
                 # The sequence opens with the origin, whose normal quantile is infinite.
                 points = engine(dimension, scramble=False).random(n_sim * n_rows + 1)[1:].reshape(n_sim, n_rows, -1)
-        return np.clip(points, 2.0**-31, 1 - 2.0**-31)
-
-    _engine: ClassVar[str]
+        return np.clip(points, _EDGE, 1 - _EDGE)
 
     def randomized(self) -> Scheme:
         return replace(self, randomize="shift") if self.randomize is None else self
@@ -152,13 +162,17 @@ class _Sequence(Scheme):
 
 
 class Sobol(_Sequence):
-    """Sobol points, one for each row, ``draws="sobol"`` (Forneron 2019).
+    """Sobol points, one for each row, ``draws="sobol"``.
 
     Parameters
     ----------
     randomize : {"scramble", "shift", None}
         Each data set gets a fresh scramble or a fresh random shift. With None the data sets are consecutive
         stretches of the plain sequence, whose error is measured by shifting it.
+
+    References
+    ----------
+    Forneron (2019), A scrambled method of moments.
     """
 
     _engine = "Sobol"
@@ -188,7 +202,7 @@ _NAMED: dict[str, Scheme] = {
 }
 
 
-def resolve_scheme(draws: Any) -> Scheme:
+def resolve_scheme(draws: str | Scheme | Transform) -> Scheme:
     """Return the scheme that a name, a transform or a scheme stands for."""
     if isinstance(draws, Scheme):
         return draws

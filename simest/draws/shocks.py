@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 from scipy import special
@@ -21,23 +21,26 @@ class Shock(ABC):
 
     size: int | tuple[int, ...] | None = None
     _: KW_ONLY
-    per: str = "row"
+    per: Literal["row", "group"] = "row"
 
     _centre: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         check_choice(self.per, "per", ("row", "group"))
-        self._shape  # noqa: B018 - refuses a bad size now
+        self.shape  # noqa: B018 - refuses a bad size now
 
     @cached_property
-    def _shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row's shocks."""
         if self.size is None:
             return ()
-        return tuple(check_count(n, "size") for n in (self.size if isinstance(self.size, tuple) else (self.size,)))
+        lengths = self.size if isinstance(self.size, tuple) else (self.size,)
+        return tuple(check_count(length, "size") for length in lengths)
 
     @cached_property
-    def _width(self) -> int:
-        return math.prod(self._shape)
+    def width(self) -> int:
+        """The number of shocks in one row."""
+        return math.prod(self.shape)
 
     @abstractmethod
     def _random(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array: ...

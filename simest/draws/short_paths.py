@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simest._utils.memory import check_memory
 from simest._utils.typing import Array
-from simest._utils.validation import check_memory
 from simest.draws.layout import Layout, warn_of_dimension
 from simest.draws.schemes import PseudoRandom, Scheme
 from simest.draws.shocks import Shock
@@ -40,7 +40,7 @@ class PathLayout:
 
     def check(self, scheme: Scheme, n_sim: int) -> None:
         """Refuse a scheme that does not suit the shocks, and draws that would not fit in memory."""
-        dimension = sum(shock._width for shock in self._point)
+        dimension = sum(shock.width for shock in self._point)
         check_memory(n_sim * self.n_paths * dimension, f"The draws of n_sim={n_sim:,}", "Lower n_sim.")
         scheme._check(self._point)
         if not scheme.independent_rows:
@@ -50,7 +50,7 @@ class PathLayout:
         """Return the shocks of `n_sim` data sets."""
         point = self._point
         drawn = scheme._draw(rng, n_sim, self.n_paths, point) if point else []
-        arrays = [array.reshape(n_sim, self.n_paths, *shock._shape) for array, shock in zip(drawn, point, strict=True)]
+        arrays = [array.reshape(n_sim, self.n_paths, *shock.shape) for array, shock in zip(drawn, point, strict=True)]
         if self.first_shocks is None:
             first = [self.layout.draw(PseudoRandom(), rng, 1) for _ in range(n_sim)]
         else:
@@ -61,7 +61,7 @@ class PathLayout:
         """Turn one array for each period and shock into each data set's ``(n_paths, steps, ...)`` shocks."""
         named = {}
         for position, (name, shock) in enumerate(self.layout.shocks.items()):
-            named[name] = np.empty((n_sim, self.n_paths, self.steps, *shock._shape))
+            named[name] = np.empty((n_sim, self.n_paths, self.steps, *shock.shape))
             for step, array in enumerate(arrays[position :: len(self.layout.shocks)]):
                 named[name][:, :, step] = array
         if not self.layout.named:

@@ -18,6 +18,11 @@ from simest.models.parameters import Region
 
 # The stationary variance must stay finite at the edge of the parameter space.
 EDGE = 1 - 1e-6
+# Start values keep their partial autocorrelations below this, by moving the roots outwards in steps.
+_LARGEST_START = 0.98
+_ROOT_SHRINKAGE = 0.95
+# The observations that are needed beyond two for each coefficient.
+_SPARE_OBSERVATIONS = 10
 
 
 def _partial_autocorrelations(coefficients: Array) -> Array:
@@ -28,8 +33,8 @@ def _partial_autocorrelations(coefficients: Array) -> Array:
 
 def _shrunk(coefficients: Array) -> Array:
     """Pull a polynomial's roots away from the unit circle."""
-    while not all(abs(partial) < 0.98 for partial in _partial_autocorrelations(coefficients).tolist()):
-        coefficients = coefficients * 0.95 ** np.arange(1, len(coefficients) + 1)
+    while not all(abs(partial) < _LARGEST_START for partial in _partial_autocorrelations(coefficients).tolist()):
+        coefficients = coefficients * _ROOT_SHRINKAGE ** np.arange(1, len(coefficients) + 1)
     return coefficients
 
 
@@ -55,39 +60,54 @@ class ARMA(StationaryBuiltIn):
     first_shocks = NORMAL
 
     def __init__(self, p: int, q: int, constant: bool = True) -> None:
-        self.p, self.q, self.constant = check_count(p, "p", 0), check_count(q, "q", 0), bool(constant)
-        bounds: dict[str, tuple[float | None, float | None]] = {"const": (None, None)} if constant else {}
+        self.p = check_count(p, "p", 0)
+        self.q = check_count(q, "q", 0)
+        self.constant = bool(constant)
+        bounds: dict[str, tuple[float | None, float | None]] = {}
+        if constant:
+            bounds["const"] = (None, None)
         for kind, order in (("ar", self.p), ("ma", self.q)):
             for lag in range(1, order + 1):
-                bounds[f"{kind}.L{lag}"] = (-EDGE * math.comb(order, lag), EDGE * math.comb(order, lag))
+                # No coefficient of a polynomial with its roots outside the unit circle is larger.
+                largest = EDGE * math.comb(order, lag)
+                bounds[f"{kind}.L{lag}"] = (-largest, largest)
         super().__init__({**bounds, "sigma2": (0, None)}, NORMAL, dynamic=True, burn=self.q)
         if max(self.p, self.q) > 1:
             self.region = Region(self._margins, "stationary and invertible")
 
     def _margins(self, theta: Array) -> Array:
-        ar, ma = theta[self.constant : self.constant + self.p], theta[self.constant + self.p : -1]
+        first = int(self.constant)
+        ar = theta[first : first + self.p]
+        ma = theta[first + self.p : -1]
         partial = np.concatenate([_partial_autocorrelations(ar), _partial_autocorrelations(-ma)])
         return np.concatenate([EDGE - partial, EDGE + partial])
 
     def prepare(self, sample: Sample) -> ARMA:
         sample.series(repr(self))
-        check_variation(sample, 2 * (self.p + self.q) + 10)
+        check_variation(sample, 2 * (self.p + self.q) + _SPARE_OBSERVATIONS)
         return self.for_design(sample)
 
     def default_auxiliary(self, sample: Sample, short_paths: bool) -> AR:
-        return AR(self.p + self.q + 1 + int(sample.nobs**0.25) if self.q else self.p, self.constant)
+        if self.q == 0:
+            return AR(self.p, self.constant)
+        return AR(self.p + self.q + 1 + int(sample.nobs**0.25), self.constant)
 
     def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Read the coefficients off a long autoregression, whose polynomial is about ar(L) / ma(L)."""
-        p, q = self.p, self.q
-        fitted = self.default_auxiliary(sample, False).statistics(sample)
-        long = np.concatenate([np.zeros(q), [1.0], -fitted[self.constant : -1]])
+        p = self.p
+        q = self.q
+        fitted = self.default_auxiliary(sample, short_paths=False).statistics(sample)
         if not np.isfinite(fitted).all():
             raise ValueError("endog follows an exact recursion, so its autoregression is collinear.")
-        lagged = np.array([long[q - j : len(long) - j] for j in range(q + 1)]).T
-        ma = -_shrunk(np.linalg.lstsq(lagged[p + 1 :, 1:], lagged[p + 1 :, 0], rcond=None)[0]) if q else np.zeros(0)
+        polynomial = np.concatenate([np.zeros(q), [1.0], -fitted[int(self.constant) : -1]])
+        lagged = np.array([polynomial[q - j : len(polynomial) - j] for j in range(q + 1)]).T
+        ma = np.zeros(0)
+        if q:
+            # The product of the long polynomial and ma(L) vanishes beyond lag p.
+            ma = -_shrunk(np.linalg.lstsq(lagged[p + 1 :, 1:], lagged[p + 1 :, 0], rcond=None)[0])
         ar = _shrunk(-lagged[1 : p + 1] @ np.concatenate([[1.0], ma]))
-        return np.concatenate([[sample.endog.mean()] if self.constant else [], ar, ma, fitted[-1:]])
+        mean = [sample.endog.mean()] if self.constant else []
+        return np.concatenate([mean, ar, ma, fitted[-1:]])
 
     def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         from simest.models._arma_kernels import arma
@@ -95,4 +115,5 @@ class ARMA(StationaryBuiltIn):
         return arma(thetas.copy(), self.p, self.q, shocks)
 
     def __repr__(self) -> str:
-        return f"ARMA({self.p}, {self.q}{'' if self.constant else ', constant=False'})"
+        options = "" if self.constant else ", constant=False"
+        return f"ARMA({self.p}, {self.q}{options})"

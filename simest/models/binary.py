@@ -6,15 +6,22 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from simest._data.sample import Sample
-from simest._utils.typing import Array
-from simest.auxiliary.binary import Logit, check_binary
+from simest._utils.typing import Array, Table
+from simest.auxiliary.binary import Logit, check_binary, coefficient_names
+from simest.draws.layout import Shocks, ShockSpecification
 from simest.draws.shocks import Normal, Uniform
 from simest.models.built_in import BuiltIn
 from simest.models.parameters import parse_bounds
+
+# A logit's coefficients are about this many times a probit's.
+_LOGIT_PER_PROBIT = 1.7
+# A group effect of variance v shrinks a logit's coefficients by sqrt(1 + 0.346 v) (Zeger, Liang and Albert 1988).
+_ATTENUATION = 0.346
+# The start value of the shrunk variance stays off zero, and well below the pole at 1 / 0.346.
+_SEEN_VARIANCE = (0.05, 2.3)
 
 
 class Binary(BuiltIn):
@@ -23,14 +30,14 @@ class Binary(BuiltIn):
     is_smooth = False
     _uses_exog = True
     _random_effect = False
-    _errors: Any = Normal()
+    _errors: ShockSpecification = Normal()
     _formula_estimator: ClassVar[Callable[..., Any]]
 
     def __init__(self) -> None:
         super().__init__({}, self._errors)
 
     @classmethod
-    def from_formula(cls, formula: str, data: pd.DataFrame, **options: Any) -> Any:
+    def from_formula(cls, formula: str, data: Table, **options: Any) -> Any:
         """Return the indirect-inference estimator of this model for a formula.
 
         Parameters
@@ -39,7 +46,7 @@ class Binary(BuiltIn):
             As in statsmodels, such as ``"resp ~ age + smoke"``.
         data : DataFrame
         **options
-            Arguments of `simest.IndirectInference`. `groups` may name a column.
+            Arguments of `simest.IndirectInference`. `groups` may name a column or an index level.
 
         Returns
         -------
@@ -51,10 +58,11 @@ class Binary(BuiltIn):
     def for_design(self, sample: Sample) -> Self:
         if sample.exog is None:
             raise ValueError(f"{self!r} needs exog. For an intercept alone, pass a column of ones.")
-        names = sample.exog_names + ["sigma2"] * self._random_effect
+        names = coefficient_names(sample, self._random_effect)
         if len(set(names)) < len(names):
             raise ValueError(f"The parameters of {self!r} need distinct names, not {names}. Rename the column.")
-        return self.copy_with(bounds=parse_bounds({"sigma2": (0, None)} if self._random_effect else {}, names))
+        bounds = {"sigma2": (0, None)} if self._random_effect else {}
+        return self.copy_with(bounds=parse_bounds(bounds, names))
 
     def prepare(self, sample: Sample) -> Self:
         check_binary(sample, self, self._random_effect)
@@ -81,7 +89,7 @@ class Probit(Binary):
     """
 
     def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
-        return Logit().prepare(sample).statistics(sample) / 1.7
+        return Logit().prepare(sample).statistics(sample) / _LOGIT_PER_PROBIT
 
     def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         return np.array([sample.regressors @ theta + shocks > 0 for theta in thetas], dtype=float)
@@ -106,16 +114,21 @@ class RandomEffectsLogit(Binary):
         assert sample.groups is not None
         pooled = Logit().prepare(sample).statistics(sample)
         p = special.expit(sample.regressors @ pooled)
-        residuals, slopes = sample.endog.ravel() - p, p * (1 - p)
-        products, scale = (np.sum(np.bincount(sample.groups, v) ** 2) - v @ v for v in (residuals, slopes))
-        seen = min(max(products / scale, 0.05), 2.3)
-        inflation = 1 / (1 - 0.346 * seen)
+        covariance = _sum_over_pairs(sample.endog.ravel() - p, sample.groups)
+        seen = np.clip(covariance / _sum_over_pairs(p * (1 - p), sample.groups), *_SEEN_VARIANCE)
+        inflation = 1 / (1 - _ATTENUATION * seen)
         return np.append(pooled * np.sqrt(inflation), seen * inflation)
 
-    def simulate_batch(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Shocks, sample: Sample) -> Array:
         thresholds = np.log(shocks["choice"] / (1 - shocks["choice"]))
-        x, effect = sample.regressors, shocks["effect"]
+        x = sample.regressors
+        effect = shocks["effect"]
         return np.array([x @ theta[:-1] + np.sqrt(theta[-1]) * effect > thresholds for theta in thetas], dtype=float)
 
-    def control_innovations(self, shocks: Any) -> Array:
+    def control_innovations(self, shocks: Shocks) -> Array:
         return np.column_stack([shocks["effect"], -special.ndtri(shocks["choice"])])
+
+
+def _sum_over_pairs(values: Array, groups: Array) -> float:
+    """Sum the products of all pairs of different rows within a group."""
+    return np.sum(np.bincount(groups, values) ** 2) - values @ values

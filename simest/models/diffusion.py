@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -13,31 +13,46 @@ from simest._data.sample import Sample
 from simest._utils.typing import Array
 from simest._utils.validation import check_count, check_number
 from simest.auxiliary.euler import Euler, check_positive
+from simest.auxiliary.least_squares import large_level
 from simest.draws.shocks import Normal
 from simest.models.base import NORMAL
 from simest.models.built_in import BuiltIn
 from simest.models.markov import ShortPaths
 from simest.models.parameters import Reparameterization
 
+_SHORTEST = 8
+# Reversion that takes a hundred sample lengths is as good as none, and keeps mu finite.
+_SLOWEST_REVERSION = 0.01
+# Start values keep off the edges of the parameter space: the persistence over one period, the share of the gap to
+# the mean that one sub-step closes, and the elasticity, whose correction for reversion is limited too.
+_LEAST_START_PERSISTENCE = 0.05
+_FASTEST_START_REVERSION = 0.95
+_LEAST_START_ELASTICITY = 0.05
+_LEAST_MEMORY = 0.5
+
 
 class DriftCoordinates(Reparameterization):
-    """The drift's intercept, which stays finite as kappa falls, and the variance at the mean `level`."""
+    """The drift's intercept, which stays finite as kappa falls, and the variance at the mean `level`.
 
-    def __init__(self, level: float, lower: Array, has_elasticity: bool) -> None:
+    The drift is taken at `centre`, which is zero unless the rates have a large level.
+    """
+
+    def __init__(self, level: float, lower: Array, has_elasticity: bool, centre: float) -> None:
         self.level = level
+        self.centre = centre
         self.lower = lower
         self.has_elasticity = has_elasticity
 
     def to_search(self, theta: Array) -> Array:
         x = theta.copy()
-        x[0] = theta[0] * theta[1]
+        x[0] = (theta[0] - self.centre) * theta[1]
         if self.has_elasticity:
             x[3] = theta[3] * self.level ** (2 * theta[2])
         return x
 
     def from_search(self, x: Array) -> Array:
         theta = x.copy()
-        theta[0] = x[0] / x[1]
+        theta[0] = self.centre + x[0] / x[1]
         if self.has_elasticity:
             theta[3] = x[3] * self.level ** (-2 * x[2])
         return theta
@@ -45,7 +60,7 @@ class DriftCoordinates(Reparameterization):
     def jacobian(self, theta: Array) -> Array:
         slopes = np.eye(len(theta))
         slopes[0, 0] = theta[1]
-        slopes[0, 1] = theta[0]
+        slopes[0, 1] = theta[0] - self.centre
         if self.has_elasticity:
             slopes[3, 3] = self.level ** (2 * theta[2])
             slopes[3, 2] = 2 * np.log(self.level) * theta[3] * slopes[3, 3]
@@ -60,21 +75,28 @@ class Diffusion(BuiltIn, ShortPaths):
     _level = 1.0
 
     def __init__(self, dt: float = 1.0, substeps: int = 20) -> None:
-        self.dt, self.substeps = check_number(dt, "dt", above=0), check_count(substeps, "substeps")
+        self.dt = check_number(dt, "dt", above=0)
+        self.substeps = check_count(substeps, "substeps")
+        bounds: dict[str, tuple[float | None, float | None]] = {}
+        bounds["mu"] = (None, None) if self._gamma == 0 else (0, None)
         # A faster reversion would overshoot the mean within one sub-step.
-        bounds = {"mu": (None if self._gamma == 0 else 0, None), "kappa": (0, self.substeps / self.dt)}
-        elasticity = {"gamma": (0, None)} if self._gamma is None else {}
-        super().__init__({**bounds, **elasticity, "sigma2": (0, None)}, Normal(self.substeps), dynamic=True)
+        bounds["kappa"] = (0, self.substeps / self.dt)
+        if self._gamma is None:
+            bounds["gamma"] = (0, None)
+        bounds["sigma2"] = (0, None)
+        super().__init__(bounds, Normal(self.substeps), dynamic=True)
 
     def prepare(self, sample: Sample) -> Self:
-        check_variation(sample, 8)
+        check_variation(sample, _SHORTEST)
         if self._gamma != 0:
             check_positive(sample, self)
         y = sample.series(repr(self))
-        # Reversion that takes a hundred sample lengths is as good as none, and keeps mu finite.
-        floor = np.array([0.01 / (len(y) * self.dt) if name == "kappa" else -np.inf for name in self.bounds])
+        floor = np.full(len(self.bounds), -np.inf)
+        floor[list(self.bounds).index("kappa")] = _SLOWEST_REVERSION / (len(y) * self.dt)
         level = float(y.sum() / len(y))
-        coordinates = DriftCoordinates(level, floor, has_elasticity=self._gamma is None)
+        # A coordinate has the bounds of its parameter, so only an unbounded mean can be centred.
+        centre = float(large_level(y)) if self._gamma == 0 else 0.0
+        coordinates = DriftCoordinates(level, floor, has_elasticity=self._gamma is None, centre=centre)
         return self.for_design(sample).copy_with(_first=float(y[0]), _level=level, reparameterization=coordinates)
 
     def default_auxiliary(self, sample: Sample, short_paths: bool) -> Euler:
@@ -84,24 +106,29 @@ class Diffusion(BuiltIn, ShortPaths):
         """Undo the Euler regression's discretisation bias, as for a Gaussian process."""
         euler = Euler(self._gamma).prepare(sample)
         fitted = euler.statistics(sample)
-        persistence = min(max(1 + fitted[1], 0.05), 1 - 2 / sample.nobs)
-        kappa = min(self.substeps * (1 - persistence ** (1 / self.substeps)), 0.95 * self.substeps) / self.dt
-        kappa = known.get("kappa", kappa)
+        persistence = min(max(1 + fitted[1], _LEAST_START_PERSISTENCE), 1 - 2 / sample.nobs)
+        reversion = min(1 - persistence ** (1 / self.substeps), _FASTEST_START_REVERSION)
+        kappa = known.get("kappa", self.substeps * reversion / self.dt)
         decay = 1 - kappa * self.dt / self.substeps
         weights = decay ** (2 * np.arange(self.substeps))
         spread = weights.sum() * self.dt / self.substeps
-        # The level reverts within a period, so its volatility seems to depend less on where it began.
-        memory = weights[::-1] @ np.sqrt(weights) / weights.sum()
-        gamma = known.get("gamma", max(fitted[2] / max(memory, 0.5), 0.05)) if self._gamma is None else self._gamma
-        sigma2 = fitted[-1] / spread / euler.reference_level ** (2 * gamma)
-        return np.array([self._level, kappa] + [gamma] * (self._gamma is None) + [sigma2])
+        start = {"mu": self._level, "kappa": kappa}
+        gamma = self._gamma
+        if gamma is None:
+            # The level reverts within a period, so its volatility seems to depend less on where it began.
+            memory = max(weights[::-1] @ np.sqrt(weights) / weights.sum(), _LEAST_MEMORY)
+            gamma = known.get("gamma", max(fitted[2] / memory, _LEAST_START_ELASTICITY))
+            start["gamma"] = gamma
+        start["sigma2"] = fitted[-1] / spread / euler.reference_level ** (2 * gamma)
+        return np.array(list(start.values()))
 
-    def _advance(self, thetas: Array, first: Any, shocks: Array) -> Array:
+    def _advance(self, thetas: Array, first: Array | float, shocks: Array) -> Array:
         from simest.models._diffusion_kernels import gaussian_diffusion, positive_diffusion
 
-        starts, step = np.empty((len(thetas), len(shocks))), self.dt / self.substeps
+        starts = np.empty((len(thetas), len(shocks)))
         starts[:] = first
-        return (gaussian_diffusion if self._gamma == 0 else positive_diffusion)(thetas.copy(), starts, shocks, step)
+        advance = gaussian_diffusion if self._gamma == 0 else positive_diffusion
+        return advance(thetas.copy(), starts, shocks, self.dt / self.substeps)
 
     def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         # The shocks of row t lead from period t to t + 1, so the last row's go unused.
@@ -115,7 +142,7 @@ class Diffusion(BuiltIn, ShortPaths):
     def _stationary(self, theta: Array, first: Array, sample: Sample) -> Array:
         return self.simulate_batch(theta[None], first, sample).reshape(-1)
 
-    def short_paths(self, theta: Array, first: Any, shocks: Array, sample: Sample) -> Array:
+    def short_paths(self, theta: Array, first: Array, shocks: Array, sample: Sample) -> Array:
         if self.substeps > 1:
             # A reflection gives a period's total shock to its first coordinate, where the points are most even.
             mirror = np.eye(1, self.substeps)[0] - self.substeps**-0.5

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,32 @@ from simest.draws.shocks import Normal, Shock
 from simest.exceptions import DataWarning
 from simest.models.arma import EDGE
 from simest.models.markov import StationaryBuiltIn
+
+_SHORTEST_CENSORED = 10
+_FEWEST_UNCENSORED = 3
+# As a share of the data's range: a value may pass a limit by this much, as single precision makes it do.
+_LIMIT_ROUNDING = 1e-6
+# In standard deviations, a limit that censors nothing.
+_FAR_LIMIT = 8
+_CENSORED_START_PHI = (-0.95, 0.98)
+
+_SHORTEST_RETURNS = 15
+# Returns are not demeaned if their mean is this many standard deviations, and also this many standard errors.
+_NOTABLE_MEAN = 0.25
+_SIGNIFICANT_MEAN = 5
+# Start values stay in the ranges that financial returns show, since their moments are noisy.
+_VOLATILITY_START_VARIANCE = (0.1, 4.0)
+_VOLATILITY_START_PHI = (0.7, 0.96)
+# The start value of phi compares the autocovariances in two successive stretches of this many lags.
+_STRETCH = 6
+
+
+def _within(value: float, limits: tuple[float, float]) -> float:
+    return min(max(value, limits[0]), limits[1])
+
+
+def _density(z: float) -> float:
+    return math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
 class Latent(StationaryBuiltIn):
@@ -70,11 +96,10 @@ class DynamicTobit(Latent):
 
     def prepare(self, sample: Sample) -> Self:
         y = sample.series(repr(self))
-        check_variation(sample, 10)
-        least, most = y.min(), y.max()
-        low, high = self.lower - 1e-6 * (most - least), self.upper + 1e-6 * (most - least)
-        if least < low or most > high:
-            outside = (y < low) | (y > high)
+        check_variation(sample, _SHORTEST_CENSORED)
+        slack = _LIMIT_ROUNDING * np.ptp(y)
+        outside = (y < self.lower - slack) | (y > self.upper + slack)
+        if outside.any():
             raise ValueError(
                 f"endog has {outside.sum()} values beyond the censoring limits of {self!r}, the first in row "
                 f"{outside.argmax()} ({y[outside][0]:g}). Set lower= and upper=, with None for no limit."
@@ -87,21 +112,32 @@ class DynamicTobit(Latent):
     def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Fit a normal distribution to the uncensored part, and undo the attenuation of the autocorrelation."""
         y = sample.series("DynamicTobit")
-        over, under = y > self.lower, y < self.upper
-        below, above = 1 - np.count_nonzero(over) / len(y), 1 - np.count_nonzero(under) / len(y)
-        inside = y[over & under]
-        if len(inside) < 3:
-            raise ValueError(f"endog has only {len(inside)} uncensored values, too few for {self!r}.")
-        low, high = (min(max(cut, -8), 8) for cut in special.ndtri([below, 1 - above]).tolist())
-        at_low, at_high = (math.exp(-cut * cut / 2) / math.sqrt(2 * math.pi) for cut in (low, high))
-        share, mean = 1 - below - above, inside.sum() / len(inside)
-        shift, inside, centred = (at_low - at_high) / share, inside - mean, y - y.sum() / len(y)
-        variance = inside @ inside / len(inside) / (1 + (low * at_low - high * at_high) / share - shift**2)
+        mean, variance, share = self._latent_normal(y)
+        centred = y - y.sum() / len(y)
         squares = centred @ centred
-        seen, linear = centred[1:] @ centred[:-1] / squares, min(share**2 * variance * len(y) / squares, 1.0)
+        seen = centred[1:] @ centred[:-1] / squares
+        # The seen autocorrelation is about linear * phi + (1 - linear) * phi ** 2.
+        linear = min(share**2 * variance * len(y) / squares, 1.0)
         phi = 2 * seen / (linear + np.sqrt(max(linear**2 + 4 * (1 - linear) * seen, 0)))
-        phi = known.get("phi", min(max(phi, -0.95), 0.98))
-        return self._from_moments(mean - shift * np.sqrt(variance), variance, phi)
+        return self._from_moments(mean, variance, known.get("phi", _within(phi, _CENSORED_START_PHI)))
+
+    def _latent_normal(self, y: Array) -> tuple[float, float, float]:
+        """Return the latent mean and variance that the truncated normal's formulas imply, and the uncensored share."""
+        over_lower = y > self.lower
+        under_upper = y < self.upper
+        inside = y[over_lower & under_upper]
+        if len(inside) < _FEWEST_UNCENSORED:
+            raise ValueError(f"endog has only {len(inside)} uncensored values, too few for {self!r}.")
+        share_below = 1 - np.count_nonzero(over_lower) / len(y)
+        share_above = 1 - np.count_nonzero(under_upper) / len(y)
+        share = 1 - share_below - share_above
+        low = _within(special.ndtri(share_below), (-_FAR_LIMIT, _FAR_LIMIT))
+        high = _within(special.ndtri(1 - share_above), (-_FAR_LIMIT, _FAR_LIMIT))
+        shift = (_density(low) - _density(high)) / share
+        shrinkage = 1 + (low * _density(low) - high * _density(high)) / share - shift**2
+        mean = inside.sum() / len(inside)
+        variance = (inside - mean) @ (inside - mean) / len(inside) / shrinkage
+        return mean - shift * np.sqrt(variance), variance, share
 
     def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         latent = self._latent(thetas, shocks)
@@ -136,8 +172,8 @@ class StochasticVolatility(Latent):
 
     def prepare(self, sample: Sample) -> Self:
         y = sample.series(repr(self))
-        check_variation(sample, 15)
-        if abs(y.mean()) > y.std() * max(0.25, 5 / np.sqrt(len(y))):
+        check_variation(sample, _SHORTEST_RETURNS)
+        if abs(y.mean()) > y.std() * max(_NOTABLE_MEAN, _SIGNIFICANT_MEAN / np.sqrt(len(y))):
             warn(f"{self!r} describes returns with mean zero, but endog has mean {y.mean():g}. Demean it.", DataWarning)
         return self.for_design(sample)
 
@@ -147,14 +183,16 @@ class StochasticVolatility(Latent):
     def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Take the variance of h from the absolute returns, and phi from the decay of their autocovariances."""
         size = np.abs(sample.series("StochasticVolatility"))
-        variance = min(max(4 * np.log(2 / np.pi * np.mean(size**2) / size.mean() ** 2), 0.1), 4.0)
+        variance = _within(4 * np.log(2 / np.pi * np.mean(size**2) / size.mean() ** 2), _VOLATILITY_START_VARIANCE)
         centred = size - size.mean()
-        covariances = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, 13)])
-        near, far = covariances[:6].sum(), covariances[6:].sum()
-        phi = min(max((far / near) ** (1 / 6), 0.7), 0.96) if near > 0 and far > 0 else 0.7
+        covariances = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, 2 * _STRETCH + 1)])
+        near = covariances[:_STRETCH].sum()
+        far = covariances[_STRETCH:].sum()
+        decay = (far / near) ** (1 / _STRETCH) if near > 0 and far > 0 else 0.0
+        phi = _within(decay, _VOLATILITY_START_PHI)
         return self._from_moments(np.log(np.mean(size**2)) - variance / 2, variance, known.get("phi", phi))
 
-    def simulate_batch(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         paths = self._latent(thetas, shocks[..., 1])
         paths *= 0.5
         return np.multiply(np.exp(paths, out=paths), shocks[..., 0], out=paths)

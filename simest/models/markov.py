@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from simest._data.labels import conform
 from simest._data.sample import Sample
-from simest._utils.typing import Array
-from simest.draws.layout import count, each
+from simest._utils.typing import Array, Data
+from simest.draws.layout import Shocks, count, each
 from simest.draws.shocks import Normal, Shock
 from simest.models.base import NORMAL, Model
 from simest.models.built_in import BuiltIn
@@ -29,7 +31,7 @@ class ShortPaths:
         """Return the periods of shocks that `length` observations need."""
         return length - 1
 
-    def short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
+    def short_paths(self, theta: Array, first: Shocks, shocks: Shocks, sample: Sample) -> Array:
         """Return ``(n_paths, length, ...)`` outcomes. `first` holds the start's shocks, or the long path's."""
         raise NotImplementedError
 
@@ -37,7 +39,7 @@ class ShortPaths:
 class StationaryBuiltIn(BuiltIn, ShortPaths):
     """A built-in series whose simulation starts in the stationary distribution, so a short one is a path."""
 
-    def short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
+    def short_paths(self, theta: Array, first: Shocks, shocks: Shocks, sample: Sample) -> Array:
         return self.simulate_batch(theta[None], np.concatenate([first[:, None], shocks], axis=1), sample)[0]
 
     def path_steps(self, length: int) -> int:
@@ -68,6 +70,10 @@ class MarkovModel(Model, ShortPaths):
         stationary distribution. With it, `QMCMD` starts its paths there (qMCMD-1). Without it, they start
         from the states of a long pseudo-random path (qMCMD-2).
 
+    References
+    ----------
+    Forneron (2019), A scrambled method of moments.
+
     Examples
     --------
     >>> import simest
@@ -82,22 +88,26 @@ class MarkovModel(Model, ShortPaths):
     True
     """
 
+    structure = "series"
+
     def __init__(
         self,
-        transition: Callable[..., Any],
+        transition: Callable[..., ArrayLike],
         start: Mapping[str, float],
         *,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-        shocks: Any = NORMAL,
-        observe: Callable[..., Any] | None = None,
-        initial: Any = 0.0,
+        shocks: Shock | Mapping[str, Shock] = NORMAL,
+        observe: Callable[..., Data] | None = None,
+        initial: ArrayLike = 0.0,
         burn: int = 100,
-        stationary: Callable[..., Any] | None = None,
+        stationary: Callable[..., ArrayLike] | None = None,
     ) -> None:
         super().__init__(transition, start, bounds=bounds, shocks=shocks, dynamic=True, burn=burn)
         if isinstance(shocks, str):
             raise ValueError('A MarkovModel needs declared shocks; shocks="rng" does not apply.')
-        self._observe, self._stationary, self._initial = observe, stationary, np.array(initial, dtype=float)
+        self._observe = observe
+        self._stationary = stationary
+        self._initial = np.array(initial, dtype=float)
         if stationary is not None:
             self.first_shocks = Normal(self._initial.shape or None)
 
@@ -106,13 +116,13 @@ class MarkovModel(Model, ShortPaths):
             raise ValueError("A MarkovModel describes one series without regressors, so exog and groups do not apply.")
         return self
 
-    def _states(self, params: dict[str, float], state: Array, shocks: Any) -> Array:
+    def _states(self, params: dict[str, float], state: Array, shocks: Shocks) -> Array:
         """Return `state` and its successors, as ``(n_paths, periods + 1, ...)``."""
         by_period = each(lambda values: values.swapaxes(0, 1).copy(), shocks)
         states = np.empty((count(by_period) + 1, *state.shape))
         states[0] = state
         for t in range(count(by_period)):
-            drawn = {k: v[t] for k, v in by_period.items()} if isinstance(by_period, dict) else by_period[t]
+            drawn = each(operator.itemgetter(t), by_period)
             following = self._function(params, states[t].copy(), drawn)
             if np.shape(following) != state.shape:
                 raise ValueError(
@@ -122,28 +132,29 @@ class MarkovModel(Model, ShortPaths):
             states[t + 1] = following
         return states.swapaxes(0, 1)
 
-    def _long(self, params: dict[str, float], shocks: Any) -> Array:
+    def _long(self, params: dict[str, float], shocks: Shocks) -> Array:
         state = np.broadcast_to(self._initial, (count(shocks), *self._initial.shape))
         return self._states(params, state, shocks)[:, 1 + self.burn :]
 
     def _outcomes(self, params: dict[str, float], states: Array, sample: Sample | None) -> Array:
         flat = states.reshape(-1, *self._initial.shape)
-        seen = flat if self._observe is None else self._observe(params, flat)
+        seen: Any = flat if self._observe is None else self._observe(params, flat)
         if sample is not None:
             seen = conform(seen, (len(flat), *sample.endog.shape[1:]), sample, "observe")
         return np.reshape(seen, (*states.shape[:2], *np.shape(seen)[1:]))
 
-    def _generate(self, theta: Array, shocks: Any, sample: Sample) -> Any:
+    def _generate(self, theta: Array, shocks: Shocks, sample: Sample) -> Any:
         params = self._params(theta)
         return self._outcomes(params, self._long(params, shocks), None)[0]
 
-    def simulate_batch(self, thetas: Array, shocks: Any, sample: Sample) -> Array:
+    def simulate_batch(self, thetas: Array, shocks: Shocks, sample: Sample) -> Array:
         """Run the transition along one long path for each data set."""
         paths = [self._outcomes(params, self._long(params, shocks), sample) for params in map(self._params, thetas)]
         return np.array(paths)
 
-    def short_paths(self, theta: Array, first: Any, shocks: Any, sample: Sample) -> Array:
-        params, shape = self._params(theta), (count(shocks), *self._initial.shape)
+    def short_paths(self, theta: Array, first: Shocks, shocks: Shocks, sample: Sample) -> Array:
+        params = self._params(theta)
+        shape = (count(shocks), *self._initial.shape)
         if self._stationary is None:
             state = self._long(params, first).reshape(shape)
         else:

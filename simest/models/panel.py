@@ -15,24 +15,35 @@ from simest.draws.shocks import Normal
 from simest.models.arma import EDGE
 from simest.models.built_in import BuiltIn
 
+# The search starts well inside the stationary region.
+_LARGEST_START = 0.9
+# Outcomes that differ from their unit's mean by less than this share differ by rounding alone.
+_ROUNDING = 1e-13
+
 
 class DynamicPanel(BuiltIn):
     """A panel autoregression with individual effects, with parameters ``phi`` and ``sigma2``.
 
-    y[i, t] = a[i] + phi y[i, t-1] + sqrt(sigma2) e[i, t]. `endog` is an ``(n_units, n_periods)`` array, or one
-    column with `groups` naming the units and each unit's rows in time order, without gaps.
+    y[i, t] = a[i] + phi y[i, t-1] + sqrt(sigma2) e[i, t]. `endog` is an ``(n_units, n_periods)`` table, or one
+    column without gaps. That column has an (entity, time) index, or `groups` names the units and `time` the
+    periods. Without either, each unit's rows must be in time order.
 
     Notes
     -----
     Each unit is assumed to start in its stationary distribution. The effects are not estimated: simulated
     units take the observed units' means, and those of `generate` have no effects. The default auxiliary model
     is the within estimator, which the effects do not move.
+
+    References
+    ----------
+    Gourieroux, Phillips and Yu (2010), Indirect inference for dynamic panel models, Journal of Econometrics 157.
     """
 
     is_smooth = True
     structure = "panel"
     _means: Array | None = None
     _units: Array
+    # For each period, the entries of the flattened outcomes in it and their predecessors.
     _periods: list[tuple[Array, Array]]
 
     def __init__(self) -> None:
@@ -43,7 +54,8 @@ class DynamicPanel(BuiltIn):
         units, previous = panel_links(sample, self)
         following = np.full(len(units), -1)
         following[previous[previous >= 0]] = np.flatnonzero(previous >= 0)
-        periods, now = [], np.flatnonzero(previous < 0)
+        periods = []
+        now = np.flatnonzero(previous < 0)
         while len(now):
             periods.append((now, previous[now]))
             now = following[now][following[now] >= 0]
@@ -55,10 +67,11 @@ class DynamicPanel(BuiltIn):
     def prepare(self, sample: Sample) -> Self:
         check_variation(sample)
         model = self.for_design(sample)
-        model._means = model._unit_means(sample.endog.reshape(-1))
-        if np.allclose(model._means, sample.endog.reshape(-1), rtol=1e-13, atol=0):
+        y = sample.endog.reshape(-1)
+        means = model._unit_means(y)
+        if np.allclose(means, y, rtol=_ROUNDING, atol=0):
             raise ValueError("endog is constant within every unit, so it says nothing about the parameters.")
-        return model
+        return model.copy_with(_means=means)
 
     def default_auxiliary(self, sample: Sample, short_paths: bool) -> Within:
         return Within()
@@ -67,14 +80,14 @@ class DynamicPanel(BuiltIn):
         """Add back the leading term of the within estimator's bias (Nickell 1981)."""
         slope, variance = Within().prepare(sample).statistics(sample)
         periods = max(sample.endog.size / (self._units.max() + 1) - 1, 2)
-        return np.array(
-            [min(max((periods * slope + 1) / (periods - 1), -0.9), 0.9), variance * periods / (periods - 1)]
-        )
+        phi = np.clip((periods * slope + 1) / (periods - 1), -_LARGEST_START, _LARGEST_START)
+        return np.array([phi, variance * periods / (periods - 1)])
 
     def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         phi = thetas[:, :1, None]
         y = np.sqrt(thetas[:, 1:, None]) * shocks.reshape(len(shocks), -1)
-        y[..., self._periods[0][0]] /= np.sqrt(1 - phi**2)
+        first_period, _ = self._periods[0]
+        y[..., first_period] /= np.sqrt(1 - phi**2)
         for now, before in self._periods[1:]:
             y[..., now] += phi * y[..., before]
         if self._means is not None:

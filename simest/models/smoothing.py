@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from simest._utils.typing import Array
 from simest._utils.validation import check_number
 
 
-def smooth_indicator(index: Any, bandwidth: float) -> Array:
+def smooth_indicator(index: ArrayLike, bandwidth: float) -> Array:
     """Return a smooth version of ``index > 0``.
 
     The estimators need no smoothing, but a smooth simulator takes fewer evaluations. Use it only with moments
@@ -36,7 +35,7 @@ def smooth_indicator(index: Any, bandwidth: float) -> Array:
     return special.expit(np.asarray(index, dtype=float) / check_number(bandwidth, "bandwidth", above=0))
 
 
-def smooth_choice(utilities: Any, bandwidth: float) -> Array:
+def smooth_choice(utilities: ArrayLike, bandwidth: float) -> Array:
     """Return smooth indicators of the best alternative along the last axis.
 
     Parameters

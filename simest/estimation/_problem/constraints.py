@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from simest._utils.functions import ByName
+from simest._utils.restrictions import read_linear
 from simest._utils.typing import Array
-from simest.inference.restrictions import parse_linear
 
 
 @dataclass(frozen=True)
@@ -88,14 +87,9 @@ def _from_function(constraint: Constraint, label: str, names: list[str]) -> list
 
 
 def _from_text(text: str, names: list[str]) -> list[Restriction]:
-    parsed = []
-    # A comma inside brackets belongs to a parameter's name.
-    for clause in re.split(r",(?![^(\[]*[)\]])", text):
-        parts = re.split(r"(<=|>=|==|=|<|>)", clause)
-        if len(parts) < 3:
-            raise ValueError(f"The constraint {clause!r} needs =, <= or >=.")
-        for left, relation, right in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
-            (row,), (value,) = parse_linear(f"{left} = {right}", names)
-            label = f"{left.strip()} {relation} {right.strip()}"
-            parsed.append(Restriction(row.dot, label, relation[0] == "=", value, -1 if relation[0] == "<" else 1))
-    return parsed
+    linear = read_linear(text, names, "The constraint", inequalities=True)
+    rows = zip(linear.matrix, linear.relations, linear.constants, linear.labels, strict=True)
+    return [
+        Restriction(row.dot, label, equality=relation == "=", value=value, sign=-1 if relation == "<=" else 1)
+        for row, relation, value, label in rows
+    ]
