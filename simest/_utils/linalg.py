@@ -12,6 +12,8 @@ from simest._utils.typing import Array
 
 # Eigenvalues of a correlation matrix below this share of the largest are rounding error.
 _REDUNDANT = 1e-13
+# An eigenvalue above this is more than curvature alone can give.
+_SECOND_ORDER = 0.1
 # Singular values of a Jacobian with unit columns below this mean that the moments do not move.
 _UNIDENTIFIED = 1e-8
 
@@ -54,17 +56,30 @@ class Whitening(NamedTuple):
     redundant: Array
 
 
-def whiten(cov: Array, floor: Array | float = 0.0) -> Whitening:
-    """Whiten a covariance matrix. Moments whose standard deviation is at most `floor` count as constant."""
+def whiten(cov: Array, floor: Array | float = 0.0, n_identities: int = 0) -> Whitening:
+    """Whiten a covariance matrix. Moments whose standard deviation is at most `floor` count as constant.
+
+    `n_identities` combinations are known to be zero to first order. They are left out, but not named as redundant.
+    """
     sd = np.sqrt(np.abs(cov.diagonal()))
     constant = sd <= floor
     scale = np.where(constant, np.inf, sd)
     values, vectors, _ = lapack.dsyev(cov / scale / scale[:, None])
     dropped = int(values.searchsorted(_REDUNDANT * len(sd) * max(values[-1], 1.0)))
     redundant = np.zeros(len(sd), dtype=bool)
-    if dropped:
+    if n_identities:
+        dropped = max(dropped, min(n_identities + int(constant.sum()), int(values.searchsorted(_SECOND_ORDER))))
+    elif dropped:
         redundant = ~constant & ((vectors[:, :dropped] ** 2).sum(axis=1) > 1e-8)
     return Whitening((vectors[:, dropped:] / np.sqrt(values[dropped:])).T / scale, scale, constant, redundant)
+
+
+def positive_part(matrix: Array, reference: Array) -> Array:
+    """Set the negative eigenvalues of a symmetric matrix to zero, in the units of a `reference` covariance."""
+    whitener = whiten(reference).matrix
+    values, vectors = np.linalg.eigh(whitener @ matrix @ whitener.T)
+    directions = reference @ whitener.T @ vectors
+    return directions * np.maximum(values, 0) @ directions.T
 
 
 def identified_directions(whitened: Array) -> tuple[Array, Array, Array]:

@@ -49,9 +49,6 @@ class Auxiliary(Copyable, ABC):
         influence functions. With False, the library checks both before it relies on them.
     takes_weights : bool
         True promises that every method allows for ``sample.weights``, which unlocks ``sample_weights=``.
-    hac_reach : int
-        The periods over which the contributions depend on each other too weakly for the automatic HAC bandwidth to
-        notice, if that is known.
     notes : tuple of str
         Remarks for the summary. `prepare` may set them with `copy_with`.
     anchors_score : bool
@@ -72,7 +69,6 @@ class Auxiliary(Copyable, ABC):
     self_contained: bool = True
     anchors_score: bool = False
     takes_weights: bool = False
-    hac_reach: int = 0
     notes: tuple[str, ...] = ()
 
     @abstractmethod

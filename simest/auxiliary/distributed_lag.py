@@ -16,8 +16,6 @@ from simest.auxiliary.least_squares import least_squares
 # The mean and variance of the log of a squared standard normal.
 LOG_SQUARE_MEAN = -np.euler_gamma - np.log(2)
 LOG_SQUARE_VARIANCE = np.pi**2 / 2
-# The volatility outlasts the lags, and what they miss stays in the residuals for about this many times as long.
-_REACH_IN_LAGS = 10
 
 
 class DistributedLag(Auxiliary):
@@ -49,7 +47,6 @@ class DistributedLag(Auxiliary):
         check_choice(variance, "variance", ("residual", "exponential"))
         self.lags = check_count(lags, "lags")
         self.variance = variance
-        self.hac_reach = _REACH_IN_LAGS * self.lags
 
     def prepare(self, sample: Sample) -> Self:
         """Find the floor that zero returns need."""

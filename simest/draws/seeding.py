@@ -30,6 +30,11 @@ class Stream(enum.IntEnum):
     CONDITIONAL = 12
     RECENTRE = 13
     PROBE = 14
+    CONSTANTS = 20
+    WEIGHTS = 21
+    SIGNS = 22
+    REPLICATIONS = 23
+    MISSPECIFICATION = 24
 
 
 def resolve_seed(seed: Any) -> int:

@@ -2,6 +2,7 @@
 
 from simest.estimation._covariance.hac import HAC
 from simest.estimation._problem.constraints import Constraint
+from simest.estimation._refit.check import Check
 from simest.estimation._report.comparison import compare
 from simest.estimation._report.contrasts import ContrastTest
 from simest.estimation._report.diagnostics import Identification
@@ -13,6 +14,7 @@ __all__ = [
     "HAC",
     "QMCMD",
     "SMM",
+    "Check",
     "Constraint",
     "ContrastTest",
     "Identification",

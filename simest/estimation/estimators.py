@@ -38,6 +38,7 @@ from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._search.optimizers import check_optimizer
 from simest.estimation.results import Results
+from simest.inference import resampling
 from simest.models.base import Model, check_region, read_data
 from simest.models.parameters import check_within, named_values
 
@@ -177,8 +178,9 @@ class SimulatedEstimator:
         *,
         fixed: Mapping[str, float] | None = None,
         constraints: str | Constraint | Sequence[str | Constraint] | None = None,
-        weights: str | ArrayLike = "optimal",
-        cov_type: str | HAC = "auto",
+        weights: str | ArrayLike = "auto",
+        misspecified: bool | str = "auto",
+        cov_type: str | HAC | resampling.Scheme = "auto",
         cov_reps: int | None = None,
         control_variate: bool | str = False,
         refine: int = 0,
@@ -199,12 +201,18 @@ class SimulatedEstimator:
             Parameters to hold at these values.
         constraints : str, Constraint or list of them, optional
             Such as ``"a + b = 1"`` or ``"a <= b"``.
-        weights : {"optimal", "diagonal", "identity", "iterated"} or matrix
-            ``"iterated"`` repeats the second step of ``"optimal"`` until the estimate settles. The two differ
-            only where the moments' covariance depends on the parameters.
-        cov_type : {"auto", "robust", "hac", "cluster", "bootstrap", "simulated"} or HAC
+        weights : {"auto", "optimal", "model", "diagonal", "identity", "iterated"} or matrix
+            ``"optimal"`` inverts the covariance of the observed statistics, and ``"model"`` their covariance in data
+            simulated at a first estimate. ``"auto"`` is optimal unless the moments are so many or so heavy-tailed
+            that it is biased, and then takes the model's. ``"iterated"`` repeats the second step of ``"optimal"``
+            until the estimate settles, which matters only where the covariance depends on the parameters.
+        misspecified : {"auto", True, False}
+            Whether the standard errors allow for a model that misses its moments (Hall and Inoue 2003).
+            ``"auto"`` does so if J rejects at 5%.
+        cov_type : {"auto", "robust", "hac", "cluster", "bootstrap", "simulated"}, HAC or simest.inference.Scheme
             ``"auto"`` takes the sandwich that suits the data if the statistics have contributions, and else the
-            bootstrap, or for a time series the simulated covariance.
+            bootstrap, or for a time series the simulated covariance. A scheme, such as ``CircularBlock(50)``,
+            asks for a bootstrap of that kind.
         cov_reps : int, optional
             The replications of a bootstrap or simulated covariance; by default 400, or 25 for each moment. For
             `from_moments`, the calls that measure the simulation noise; by default 100, or 10 for each moment.
@@ -237,11 +245,13 @@ class SimulatedEstimator:
         held = _checked_values(fixed, problem.model, "fixed")
         given = _checked_values(start, problem.model, "start")
         check_choice(control_variate, "control_variate", (False, True, "unit"))
+        check_choice(misspecified, "misspecified", ("auto", True, False))
         check_optimizer(optimizer)
         options = Options(
             fixed=held,
             restrictions=parse_constraints(constraints, list(problem.model.bounds)),
             weights=Weights.of(weights, problem.moment_names),
+            misspecified=misspecified if isinstance(misspecified, str) else bool(misspecified),
             cov_type=cov_type,
             cov_reps=None if cov_reps is None else check_count(cov_reps, "cov_reps", 2),
             control_variate=control_variate,

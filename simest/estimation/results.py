@@ -17,7 +17,8 @@ from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_count, check_names
 from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.estimation._problem.evaluator import numerics
-from simest.estimation._refit import bootstrap, monte_carlo_tests, profile
+from simest.estimation._refit import bootstrap, check, monte_carlo_tests, profile
+from simest.estimation._refit.check import Check
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._refit.study import study_replication
 from simest.estimation._report import plots, storage
@@ -57,6 +58,8 @@ class Results(Estimates):
     n_evaluations : int or None
         The number of parameter vectors at which the model was solved or simulated, without those read from a log.
         None for results that an earlier release saved.
+    misspecified : bool
+        Whether that covariance allows for a model that misses its moments.
     n_simulations : int
         The number of data sets that were simulated.
     n_failed : int
@@ -135,6 +138,24 @@ class Results(Estimates):
             sample = base.data("simulate").fresh_sample(self._theta(params, base), rng)
         return sample.endog_form.wrap(sample.endog)
 
+    def check(self, reps: int = 200, seed: int | np.random.Generator | None = None) -> Check:
+        """Measure the bias, the coverage of the 95% intervals and the size of J, in data simulated at the estimate.
+
+        Each data set is fitted by one linear step, with its own weights and standard errors, so a replication costs
+        one simulation. The check takes the model as true; `study` repeats the whole search.
+
+        Parameters
+        ----------
+        reps : int
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        simest.estimation.Check
+            With `passed`, `j_size`, `bias` and `coverage`. Its printout gives a remedy for what fails.
+        """
+        return check.check(self._base("check"), reps, resolve_seed(seed))
+
     def bootstrap(
         self,
         reps: int = 999,
@@ -171,7 +192,8 @@ class Results(Estimates):
 
         Notes
         -----
-        Resampled statistics are recentred, so that the estimate is the true value of their population. What the
+        Resampled statistics are recentred, so that the model fits their population exactly. If the fit is
+        `misspecified` they keep their misfit (Lee 2014), and only J is recentred. What the
         fit measured with replications of its own (a bootstrap or simulated covariance, a scheme's noise) is
         reused and not measured again.
         """

@@ -220,13 +220,3 @@ def test_a_subclass_is_heard_for_simulated_data_too(base, argument, method):
         for kind in (base, shifted)
     ]
     assert (np.abs(fits[0].params - fits[1].params) < 1e-3 * fits[0].bse).all()
-
-
-def test_a_matched_score_keeps_the_plug_ins_bandwidth():
-    y = models.StochasticVolatility().generate(VOLATILITY, 20_000, seed=0)
-    fits = [
-        simest.IndirectInference(y, models.StochasticVolatility(), aux.DistributedLag(), match=match, seed=1).fit()
-        for match in ("params", "score")
-    ]
-    assert all("99 lags" in str(fit.summary()) for fit in fits)
-    np.testing.assert_allclose(fits[1].bse, fits[0].bse, rtol=0.1)

@@ -13,16 +13,24 @@ from simest.estimation._covariance.methods import (
     SandwichCovariance,
     SimulatedCovariance,
 )
-from simest.estimation._covariance.resampling import TIED, can_resample_data
+from simest.estimation._covariance.resampling import TIED, can_resample_data, checked_scheme
 from simest.estimation._problem.data_problem import DataProblem, with_data
 from simest.estimation._problem.problem import Problem
 from simest.exceptions import MomentWarning
+from simest.inference.resampling import Scheme
 
 COV_TYPES = ("auto", *SANDWICHES, "bootstrap", "simulated")
+# Standard errors need no covariance of full rank, but they do need some units.
+_LEAST_UNITS = 10
 
 
-def choose_method(problem: Problem, cov_type: str | HAC, reps: int | None, adjusted: bool) -> Method:
-    """Return the method for a fit. An `adjusted` one has a control variate or a refinement."""
+def choose_method(
+    problem: Problem, cov_type: str | HAC | Scheme, reps: int | None, adjusted: bool, needs_inverse: bool
+) -> Method:
+    """Return the method for a fit.
+
+    An `adjusted` fit has a control variate or a refinement. One that `needs_inverse` has weights that invert it.
+    """
     if problem.known_covariance is not None:
         if cov_type != "auto":
             raise ValueError("cov_type does not apply to from_moments, where cov= gives the covariance.")
@@ -32,16 +40,20 @@ def choose_method(problem: Problem, cov_type: str | HAC, reps: int | None, adjus
     if isinstance(cov_type, HAC):
         hac = cov_type
         cov_type = "hac"
+    scheme = None
+    if isinstance(cov_type, Scheme):
+        scheme = checked_scheme(problem, cov_type, "cov_type")
+        cov_type = "bootstrap"
     check_choice(cov_type, "cov_type", COV_TYPES)
     note = ""
     if cov_type == "auto":
         cov_type, note = _automatic(problem)
     elif cov_type in SANDWICHES:
         _check_sandwich(problem, cov_type)
-    _check_counts(problem, cov_type, reps)
+    _check_counts(problem, cov_type, reps, needs_inverse)
     conditional = problem.sample.exog is not None
     if cov_type == "bootstrap":
-        return BootstrapCovariance(conditional=conditional, note=note, reps=reps)
+        return BootstrapCovariance(conditional=conditional, note=note, reps=reps, scheme=scheme)
     if cov_type == "simulated":
         return SimulatedCovariance(conditional=conditional, note=note, reps=reps)
     top_up = adjusted or not problem.has_plain_draws
@@ -72,13 +84,14 @@ def _check_sandwich(problem: DataProblem, cov_type: str) -> None:
         warn(f'{HIDDEN_ESTIMATE} Use cov_type="auto".', MomentWarning)
 
 
-def _check_counts(problem: DataProblem, cov_type: str, reps: int | None) -> None:
+def _check_counts(problem: DataProblem, cov_type: str, reps: int | None, needs_inverse: bool) -> None:
     """A covariance of full rank needs more replications, and more units, than there are moments."""
     if reps is not None and cov_type in SANDWICHES:
         raise ValueError(f'cov_reps applies to cov_type="bootstrap" and "simulated", not to {cov_type!r}.')
     n_moments = len(problem.observed)
     if reps is not None and reps <= n_moments:
         raise ValueError(f"The covariance of {n_moments} moments needs more cov_reps than {reps}.")
-    if cov_type != "simulated" and problem.n_units <= n_moments:
+    serves_without_inverse = not needs_inverse and problem.n_units >= _LEAST_UNITS
+    if cov_type != "simulated" and problem.n_units <= n_moments and not serves_without_inverse:
         units = "observations" if problem.n_groups is None else "groups"
         raise ValueError(f"The covariance of {n_moments} moments needs more {units} than {problem.n_units}.")

@@ -41,8 +41,10 @@ class Dependence:
     def covariance(self, problem: DataProblem, rows: Array) -> CovarianceEstimate:
         """Return the covariance of the mean of `rows`."""
         if self.kind == "hac":
-            return hac_covariance(rows, self.hac, problem.statistics.plug_in.hac_reach)
-        return CovarianceEstimate(cluster_covariance(rows, self.units(problem, len(rows))), self.kind, rows=rows)
+            return hac_covariance(rows, self.hac)
+        units = self.units(problem, len(rows))
+        n_units = len(rows) if units is None else problem.n_units
+        return CovarianceEstimate(cluster_covariance(rows, units), self.kind, n_units - 1, rows=rows)
 
     def units(self, problem: DataProblem, n_rows: int, block_length: int = 1) -> Array | None:
         """Return the independent unit of each contribution, or None if each is its own."""
@@ -65,8 +67,8 @@ def unit_sums(columns: Array, units: Array | None) -> Array:
     return columns if units is None else group_sums(units, columns)
 
 
-def conditional_contributions(evaluator: Evaluator, theta: Array, top_up: bool) -> Array:
-    """Return the contributions less their means given the regressors, which simulations estimate.
+def conditional_contributions(evaluator: Evaluator, theta: Array, top_up: bool) -> tuple[Array, int]:
+    """Return the contributions less their means given the regressors, and how many simulations estimated those.
 
     With few simulations their variance is partly the model's, and not the data's own. That is right if the
     simulation noise is the model's too; otherwise `top_up` adds simulations.
@@ -92,7 +94,7 @@ def conditional_contributions(evaluator: Evaluator, theta: Array, top_up: bool) 
         # Freed before the next are computed, which lowers the peak of memory.
         del rows
     residuals /= np.sqrt(count * (count + 1))
-    return residuals
+    return residuals, count
 
 
 def leverage_corrected(rows: Array, units: Array | None, whitener: Array, jacobian: Array) -> Array:

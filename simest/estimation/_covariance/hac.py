@@ -68,20 +68,19 @@ class _Prewhitening:
     variance: Array
 
 
-def hac_covariance(rows: Array, options: HAC, memory: int = 0) -> CovarianceEstimate:
-    """Return the covariance of the mean of `rows`, which are known to depend on each other over `memory` lags."""
+def hac_covariance(rows: Array, options: HAC) -> CovarianceEstimate:
+    """Return the covariance of the mean of `rows`."""
     # The compiled kernels load only when they are needed, which keeps the import of simest quick.
     from simest.estimation._covariance import hac_kernels
 
-    n_rows, n_moments = rows.shape
+    n_rows = len(rows)
     if options.lags is not None and options.lags >= n_rows:
         raise ValueError(f"lags must be below the number of observations, {n_rows}, not {options.lags}.")
     columns = centred(rows)
     var = _fit_prewhitening(columns, options)
     n_used = n_rows if var is None else hac_kernels.prewhiten(columns, var.coefficients)
     if options.lags is None:
-        bartlett_width = max(_bandwidth(columns, n_used), min(memory, n_rows // (50 * n_moments)))
-        width = round(bartlett_width * _EQUIVALENT_WIDTHS[options.kernel])
+        width = round(_bandwidth(columns, n_used) * _EQUIVALENT_WIDTHS[options.kernel])
     else:
         width = int(options.lags) + 1
     if options.kernel == "bartlett":
@@ -96,7 +95,9 @@ def hac_covariance(rows: Array, options: HAC, memory: int = 0) -> CovarianceEsti
         details += f", VAR({var.order}) prewhitening"
         block_length += var.order
     effective_df = _DF_PER_BANDWIDTH * n_rows / block_length
-    return CovarianceEstimate(long_run / n_rows, f"hac ({details})", effective_df, round(block_length), rows)
+    return CovarianceEstimate(
+        long_run / n_rows, f"hac ({details})", effective_df, block_length=round(block_length), rows=rows
+    )
 
 
 def _fit_prewhitening(columns: Array, options: HAC) -> _Prewhitening | None:

@@ -13,11 +13,12 @@ from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.contributions import Dependence, conditional_contributions
 from simest.estimation._covariance.parts import CovarianceEstimate
-from simest.estimation._covariance.resampling import TIED, Resampler, find_resampler
+from simest.estimation._covariance.resampling import TIED, Resampler, find_resampler, resampler_of_simulated
 from simest.estimation._covariance.thinning import thinned_covariance
 from simest.estimation._problem.evaluator import Evaluator, usable
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
+from simest.inference.resampling import Scheme
 
 # By default a covariance takes this many replications, or this many for each moment if that is more.
 _REPS = 400
@@ -25,6 +26,12 @@ _REPS_PER_MOMENT = 25
 # The scale for a first search takes this share of them, but at least so many.
 _FIRST_REPS = 50
 _FIRST_REPS_PER_MOMENT = 5
+# The covariance of m-out-of-n resamples of an order statistic has about this many times n / √m degrees of freedom.
+_DF_OF_ORDER_STATISTICS = 0.5
+
+
+def default_reps(problem: Problem) -> int:
+    return max(_REPS, _REPS_PER_MOMENT * len(problem.observed))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +48,7 @@ class Method(ABC):
 
     # Whether it takes hundreds of replications, so that a fit measures it once and its own replications reuse it.
     is_expensive: ClassVar[bool] = False
+    uses_contributions: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -58,6 +66,15 @@ class Method(ABC):
     def at(self, evaluator: Evaluator, theta: Array, first: CovarianceEstimate) -> CovarianceEstimate:
         """Return the covariance at an estimate. `first` is the one from the data alone."""
         return first
+
+    def of_simulated(
+        self, evaluator: Evaluator, theta: Array, endog: Array, data: CovarianceEstimate
+    ) -> CovarianceEstimate | None:
+        """Return what the method finds in a data set simulated at `theta`, where it found `data` in the observed one.
+
+        None stands for a data set that it cannot serve.
+        """
+        return None
 
     def dependence_in(self, evaluator: Evaluator) -> Dependence:
         """Return the dependence that any other sandwich of this fit allows for."""
@@ -83,6 +100,8 @@ class SandwichCovariance(Method):
     dependence: Dependence
     top_up: bool
 
+    uses_contributions: ClassVar[bool] = True
+
     @property
     def name(self) -> str:
         return self.dependence.kind
@@ -97,14 +116,32 @@ class SandwichCovariance(Method):
         return self.dependence.covariance(problem, problem.observed_contributions)
 
     def at(self, evaluator: Evaluator, theta: Array, first: CovarianceEstimate) -> CovarianceEstimate:
-        rows = conditional_contributions(evaluator, theta, self.top_up)
-        estimate = self.dependence.covariance(evaluator.data_problem, rows)
+        rows, n_companions = conditional_contributions(evaluator, theta, self.top_up)
+        estimate = replace(self.dependence.covariance(evaluator.data_problem, rows), n_companions=n_companions)
         whitening = whiten(first.matrix)
         if not whitening.redundant.any():
             return estimate
         # Simulated means blur a nonlinear identity among the moments, which would then get all the weight.
         projection = first.matrix @ whitening.matrix.T @ whitening.matrix
-        return replace(estimate, matrix=projection @ estimate.matrix @ projection.T)
+        return replace(estimate, matrix=projection @ estimate.matrix @ projection.T, projection=projection)
+
+    def of_simulated(
+        self, evaluator: Evaluator, theta: Array, endog: Array, data: CovarianceEstimate
+    ) -> CovarianceEstimate | None:
+        problem = evaluator.data_problem
+        rows = problem.contributions(endog)
+        if rows is None or len(rows) < 2 or not np.isfinite(rows).all():
+            return None
+        if data.n_companions and data.rows is not None:
+            if rows.shape != data.rows.shape:
+                return None
+            # The companions' mean is the one that was taken from the observed contributions.
+            scale = np.sqrt(data.n_companions / (data.n_companions + 1))
+            rows = data.rows + scale * (rows - problem.observed_contributions)
+        estimate = self.dependence.covariance(problem, rows)
+        if data.projection is None:
+            return estimate
+        return replace(estimate, matrix=data.projection @ estimate.matrix @ data.projection.T)
 
     def dependence_in(self, evaluator: Evaluator) -> Dependence:
         return self.dependence
@@ -113,11 +150,12 @@ class SandwichCovariance(Method):
 @dataclass(frozen=True, kw_only=True)
 class _ReplicatedCovariance(Method):
     reps: int | None
+    scheme: Scheme | None = None
 
     is_expensive: ClassVar[bool] = True
 
     def _count(self, problem: Problem) -> int:
-        return self.reps or max(_REPS, _REPS_PER_MOMENT * len(problem.observed))
+        return self.reps or default_reps(problem)
 
     def from_data(self, evaluator: Evaluator) -> CovarianceEstimate:
         problem = evaluator.data_problem
@@ -126,13 +164,22 @@ class _ReplicatedCovariance(Method):
             return replace(estimate, rows=None)
         reps = max(_FIRST_REPS, _FIRST_REPS_PER_MOMENT * len(problem.observed))
         try:
-            errors = _resampler(evaluator, None).errors(generator(problem.seed, Stream.COVARIANCE), reps)
-            return CovarianceEstimate(sample_covariance(usable(errors, "the bootstrap")), "bootstrap", reps)
+            errors = self._resampler(evaluator, None).errors(generator(problem.seed, Stream.COVARIANCE), reps)
+            return CovarianceEstimate(sample_covariance(usable(errors, "the bootstrap")), "bootstrap", reps=reps)
         except MISMATCH_ERRORS:
             # These statistics cannot be resampled, and the first search needs only a scale.
             size = np.abs(problem.observed)
             size += 0.1 * size.mean() or 1.0
             return CovarianceEstimate(np.diag(size**2) / problem.nobs, "a guess from the statistics' size")
+
+    def _resampler(self, evaluator: Evaluator, theta: Array | None) -> Resampler:
+        problem = evaluator.data_problem
+        scheme = self.scheme or problem.resampling_scheme
+        # Blocks of contributions keep every lag intact, which blocks of data do not.
+        resampler = find_resampler(evaluator, scheme, theta, prefer_contributions=problem.sample.dynamic)
+        if resampler is None:
+            raise ValueError(f'{TIED} Pass what it needs as exog=, or use cov_type="simulated".')
+        return resampler
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,19 +196,38 @@ class BootstrapCovariance(_ReplicatedCovariance):
     def at(self, evaluator: Evaluator, theta: Array, first: CovarianceEstimate) -> CovarianceEstimate:
         return self._resample(evaluator, theta)
 
+    def of_simulated(
+        self, evaluator: Evaluator, theta: Array, endog: Array, data: CovarianceEstimate
+    ) -> CovarianceEstimate | None:
+        problem = evaluator.data_problem
+        assert data.scheme is not None
+        resampler = resampler_of_simulated(evaluator, data.scheme, theta if self.conditional else None, endog)
+        if resampler is None:
+            return None
+        # The simulations' share of the variance falls with their number, and the need for precision with it.
+        reps = max(self._count(problem) // problem.n_sim, _FIRST_REPS)
+        rng = generator(problem.seed, Stream.COVARIANCE, 0, 1)
+        errors = resampler.errors(rng, reps)
+        errors = errors[np.isfinite(errors).all(axis=1)]
+        if len(errors) < reps / 2:
+            return None
+        return replace(data, matrix=sample_covariance(errors), reps=len(errors))
+
     def _resample(self, evaluator: Evaluator, theta: Array | None) -> CovarianceEstimate:
-        reps = self._count(evaluator.problem)
-        resampler = _resampler(evaluator, theta)
-        rng = generator(evaluator.problem.seed, Stream.COVARIANCE)
+        problem = evaluator.data_problem
+        reps = self._count(problem)
+        resampler = self._resampler(evaluator, theta)
+        rng = generator(problem.seed, Stream.COVARIANCE)
         errors = resampler.checked_errors(rng, reps)
         thinned = thinned_covariance(resampler, errors, rng)
         if thinned is None:
-            matrix = sample_covariance(errors)
-            scheme = str(resampler.scheme)
-        else:
-            matrix = thinned.matrix
-            scheme = f"{resampler.scheme}, {thinned.n_units} at a time"
-        return CovarianceEstimate(matrix, f"bootstrap ({scheme}, {reps} replications)", reps)
+            description = f"bootstrap ({resampler.scheme}, {reps} replications)"
+            return CovarianceEstimate(
+                sample_covariance(errors), description, resampler.effective_df, reps, scheme=resampler.scheme
+            )
+        description = f"bootstrap ({resampler.scheme}, {thinned.n_units} at a time, {reps} replications)"
+        effective_df = _DF_OF_ORDER_STATISTICS * problem.n_units / np.sqrt(thinned.n_units)
+        return CovarianceEstimate(thinned.matrix, description, effective_df, reps, scheme=resampler.scheme)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,13 +241,4 @@ class SimulatedCovariance(_ReplicatedCovariance):
 
     def at(self, evaluator: Evaluator, theta: Array, first: CovarianceEstimate) -> CovarianceEstimate:
         values = usable(evaluator.fresh(theta, Stream.COVARIANCE, self._count(evaluator.problem)), "the covariance")
-        return CovarianceEstimate(sample_covariance(values), f"simulated ({len(values)} data sets)", len(values))
-
-
-def _resampler(evaluator: Evaluator, theta: Array | None) -> Resampler:
-    problem = evaluator.data_problem
-    # Blocks of contributions keep every lag intact, which blocks of data do not.
-    resampler = find_resampler(evaluator, problem.resampling_scheme, theta, prefer_contributions=problem.sample.dynamic)
-    if resampler is None:
-        raise ValueError(f'{TIED} Pass what it needs as exog=, or use cov_type="simulated".')
-    return resampler
+        return CovarianceEstimate(sample_covariance(values), f"simulated ({len(values)} data sets)", reps=len(values))

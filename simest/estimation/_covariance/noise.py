@@ -6,8 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from simest._utils.linalg import Whitening, whiten
 from simest._utils.typing import Array
+from simest._utils.validation import listing
+from simest.estimation._covariance import singular
 from simest.estimation._covariance.methods import Method
+from simest.estimation._covariance.model_covariance import model_covariance
 from simest.estimation._covariance.parts import Covariance, CovarianceEstimate
 from simest.estimation._covariance.simulation_noise import DETERMINISTIC, noise_over_fresh_batches
 from simest.estimation._problem.evaluator import Evaluator
@@ -19,47 +23,111 @@ _CONDITIONAL_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
-    """The covariance of the data's statistics and of the simulated ones.
+class ConstantMoments:
+    """The variances that stand in for those of moments which are constant in the data.
 
-    `first` is the data's covariance as it was known before the search. A moment whose standard deviation is at most
-    its `floor` counts as constant. The parts that are `settled` need no measurement at an estimate.
+    An `empty` moment varies in the model, and an `exact` one only moves with the parameters. Any other says nothing.
+    """
+
+    empty: Array
+    exact: Array
+    is_provisional: bool = False
+
+    @property
+    def variances(self) -> Array:
+        return self.empty + self.exact
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The covariance of the data's statistics, and what the search needs beside it.
+
+    Attributes
+    ----------
+    first, data
+        The data's covariance as it was known before the search, and as it is now.
+    model
+        The covariance in simulated data, once it is measured for the weights.
+    scheme_noise
+        The covariance of the simulated mean under draws that are not plain, once it is measured.
+    floor
+        A moment whose standard deviation is at most this counts as constant.
+    n_identities
+        The number of statistics that are smooth functions of the others.
+    data_is_settled, is_inherited
+        Whether the data's covariance, or all that is expensive, needs no measurement at an estimate.
     """
 
     method: Method
     first: CovarianceEstimate
     data: CovarianceEstimate
-    simulation: Array
+    n_sim: int
+    has_plain_draws: bool
     floor: Array
+    n_identities: int
+    constants: ConstantMoments
     data_is_settled: bool
-    simulation_is_settled: bool
+    is_inherited: bool = False
+    model: CovarianceEstimate | None = None
+    scheme_noise: Array | None = None
 
     @classmethod
-    def before_search(cls, evaluator: Evaluator, method: Method, inherited: Noise | None = None) -> Noise:
-        """Return what the data alone say. A replication takes what was expensive from the `inherited` noise."""
+    def before_search(cls, evaluator: Evaluator, method: Method) -> Noise:
+        """Return what the data alone say."""
         problem = evaluator.problem
-        if inherited is not None and method.is_expensive:
-            data = inherited.data
-            data_is_settled = True
-        else:
-            data = method.from_data(evaluator)
-            data_is_settled = not method.needs_estimate(problem)
-        if not np.isfinite(data.matrix).all():
-            raise ValueError("The covariance of the moments overflows. Rescale the data.")
-        simulation = data.matrix / problem.n_sim
-        if inherited is not None and not problem.has_plain_draws:
-            simulation = inherited.simulation
-        simulation_is_settled = problem.has_plain_draws or inherited is not None
+        data = _finite(method.from_data(evaluator))
         floor = _ROUNDING * np.abs(problem.observed)
-        return cls(method, data, data, simulation, floor, data_is_settled, simulation_is_settled)
+        variances = data.matrix.diagonal()
+        is_constant = variances <= floor**2
+        constants = ConstantMoments(np.zeros(len(floor)), np.zeros(len(floor)))
+        if is_constant.any():
+            provisional = is_constant * singular.provisional_variances(problem.observed, variances)
+            constants = replace(constants, exact=provisional, is_provisional=True)
+        n_identities = 0
+        if method.is_expensive and evaluator.data_problem.observed_contributions is None:
+            n_identities = singular.count_local_identities(evaluator.data_problem)
+            # Linear identities show in the covariance itself, and are reported as collinear moments.
+            if n_identities <= np.count_nonzero(~is_constant) - len(whiten(data.matrix, floor).matrix):
+                n_identities = 0
+        is_settled = not method.needs_estimate(problem)
+        return cls(
+            method, data, data, problem.n_sim, problem.has_plain_draws, floor, n_identities, constants, is_settled
+        )
 
-    @property
-    def covariance(self) -> Covariance:
-        return Covariance(self.data.matrix, self.simulation)
+    def inherited_by(self, evaluator: Evaluator) -> Noise:
+        """Return the noise of a replication, which measures again only what is cheap."""
+        if self.method.is_expensive:
+            return replace(self, first=self.data, data_is_settled=True, is_inherited=True)
+        data = _finite(self.method.from_data(evaluator))
+        is_settled = not self.method.needs_estimate(evaluator.problem)
+        return replace(self, first=data, data=data, data_is_settled=is_settled, is_inherited=True)
 
     @property
     def needs_estimate(self) -> bool:
-        return not (self.data_is_settled and self.simulation_is_settled)
+        """Whether something that the weights depend on must be measured at an estimate."""
+        draws_are_settled = self.has_plain_draws or self.is_inherited
+        return not self.data_is_settled or not draws_are_settled or self.constants.is_provisional
+
+    def filled(self, matrix: Array) -> Array:
+        """Return a covariance in which the constant moments have their stand-in variances."""
+        return matrix + np.diag(self.constants.variances * (matrix.diagonal() <= self.floor**2))
+
+    @property
+    def for_weights(self) -> Covariance:
+        """The covariance that weights invert. Under plain draws the simulations count as likes of the data."""
+        data = self.filled((self.model or self.data).matrix)
+        if self.scheme_noise is None:
+            return Covariance(data, data / self.n_sim)
+        return Covariance(data, self.scheme_noise)
+
+    @property
+    def weights_per_data_covariance(self) -> float:
+        """By how much `for_weights` changes in all when the data's covariance changes."""
+        return 1 + 1 / self.n_sim if self.scheme_noise is None else 1.0
+
+    def whiten(self, matrix: Array) -> Whitening:
+        """Whiten a covariance of the statistics, without the combinations that carry no information."""
+        return whiten(matrix, self.floor, self.n_identities)
 
     @property
     def description(self) -> str:
@@ -67,14 +135,20 @@ class Noise:
             return f"{self.data.description}, conditional on regressors"
         return self.data.description
 
-    @property
-    def notes(self) -> list[str]:
-        """What the summary should say of how the noise was measured."""
-        if self.method.note:
-            return [self.method.note]
-        if not self.simulation.any():
-            return [DETERMINISTIC]
-        return []
+    def notes(self, moment_names: list[str]) -> list[str]:
+        """Return what the summary should say of how the noise was measured."""
+        notes = [self.method.note] if self.method.note else []
+        if self.scheme_noise is not None and not self.scheme_noise.any():
+            notes.append(DETERMINISTIC)
+        if self.n_identities:
+            notes.append(
+                f"The {len(moment_names)} statistics are functions of {len(moment_names) - self.n_identities} "
+                "numbers, so optimal weights and J use only that many combinations of them."
+            )
+        if self.constants.exact.any():
+            names = listing(moment_names[i] for i in np.flatnonzero(self.constants.exact))
+            notes.append(f"The moments {names} have no sampling error, and count as exact.")
+        return notes
 
     def made_conditional(self) -> Noise:
         """Return the noise of a simulator that proved to hold regressors of its own."""
@@ -82,21 +156,43 @@ class Noise:
 
     def at(self, evaluator: Evaluator, theta: Array, keep_expensive: bool = False) -> Noise:
         """Return the noise at an estimate. With `keep_expensive`, only what is cheap is measured again."""
-        problem = evaluator.problem
-        data = self.data
+        keep_expensive = keep_expensive or self.is_inherited
+        noise = self
         if not self.data_is_settled and not (keep_expensive and self.method.is_expensive):
-            data = self.method.at(evaluator, theta, self.first)
-        simulation = self.simulation
-        if problem.has_plain_draws:
-            simulation = data.matrix / problem.n_sim
-        elif not self.simulation_is_settled and not keep_expensive:
-            simulation = noise_over_fresh_batches(evaluator, theta, self.method.noise_reps)
-        floor = self.floor
+            noise = replace(noise, data=self.method.at(evaluator, theta, self.first))
+        if not self.has_plain_draws and not keep_expensive:
+            noise = replace(noise, scheme_noise=noise_over_fresh_batches(evaluator, theta, self.method.noise_reps))
         if self.method.conditional:
             # A moment of the regressors alone keeps no variance but rounding error.
-            floor = np.maximum(floor, _CONDITIONAL_ROUNDING * np.sqrt(self.first.matrix.diagonal()))
-        return replace(self, data=data, simulation=simulation, floor=floor)
+            floor = np.maximum(self.floor, _CONDITIONAL_ROUNDING * np.sqrt(self.first.matrix.diagonal()))
+            noise = replace(noise, floor=floor)
+        return noise
+
+    def with_model_covariance(self, evaluator: Evaluator, theta: Array) -> Noise:
+        if self.is_inherited or self.method.name == "simulated":
+            return self
+        return replace(self, model=model_covariance(evaluator, self.method, theta, self.data))
+
+    def with_constant_moments(self, evaluator: Evaluator, theta: Array, changes: Array) -> Noise:
+        """Sort the constant moments. `changes` say how far each moves with the parameters."""
+        if self.is_inherited:
+            return self
+        variances = self.data.matrix.diagonal()
+        is_constant = variances <= self.floor**2
+        empty: Array = np.zeros(len(variances))
+        exact: Array = np.zeros(len(variances))
+        if is_constant.any():
+            empty = is_constant * singular.simulated_variances(evaluator, theta, self.floor)
+            exact = singular.exact_variances(evaluator.problem.observed, variances, changes)
+            exact = exact * (is_constant & (empty == 0))
+        return replace(self, constants=ConstantMoments(empty, exact))
 
     def without_rows(self) -> Noise:
         """Return the noise without the contributions behind it, which are as large as the data."""
         return replace(self, first=replace(self.first, rows=None), data=replace(self.data, rows=None))
+
+
+def _finite(estimate: CovarianceEstimate) -> CovarianceEstimate:
+    if not np.isfinite(estimate.matrix).all():
+        raise ValueError("The covariance of the moments overflows. Rescale the data.")
+    return estimate

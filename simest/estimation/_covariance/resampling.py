@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -24,6 +24,8 @@ from simest.inference.resampling import IID, Cluster, Scheme
 TIED = "The moments function relies on the rows' places or number, so the data cannot be resampled."
 # Resamples whose mean error is more than this many of their standard deviations are distorted.
 _OFF_CENTRE = 1.5
+# A series is cut into this many stretches to find its block length.
+_STRETCHES = 200
 
 
 class Resample(NamedTuple):
@@ -52,6 +54,12 @@ class Resampler(ABC):
         """Whether the statistics see stretches of a series joined end to end."""
         return False
 
+    @property
+    def effective_df(self) -> float:
+        """The independent pieces of the data: its rows or groups, or 1.5 for each block as for Bartlett's kernel."""
+        length = getattr(self.scheme, "length", None)
+        return self.problem.n_units - 1 if length is None else 1.5 * self.problem.nobs / length
+
     def errors(self, rng: np.random.Generator, reps: int) -> Array:
         """Return the errors of `reps` resamples, with NaN for those that have no statistics."""
         return stack(lambda _: self.draw(rng).error, range(reps), self.problem.moment_names)
@@ -79,7 +87,7 @@ class ContributionResampler(Resampler):
         problem = evaluator.data_problem
         rows = problem.observed_contributions
         if theta is not None:
-            rows = conditional_contributions(evaluator, theta, top_up=True)
+            rows, _ = conditional_contributions(evaluator, theta, top_up=True)
         assert rows is not None
         columns = centred(rows)
         clusters = problem.clusters(len(rows))
@@ -119,7 +127,10 @@ class DataResampler(Resampler):
         if theta is not None:
             companions = list(evaluator.fresh_datasets(theta, Stream.CONDITIONAL, N_COMPANIONS))
         centre = _contrast(problem, companions, np.arange(sample.nobs), None)
-        return cls(problem, scheme.tuned(sample.endog.reshape(sample.nobs, -1)), companions, centre)
+        has_automatic_length = getattr(scheme, "length", 1) is None
+        series = _influence_of_rows(problem) if has_automatic_length else sample.endog.reshape(sample.nobs, -1)
+        scheme = scheme.tuned(series)
+        return cls(problem, scheme, companions, centre)
 
     @property
     def joins_blocks(self) -> bool:
@@ -138,6 +149,21 @@ class DataResampler(Resampler):
         return np.array([_contrast(self.problem, self.companions, rows, None) for rows in kept])
 
 
+def _influence_of_rows(problem: DataProblem) -> Array:
+    """Return, for each row of a series, the statistics without the short stretch around it.
+
+    A block must outlast the dependence in these, which can be far longer than that in the series: returns are
+    uncorrelated, and their sizes are not.
+    """
+    rows = np.arange(problem.nobs)
+    stretches = np.array_split(rows, min(problem.nobs, _STRETCHES))
+    values = stack(
+        lambda part: problem.statistics.of(problem.sample.take(np.delete(rows, part))), stretches, problem.moment_names
+    )
+    deviations = np.nan_to_num(values - problem.observed)
+    return np.repeat(deviations, [len(part) for part in stretches], axis=0)
+
+
 def _contrast(problem: DataProblem, companions: list[Array], rows: Array, groups: Array | None) -> Array:
     """Return the statistics of some rows, less the companions' mean, scaled to the variance of one data set."""
     resample = problem.sample.take(rows, groups)
@@ -147,6 +173,15 @@ def _contrast(problem: DataProblem, companions: list[Array], rows: Array, groups
         return statistics
     total = sum(problem.statistics.of(resample.with_endog(endog[rows])) for endog in companions)
     return (count * statistics - total) / np.sqrt(count * (count + 1))
+
+
+def checked_scheme(problem: DataProblem, scheme: Scheme, argument: str) -> Scheme:
+    """Refuse a scheme that does not suit the groups."""
+    if isinstance(scheme, Cluster) and problem.sample.groups is None:
+        raise ValueError(f'{argument}="cluster" needs a fit with groups=.')
+    if problem.sample.groups is not None and not isinstance(scheme, Cluster):
+        raise ValueError(f'The fit has groups, which {scheme} would split. Use {argument}="cluster".')
+    return scheme
 
 
 def can_resample_data(problem: DataProblem) -> bool:
@@ -178,3 +213,15 @@ def find_resampler(
     if has_influence_functions(problem):
         return ContributionResampler.of(evaluator, scheme, theta)
     return None
+
+
+def resampler_of_simulated(evaluator: Evaluator, scheme: Scheme, theta: Array | None, endog: Array) -> Resampler | None:
+    """Return a resampler, with a tuned scheme, for a simulated data set in the place of the observed one."""
+    problem = evaluator.data_problem
+    observed = problem.statistics_of(endog[None])[0]
+    if not np.isfinite(observed).all():
+        return None
+    simulated = Evaluator(replace(problem, sample=problem.sample.with_endog(endog), observed=observed))
+    resampler = find_resampler(simulated, scheme, theta, prefer_contributions=problem.sample.dynamic)
+    evaluator.count(simulated.n_simulations)
+    return resampler

@@ -2,16 +2,54 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from simest._utils.typing import Array
 from simest.estimation._covariance.noise import Noise
+from simest.estimation._covariance.weights import Weights
+from simest.estimation._fit.j_test import JTest
+from simest.estimation._fit.linear_replications import LinearReplications
 from simest.estimation._fit.sandwich import Sandwich
+from simest.estimation._fit.signs import Signs
 from simest.estimation._problem.criterion import Criterion
+from simest.estimation._report.reference import Reference
 from simest.estimation._search.minimum import Minimum
 
-# With so few degrees of freedom Hotelling's factor would be noise itself, so it stops here.
-_LEAST_HOTELLING_FACTOR = 0.5
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """The sandwich at the minimum, the degrees of freedom of its covariance, and what speaks against formulas."""
+
+    sandwich: Sandwich
+    covariance_df: float
+    signs: Signs = field(default_factory=Signs)
+    replications: LinearReplications | None = None
+    fault_of_weights: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The reference distributions of a fit. `inflation` is a matrix A that turns a covariance V into A V A'."""
+
+    j_test: JTest
+    reference: Reference
+    inflation: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Misspecification:
+    """What a misfit adds to the sandwich, in the free parameters.
+
+    `curvature` is taken from the Hessian, and the `feedback` of weights that depend on the estimate is added to it.
+    `jacobian_change` leads to a Jacobian from more data sets. Its noise adds `jacobian_noise` to the covariance of the
+    gradient, where that of the search's own Jacobian adds `own_jacobian_noise`.
+    """
+
+    curvature: Array
+    feedback: Array
+    jacobian_change: Array
+    jacobian_noise: Array
+    own_jacobian_noise: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,39 +57,50 @@ class Fit:
     """The estimate as it is reported (`final`), and before any adjustment (`unadjusted`).
 
     `criterion` is the one that the search minimised. `control_cov` is the joint covariance of the statistics and the
-    control variate, where that took replications to measure.
+    control variate, where that took replications to measure. `refusal` says why an adjustment was not made.
+    `misspecification` is None if the covariance is the textbook one, whether or not another was wanted.
     """
 
     final: Sandwich
     unadjusted: Sandwich
     minima: list[Minimum]
+    weights: Weights
     criterion: Criterion
     noise: Noise
+    assessment: Assessment
+    calibration: Calibration
+    wants_misspecification: bool
+    misspecification: Misspecification | None
     control_cov: Array | None
+    refusal: str
     converged: bool
     n_evaluations: int
     n_simulations: int
     n_failed: int
 
     @property
-    def j_df(self) -> int:
-        return len(self.final.criterion.whitening.matrix) - self.final.rank
-
-    def j_statistic(self) -> float:
-        """The efficient criterion after one efficient step, which is chi-squared whatever the weights were.
-
-        The inverse of a covariance with few degrees of freedom is too large, and Hotelling's factor undoes that.
-        """
-        hotelling = max(1 - (self.j_df + 1) / self.noise.data.effective_df, _LEAST_HOTELLING_FACTOR)
-        return hotelling * self.final.linear_step(self.final.criterion.whitening.matrix).criterion
+    def j_test(self) -> JTest:
+        return self.calibration.j_test
 
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
     """How a replication sets out from the fit that it repeats.
 
-    `expected` are the mean statistics at the start. `steps` replaces the search by so many Newton steps. A replication
-    that `inherits` reuses what was expensive to measure, and an `exact` one is solved as exactly as a fit.
+    Attributes
+    ----------
+    expected
+        The mean statistics at the start, from which a first Newton step needs no simulation.
+    steps
+        The number of Newton steps that replace the search.
+    inherits
+        Whether what was expensive to measure is reused.
+    exact
+        Whether the search is as exact as a fit's.
+    is_complete
+        Whether the weights and the reference distributions are chosen anew, as a fit chooses them.
+    keeps_misfit
+        Whether the model misses the replication's population, as it misses the data.
     """
 
     fit: Fit
@@ -59,3 +108,5 @@ class WarmStart:
     steps: int | None = None
     inherits: bool = True
     exact: bool = False
+    is_complete: bool = False
+    keeps_misfit: bool = False

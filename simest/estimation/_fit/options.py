@@ -11,6 +11,7 @@ from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._problem.constraints import Restriction
 from simest.estimation._problem.problem import Problem
+from simest.inference.resampling import Scheme
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class Options:
     fixed: dict[str, float]
     restrictions: list[Restriction]
     weights: Weights
-    cov_type: str | HAC
+    misspecified: bool | str
+    cov_type: str | HAC | Scheme
     cov_reps: int | None
     control_variate: bool | str
     refine: int

@@ -4,38 +4,53 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from simest.estimation._covariance.choice import choose_method
-from simest.estimation._covariance.noise import Noise
-from simest.estimation._fit.adjustment import adjust
-from simest.estimation._fit.fit import Fit, WarmStart
+import numpy as np
+
+from simest.estimation._covariance.weights import Weights
+from simest.estimation._fit import misspecification
+from simest.estimation._fit.adjustment import Adjusted, adjust
+from simest.estimation._fit.assessment import assess, calibrate, is_regular
+from simest.estimation._fit.fit import Assessment, Calibration, Fit, Misspecification, WarmStart
 from simest.estimation._fit.options import Options
-from simest.estimation._fit.sandwich import Sandwich, allow_for_estimated_weights
 from simest.estimation._fit.simulator_checks import holds_own_regressors
-from simest.estimation._fit.steps import Estimate, first_step, later_steps, weighted_criterion
+from simest.estimation._fit.steps import Estimate, first_step, later_steps
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.space import ParameterSpace
+
+# With misspecified="auto", the model counts as rejected where J does at this level.
+_LEVEL = 0.05
 
 
 def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm: WarmStart | None = None) -> Fit:
     """Fit the model, or with `warm` repeat an earlier fit on other data."""
-    noise = _noise_before_search(evaluator, options, warm)
-    found = first_step(evaluator, options, space, noise, warm)
-    if warm is None and holds_own_regressors(evaluator, found.best.anchor):
-        found = replace(found, noise=noise.made_conditional())
-    found = later_steps(evaluator, options, found, warm)
-    if evaluator.log is not None:
-        evaluator.log.confirm(evaluator.problem, found.best.theta)
-    unadjusted = _sandwich(evaluator, options, found)
-    adjusted = adjust(evaluator, options, found, unadjusted, warm)
+    found, assessment = _search_and_assess(evaluator, options, space, warm)
+    adjusted = adjust(evaluator, options, found, assessment.sandwich, warm)
+    calibration = calibrate(evaluator, options, found.noise, assessment, adjusted, warm)
+    wants_misspecification = _wants_misspecification(options, found, adjusted, calibration, warm)
+    terms = _misspecification(evaluator, options, found, adjusted, warm) if wants_misspecification else None
+    final = adjusted.sandwich
+    unadjusted = assessment.sandwich
+    if terms is not None:
+        final = misspecification.newton_step(adjusted, found, terms)
+        final = misspecification.robust(evaluator, found, final, terms, terms.jacobian_noise)
+        unadjusted = misspecification.robust(evaluator, found, unadjusted, terms, terms.own_jacobian_noise)
+    if not options.is_adjusted:
+        unadjusted = final
     # On a plateau there is no slope to follow, which is no minimum.
     is_plateau = unadjusted.rank == 0 and len(space.free) > 0
     return Fit(
-        final=adjusted.sandwich,
-        unadjusted=unadjusted,
+        final=final.inflated(calibration.inflation),
+        unadjusted=unadjusted.inflated(calibration.inflation),
         minima=found.minima,
+        weights=found.weights,
         criterion=found.criterion,
         noise=found.noise.without_rows(),
+        assessment=replace(assessment, replications=None),
+        calibration=calibration,
+        wants_misspecification=wants_misspecification,
+        misspecification=terms,
         control_cov=adjusted.control_cov,
+        refusal=adjusted.refusal,
         converged=found.best.converged and found.weights_settled and not is_plateau,
         n_evaluations=evaluator.n_evaluations,
         n_simulations=evaluator.n_simulations,
@@ -43,20 +58,42 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
     )
 
 
-def _noise_before_search(evaluator: Evaluator, options: Options, warm: WarmStart | None) -> Noise:
-    if warm is None:
-        method = choose_method(evaluator.problem, options.cov_type, options.cov_reps, options.is_adjusted)
-        return Noise.before_search(evaluator, method)
-    earlier = warm.fit.noise
-    return Noise.before_search(evaluator, earlier.method, earlier if warm.inherits else None)
+def _search_and_assess(
+    evaluator: Evaluator, options: Options, space: ParameterSpace, warm: WarmStart | None
+) -> tuple[Estimate, Assessment]:
+    """Find the minimum. Under ``weights="auto"``, go on with the model's weights if optimal ones prove unsound."""
+    found = first_step(evaluator, options, space, warm)
+    if warm is None and holds_own_regressors(evaluator, found.best.anchor):
+        found = replace(found, noise=found.noise.made_conditional())
+    found = later_steps(evaluator, options, found, warm)
+    if evaluator.log is not None:
+        evaluator.log.confirm(evaluator.problem, found.best.theta)
+    assessment = assess(evaluator, found, warm)
+    if options.weights.name == "auto" and assessment.fault_of_weights:
+        found = replace(found, weights=Weights("model", reason=assessment.fault_of_weights))
+        found = later_steps(evaluator, options, found, warm)
+        assessment = assess(evaluator, found, warm, assessment.signs.reasons)
+    return found, assessment
 
 
-def _sandwich(evaluator: Evaluator, options: Options, found: Estimate) -> Sandwich:
-    """Linearise at the minimum, with the search's weights and the latest covariance."""
-    covariance = found.noise.covariance
-    criterion = found.criterion
-    if found.noise.needs_estimate:
-        latest = weighted_criterion(evaluator.problem, options, found.noise, len(found.best.point.x))
-        criterion = replace(criterion, metric=latest.metric, whitening=latest.whitening)
-    sandwich = Sandwich(found.best.space, found.best.point, criterion, covariance, covariance)
-    return allow_for_estimated_weights(sandwich, evaluator, found.noise)
+def _wants_misspecification(
+    options: Options, found: Estimate, adjusted: Adjusted, calibration: Calibration, warm: WarmStart | None
+) -> bool:
+    if warm is not None and not warm.is_complete:
+        return warm.keeps_misfit
+    j_test = calibration.j_test
+    if options.misspecified is False or j_test.df < 1:
+        return False
+    if options.misspecified == "auto" and not j_test.pvalue(j_test.statistic()) <= _LEVEL:
+        return False
+    return is_regular(adjusted.sandwich, found)
+
+
+def _misspecification(
+    evaluator: Evaluator, options: Options, found: Estimate, adjusted: Adjusted, warm: WarmStart | None
+) -> Misspecification | None:
+    if warm is None or warm.is_complete:
+        return misspecification.measure(evaluator, options, found, adjusted)
+    terms = warm.fit.misspecification
+    assert terms is not None
+    return replace(terms, jacobian_change=np.zeros_like(terms.jacobian_change))

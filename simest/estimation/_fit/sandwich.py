@@ -14,8 +14,8 @@ import numpy as np
 from simest._utils.linalg import identified_directions, norm, pseudo_inverse, unidentified
 from simest._utils.typing import Array
 from simest.estimation._covariance.contributions import leverage_corrected
-from simest.estimation._covariance.noise import Noise
-from simest.estimation._covariance.parts import Covariance
+from simest.estimation._covariance.methods import Method
+from simest.estimation._covariance.parts import Covariance, CovarianceEstimate
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.space import ParameterSpace
@@ -48,7 +48,7 @@ class Sandwich:
     """The linear approximation of the estimator at its estimate.
 
     `moment_cov` is the covariance of the statistics as measured, and `filling` is what the estimates' covariance
-    uses in its place.
+    uses in its place. A `corrected_cov` replaces the textbook covariance of the estimates.
     """
 
     space: ParameterSpace
@@ -56,6 +56,7 @@ class Sandwich:
     criterion: Criterion
     moment_cov: Covariance
     filling: Covariance
+    corrected_cov: Covariance | None = None
 
     @cached_property
     def theta(self) -> Array:
@@ -83,11 +84,21 @@ class Sandwich:
     @cached_property
     def cov(self) -> Covariance:
         """The covariance of the estimates."""
+        return self.corrected_cov or self.textbook_cov
+
+    @property
+    def textbook_cov(self) -> Covariance:
         return self.filling.transformed(self.sensitivity)
 
-    def linear_step(self, root: Array) -> LinearStep:
-        """Minimise the linear approximation under the weights ``root' root``."""
-        residual = root @ (self.criterion.observed - self.point.moments)
+    def inflated(self, inflation: Array | None) -> Sandwich:
+        """Return the sandwich with the covariance V of its estimates turned into A V A'."""
+        if inflation is None:
+            return self
+        return replace(self, corrected_cov=self.cov.transformed(inflation))
+
+    def linear_step(self, root: Array, centre: Array | float = 0.0) -> LinearStep:
+        """Minimise the linear approximation under the weights ``root' root``, with a misfit of `centre` allowed."""
+        residual = root @ (self.criterion.observed - self.point.moments - centre)
         model = LinearModel(self.space, self.point.x, root @ self.point.jacobian, residual)
         step = model.step()
         is_near = np.max(np.abs(step) * self.directions.column_norms, initial=0) < _NEAR
@@ -105,16 +116,15 @@ class Sandwich:
         return unidentified(gradients @ self.tangent, self.directions.null, self.directions.column_norms)
 
 
-def allow_for_estimated_weights(sandwich: Sandwich, evaluator: Evaluator, noise: Noise) -> Sandwich:
-    """Correct the sandwich of optimal weights for the leverage of the contributions that they were fitted to."""
-    rows = noise.data.rows
+def leverage_corrected_covariance(
+    sandwich: Sandwich, evaluator: Evaluator, method: Method, estimate: CovarianceEstimate
+) -> Array:
+    """Return the statistics' covariance for the sandwich of optimal weights, which were fitted to the same rows."""
     whitener = sandwich.criterion.metric
-    if rows is None or not sandwich.criterion.is_efficient or not 0 < sandwich.rank < len(whitener):
-        return sandwich
+    if estimate.rows is None or not 0 < sandwich.rank < len(whitener):
+        return estimate.matrix
     problem = evaluator.data_problem
-    dependence = noise.method.dependence_in(evaluator)
-    units = dependence.units(problem, len(rows), noise.data.block_length)
-    rows = leverage_corrected(rows, units, whitener, sandwich.point.jacobian @ sandwich.directions.identified)
-    data = dependence.covariance(problem, rows).matrix
-    simulation = data / problem.n_sim if problem.has_plain_draws else noise.simulation
-    return replace(sandwich, filling=Covariance(data, simulation))
+    dependence = method.dependence_in(evaluator)
+    units = dependence.units(problem, len(estimate.rows), estimate.block_length)
+    rows = leverage_corrected(estimate.rows, units, whitener, sandwich.point.jacobian @ sandwich.directions.identified)
+    return dependence.covariance(problem, rows).matrix

@@ -8,7 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simest._utils.linalg import norm
+from simest._utils.typing import Array
+from simest.estimation._covariance.choice import choose_method
 from simest.estimation._covariance.noise import Noise
+from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.fit import WarmStart
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.simulator_checks import checked_start
@@ -42,6 +45,7 @@ class Estimate:
     """The distinct minima of a criterion, best first, and the noise as it is known by then."""
 
     minima: list[Minimum]
+    weights: Weights
     criterion: Criterion
     noise: Noise
     weights_settled: bool = True
@@ -50,10 +54,18 @@ class Estimate:
     def best(self) -> Minimum:
         return self.minima[0]
 
+    @property
+    def needs_later_steps(self) -> bool:
+        return _weights_need_estimate(self.weights, self.noise)
 
-def weighted_criterion(problem: Problem, options: Options, noise: Noise, n_free: int) -> Criterion:
+
+def _weights_need_estimate(weights: Weights, noise: Noise) -> bool:
+    return noise.needs_estimate or (weights.name == "model" and not noise.is_inherited)
+
+
+def weighted_criterion(problem: Problem, weights: Weights, noise: Noise, n_free: int) -> Criterion:
     """Return the criterion of the fit's weights, or refuse moments that are too few."""
-    criterion = options.weights.criterion(problem.target, noise.covariance, noise.floor, n_free)
+    criterion = weights.criterion(problem.target, noise.for_weights, noise, n_free)
     names = problem.moment_names
     rank = len(criterion.metric)
     if rank >= max(n_free, 1):
@@ -67,40 +79,79 @@ def weighted_criterion(problem: Problem, options: Options, noise: Noise, n_free:
     raise ValueError(f"{message}. Add moments, or hold parameters with fixed=.")
 
 
-def first_step(
-    evaluator: Evaluator, options: Options, space: ParameterSpace, noise: Noise, warm: WarmStart | None
-) -> Estimate:
+def first_step(evaluator: Evaluator, options: Options, space: ParameterSpace, warm: WarmStart | None) -> Estimate:
     """Search under the weights that the data alone give. Where the weights need no estimate, that is all."""
-    objective = Objective(evaluator, weighted_criterion(evaluator.problem, options, noise, len(space.free)))
+    problem = evaluator.problem
+    noise = _noise_before_search(evaluator, options, warm)
+    if warm is None or warm.is_complete:
+        weights = options.weights.resolved(problem, noise, len(space.free))
+    else:
+        weights = warm.fit.weights
+    first_weights = weights
+    if weights.name == "model" and noise.model is None and not noise.is_inherited:
+        first_weights = Weights("diagonal")
+    objective = Objective(evaluator, weighted_criterion(problem, first_weights, noise, len(space.free)))
     if warm is None:
         point = Point(space.start, checked_start(evaluator, space.theta))
         start = Minimum(space, point, nonsmooth=evaluator.problem.model.is_smooth is False)
         starts = scattered_starts(objective, start, options.n_starts)
     else:
         starts = [_warm_start(objective, space, warm)]
-    search = _search(options, warm, is_last=not noise.needs_estimate)
-    return Estimate(minimize_all(search, objective, starts), objective.criterion, noise)
+    search = _search(options, warm, is_last=not _weights_need_estimate(weights, noise))
+    return Estimate(minimize_all(search, objective, starts), weights, objective.criterion, noise)
+
+
+def _noise_before_search(evaluator: Evaluator, options: Options, warm: WarmStart | None) -> Noise:
+    if warm is not None and warm.inherits:
+        return warm.fit.noise.inherited_by(evaluator)
+    if warm is not None:
+        return Noise.before_search(evaluator, warm.fit.noise.method)
+    method = choose_method(
+        evaluator.problem, options.cov_type, options.cov_reps, options.is_adjusted, options.weights.is_optimal
+    )
+    return Noise.before_search(evaluator, method)
+
+
+def _measured_at_best(evaluator: Evaluator, found: Estimate) -> Estimate:
+    """Measure at the best minimum all that the weights depend on."""
+    best = found.best
+    noise = found.noise.at(evaluator, best.anchor)
+    noise = noise.with_constant_moments(evaluator, best.anchor, _changes_of_moments(best, found.criterion))
+    if found.weights.name == "model":
+        noise = noise.with_model_covariance(evaluator, best.anchor)
+    return replace(found, noise=noise)
+
+
+def _changes_of_moments(minimum: Minimum, criterion: Criterion) -> Array:
+    """Return how far each moment moves when the parameters change by their own size."""
+    point = minimum.point
+    sizes = np.maximum(np.abs(point.x), np.abs(minimum.space.start))
+    changes = np.abs(point.jacobian) @ np.where(sizes > 0, sizes, 1.0)
+    if minimum.nonsmooth:
+        # Wide differences can reach a bin that is empty, in the data and in the model, all around the estimate.
+        changes[minimum.anchor_moments == criterion.observed] = 0
+    return changes
 
 
 def later_steps(evaluator: Evaluator, options: Options, found: Estimate, warm: WarmStart | None) -> Estimate:
     """Measure the noise at the estimate and search again, until the weights have settled."""
-    if not found.noise.needs_estimate:
+    if not found.needs_later_steps:
         return found
     if warm is not None and warm.steps:
         return replace(found, noise=found.noise.at(evaluator, found.best.anchor))
-    is_iterated = options.weights.name == "iterated"
+    is_iterated = found.weights.name == "iterated"
     n_free = len(found.best.point.x)
     for step in range(_MOST_ITERATIONS if is_iterated else _MOST_STEPS):
-        found = replace(found, noise=found.noise.at(evaluator, found.best.anchor))
+        found = _measured_at_best(evaluator, found)
         if step == 0 and warm is None and _may_be_false_minimum(evaluator.problem, options, found):
             found = _from_more_starts(evaluator, options, found)
         before = found.best
-        criterion = weighted_criterion(evaluator.problem, options, found.noise, n_free)
+        criterion = weighted_criterion(evaluator.problem, found.weights, found.noise, n_free)
         search = _search(options, warm, is_last=True, persist=step == 0)
         minima = minimize_all(search, Objective(evaluator, criterion), found.minima[:_MINIMA_FOLLOWED])
         moved = norm(criterion.metric @ (minima[0].point.moments - before.point.moments))
         settled = not is_iterated or moved < (_SETTLED_IF_NONSMOOTH if before.nonsmooth else _SETTLED)
-        found = Estimate(minima + found.minima[_MINIMA_FOLLOWED:], criterion, found.noise, settled)
+        found = Estimate(minima + found.minima[_MINIMA_FOLLOWED:], found.weights, criterion, found.noise, settled)
         if settled and moved < _FAR_OFF * math.sqrt(max(n_free, 1)):
             break
     return replace(found, noise=found.noise.at(evaluator, found.best.anchor, keep_expensive=True))
@@ -145,7 +196,7 @@ def _may_be_false_minimum(problem: Problem, options: Options, found: Estimate) -
     critical_value = df + 2 * math.sqrt(2 * df)
     if found.criterion.misfit(point.moments) ** 2 <= critical_value:
         return False
-    conditional = weighted_criterion(problem, options, found.noise, len(point.x))
+    conditional = weighted_criterion(problem, found.weights, replace(found.noise, model=None), len(point.x))
     return conditional.misfit(point.moments) ** 2 < 5 * critical_value
 
 
@@ -153,4 +204,4 @@ def _from_more_starts(evaluator: Evaluator, options: Options, found: Estimate) -
     objective = Objective(evaluator, found.criterion)
     starts = scattered_starts(objective, found.best, _STARTS_AGAINST_FALSE_MINIMUM)
     best = minimize_all(_search(options, None, is_last=False), objective, starts)[0]
-    return replace(found, minima=[best], noise=found.noise.at(evaluator, best.anchor))
+    return _measured_at_best(evaluator, replace(found, minima=[best]))

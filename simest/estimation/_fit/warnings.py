@@ -20,6 +20,7 @@ from simest.exceptions import (
     IdentificationWarning,
     MomentWarning,
     SimestWarning,
+    SimulationWarning,
 )
 
 # Standard errors from fewer clusters are too small by more than about a tenth.
@@ -32,6 +33,10 @@ _ROOT_TOLERANCE_IF_NONSMOOTH = 0.5
 _MISFIT_OF_UNMOVED_MOMENT = 10
 # Another minimum fits as well if a 5% test could not tell it from the best.
 _RIVAL_MARGIN = special.chdtri(1, 0.05)
+# Moments are sparse if this share of them is empty in the data.
+_SPARSE_SHARE = 0.1
+# The skewness of an estimate at which a persistent series is too near a unit root.
+_SKEWED = 0.5
 
 
 @dataclass(frozen=True)
@@ -149,8 +154,59 @@ def few_groups(review: Review) -> SimestWarning | None:
     if n_groups is None or n_groups >= _FEW_GROUPS or review.fit.noise.method.name not in ("cluster", "bootstrap"):
         return None
     return DataWarning(
-        f"There are only {n_groups} groups, so the standard errors tend to be too small. "
+        f"There are only {n_groups} groups, so the standard errors are themselves imprecise. "
         'Use cov_type="simulated" or pmc_test.'
+    )
+
+
+def unsound_optimal_weights(review: Review) -> SimestWarning | None:
+    fault = review.fit.assessment.fault_of_weights
+    if not fault:
+        return None
+    return MomentWarning(f'Optimal weights are unsound here: {fault}. Use weights="auto" or "model".')
+
+
+def sparse_moments(review: Review) -> SimestWarning | None:
+    fit = review.fit
+    is_empty = (fit.noise.constants.empty > 0) | fit.final.criterion.whitening.constant
+    if not fit.noise.constants.empty.any() or is_empty.mean() < _SPARSE_SHARE:
+        return None
+    return MomentWarning(
+        f"{is_empty.sum()} of the {len(is_empty)} moments are empty in the data, as sparse bins are. Their simulated "
+        "derivatives are mostly noise, which biases the estimates and their standard errors. Merge the bins."
+    )
+
+
+def near_unit_root(review: Review) -> SimestWarning | None:
+    fit = review.fit
+    errors = fit.calibration.reference.errors
+    if not fit.assessment.signs.is_persistent or not len(errors):
+        return None
+    errors = errors[:, errors.std(axis=0) > 0]
+    skewness = np.mean(((errors - errors.mean(axis=0)) / errors.std(axis=0)) ** 3, axis=0)
+    if np.abs(skewness).max(initial=0) < _SKEWED:
+        return None
+    return DataWarning(
+        "The series is so persistent that the estimates are far from normal, and the intervals cover too rarely. "
+        "Use pmc_conf_set."
+    )
+
+
+def refused_adjustment(review: Review) -> SimestWarning | None:
+    if not review.fit.refusal:
+        return None
+    return SimulationWarning(
+        f"The adjustment was refused, because {review.fit.refusal}. The estimates are the unadjusted ones. The "
+        "simulated moments may have no finite variance; match moments that are less sensitive to extreme values."
+    )
+
+
+def no_curvature(review: Review) -> SimestWarning | None:
+    if not review.fit.wants_misspecification or review.fit.misspecification is not None:
+        return None
+    return ConvergenceWarning(
+        "The model misses its moments, and the criterion does not curve upwards in every direction around the "
+        "estimate. The standard errors are the textbook ones, and do not hold. Try n_starts=, or a larger n_sim."
     )
 
 
@@ -162,4 +218,9 @@ _CHECKS = (
     no_convergence,
     rival_minimum,
     few_groups,
+    unsound_optimal_weights,
+    sparse_moments,
+    near_unit_root,
+    refused_adjustment,
+    no_curvature,
 )

@@ -199,17 +199,18 @@ class DataProblem(Problem):
         is_small = len(thetas) * n_sets * self.sample.endog.size <= CHUNK
         if is_small and len(thetas) == 1:
             data = self.simulate_data(thetas, shocks, strict)[0]
-            return Simulated(self._statistics_of(data)[None], data)
+            return Simulated(self.statistics_of(data)[None], data)
         if is_small and self.model.self_contained:
             data = self.simulate_data(thetas, shocks, strict).reshape(-1, *self.sample.endog.shape)
-            return Simulated(self._statistics_of(data).reshape(len(thetas), n_sets, -1))
+            return Simulated(self.statistics_of(data).reshape(len(thetas), n_sets, -1))
         values = [
-            np.concatenate([self._statistics_of(data) for data in self.data_chunks(theta, shocks, strict)])
+            np.concatenate([self.statistics_of(data) for data in self.data_chunks(theta, shocks, strict)])
             for theta in thetas
         ]
         return Simulated(np.array(values))
 
-    def _statistics_of(self, data: Array) -> Array:
+    def statistics_of(self, data: Array) -> Array:
+        """Return the statistics of a stack of simulated data sets, with NaN where there are none."""
         # A user's moments could hide a simulator's NaN, as a median or a share would.
         if not self.model.self_contained and not self.sample.admits(data):
             return np.full((len(data), len(self.observed)), np.nan)

@@ -40,7 +40,7 @@ def bootstrap(
 ) -> BootstrapResults:
     """Repeat the estimator on resampled or simulated data."""
     reps = check_count(reps, "reps", 2)
-    population = Population.of(base, base.theta, scheme, reps, seed, steps)
+    population = Population.of(base, base.theta, scheme, reps, seed, steps, keep_misfit=True)
     outcome = replicate(population.replicate, reps, seed=seed, key=(Stream.BOOTSTRAP,), label=_LABEL, **run)
     replications = outcome.values
     n_unconverged = sum(not replication.converged for replication in replications)
@@ -99,7 +99,7 @@ def bootstrap_test(
 
     if scheme is None:
         scheme = "parametric"
-    population = Population.of(base, base.restricted(null).theta, scheme, reps, seed, steps)
+    population = Population.of(base, base.restricted(null).theta, scheme, reps, seed, steps, keep_misfit=False)
     outcome = replicate(population.replicate, reps, seed=seed, key=(Stream.TEST,), label=_LABEL, **run)
     with numerics():
         draws = np.array([statistic(replication.theta, replication.cov) for replication in outcome.values])

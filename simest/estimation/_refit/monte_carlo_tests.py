@@ -89,7 +89,7 @@ def _refitted(restricted: Refitter, theta: Array, inherit: bool, rng: np.random.
     with numerics():
         drawn = problem.like(problem.fresh_sample(theta, rng), new_seed(rng))
         warm = WarmStart(restricted.fit, inherits=inherit, exact=not inherit)
-        return restricted.repeat(drawn, restricted.space(theta), warm).j_statistic()
+        return restricted.repeat(drawn, restricted.space(theta), warm).j_test.statistic()
 
 
 def _nuisance_points(restricted: Refitter, nuisance: Any) -> list[Array]:
@@ -128,7 +128,7 @@ def pmc_test(base: Refitter, null: dict[str, float], nuisance: Any, reps: int, s
         restricted = base.restricted(null)
         points = [restricted.theta] if nuisance is None else _nuisance_points(restricted, nuisance)
         tasks = [functools.partial(_refitted, restricted, theta, nuisance is None) for theta in points]
-        statistic = restricted.fit.j_statistic()
+        statistic = restricted.fit.j_test.statistic()
         note = LOCAL if nuisance is None else MAXIMISED.format(len(points))
     tests = []
     for task in tasks:

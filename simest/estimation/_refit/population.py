@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from simest._utils.typing import Array
-from simest._utils.validation import check_choice, check_count
+from simest._utils.validation import check_choice, check_count, warn
 from simest.draws.seeding import Stream, generator, new_seed
-from simest.estimation._covariance.resampling import TIED, Resampler, find_resampler
+from simest.estimation._covariance.resampling import TIED, Resampler, checked_scheme, find_resampler
 from simest.estimation._fit.fit import Fit, WarmStart
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._refit.refitter import Refitter
+from simest.exceptions import ReplicationWarning
 from simest.inference.bootstrap import jackknife_acceleration
 from simest.inference.resampling import IID, SCHEMES, CircularBlock, Cluster, Scheme, resolve_scheme
 
@@ -27,6 +28,8 @@ _PURPOSE = "The bootstrap"
 _SETS_TO_GUIDE = 10
 _SETS_TO_RECENTRE = (100, 400)
 _REPS_TO_CHECK_JOINS = 40
+# A misfit matters if it changes a standard error by this factor.
+_MISFIT_MATTERS = 1.25
 
 
 class Replication(NamedTuple):
@@ -41,7 +44,7 @@ class Population:
     """A population in which `space.theta` is true, and the estimator that is repeated on its samples.
 
     Without a `scheme` the samples are simulated. With a `resampler` only the statistics are resampled, and else the
-    rows of the data.
+    rows of the data. The model misses the population's moments by `misfit`.
     """
 
     base: Refitter
@@ -49,11 +52,20 @@ class Population:
     scheme: Scheme | None
     resampler: Resampler | None
     warm: WarmStart
+    misfit: Array | float = 0.0
 
     @classmethod
     def of(
-        cls, base: Refitter, theta: Array, scheme: str | Scheme | None, reps: int, seed: int, steps: int | None
+        cls,
+        base: Refitter,
+        theta: Array,
+        scheme: str | Scheme | None,
+        reps: int,
+        seed: int,
+        steps: int | None,
+        keep_misfit: bool,
     ) -> Population:
+        """With `keep_misfit`, resamples of data that reject the model are not recentred (Lee 2014)."""
         if steps is not None:
             steps = check_count(steps, "steps")
         chosen = _choose_scheme(base, scheme)
@@ -63,7 +75,15 @@ class Population:
             chosen = None if resampler is None else resampler.scheme
         n_sets = _SETS_TO_GUIDE if chosen is None else int(np.clip(reps, *_SETS_TO_RECENTRE))
         warm = WarmStart(base.fit, base.expected(theta, seed, n_sets), steps)
-        return cls(base, base.space(theta), chosen, resampler, warm)
+        if not keep_misfit or base.fit.misspecification is None:
+            return cls(base, base.space(theta), chosen, resampler, warm)
+        if chosen is None or steps is not None:
+            _warn_if_misfit_matters(base.fit)
+            return cls(base, base.space(theta), chosen, resampler, warm)
+        # A Gauss-Newton step of a loose search would ignore the curvature.
+        warm = replace(warm, exact=True, keeps_misfit=True)
+        misfit = base.problem.observed - base.fit.final.point.moments
+        return cls(base, base.space(theta), chosen, resampler, warm, misfit)
 
     def __str__(self) -> str:
         return "parametric" if self.scheme is None else str(self.scheme)
@@ -75,10 +95,11 @@ class Population:
         return _revive, (cloudpickle.dumps(vars(self)),)
 
     def _draw(self, rng: np.random.Generator) -> tuple[DataProblem, WarmStart]:
-        """Draw a sample. Resampled statistics are recentred, so that the model fits their population exactly."""
+        """Draw a sample. Resampled statistics are shifted, so that the estimate is their true value."""
         problem = self.base.data(_PURPOSE)
         sample = problem.sample
-        shift = self.warm.expected - problem.observed
+        assert self.warm.expected is not None
+        shift = self.warm.expected + self.misfit - problem.observed
         if self.resampler is not None:
             error, rows = self.resampler.draw(rng)
             if not np.isfinite(error).all():
@@ -104,7 +125,7 @@ class Population:
         """Draw a sample and fit it."""
         fit = self._fit(rng)
         with numerics():
-            j_statistic = fit.j_statistic() if fit.j_df > 0 else np.nan
+            j_statistic = fit.j_test.statistic(self.misfit) if fit.j_test.df > 0 else np.nan
             return Replication(fit.final.theta, fit.final.cov.total, j_statistic, fit.converged)
 
     def replay(self, seed: int, index: int) -> pd.Series:
@@ -124,6 +145,17 @@ def _revive(state: bytes) -> Population:
     return Population(**pickle.loads(state))
 
 
+def _warn_if_misfit_matters(fit: Fit) -> None:
+    textbook = replace(fit.final, corrected_cov=None).inflated(fit.calibration.inflation).cov.total.diagonal()
+    ratios = np.sqrt(fit.final.cov.total.diagonal()[textbook > 0] / textbook[textbook > 0])
+    if np.any(np.abs(np.log(ratios)) > np.log(_MISFIT_MATTERS)):
+        warn(
+            "J rejects the model, and this bootstrap describes a population that the model fits, so its spread is not "
+            "that of the estimates. Use the fit's own standard errors, or a resampling scheme without steps=.",
+            ReplicationWarning,
+        )
+
+
 def _choose_scheme(base: Refitter, scheme: str | Scheme | None) -> Scheme | None:
     """Return the resampling scheme, or None for the parametric bootstrap."""
     problem = base.data(_PURPOSE)
@@ -131,6 +163,8 @@ def _choose_scheme(base: Refitter, scheme: str | Scheme | None) -> Scheme | None
         # Blocks cannot refit the estimate at which a score is taken, and without that large errors have no root.
         if problem.matches_score and problem.sample.dynamic:
             return None
+        if base.fit.noise.data.scheme is not None:
+            return base.fit.noise.data.scheme
         if base.fit.noise.method.name == "hac" and problem.sample.groups is None:
             return CircularBlock()
         return problem.resampling_scheme
@@ -138,12 +172,7 @@ def _choose_scheme(base: Refitter, scheme: str | Scheme | None) -> Scheme | None
         check_choice(scheme, "scheme", ("parametric", *SCHEMES))
     if scheme == "parametric":
         return None
-    chosen = resolve_scheme(scheme)
-    if isinstance(chosen, Cluster) and problem.sample.groups is None:
-        raise ValueError('scheme="cluster" needs a fit with groups=.')
-    if problem.sample.groups is not None and not isinstance(chosen, Cluster):
-        raise ValueError(f'The fit has groups, which {chosen} would split. Use scheme="cluster" or "parametric".')
-    return chosen
+    return checked_scheme(problem, resolve_scheme(scheme), "scheme")
 
 
 def _can_refit_data(base: Refitter, scheme: Scheme) -> bool:

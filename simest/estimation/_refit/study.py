@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from simest.draws.seeding import new_seed
 from simest.estimation._fit.fit import WarmStart
@@ -27,8 +26,8 @@ def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -
         # Starting at the truth would flatter the search, so a built-in model takes its start from the data.
         start = drawn.start(fixed) if drawn.model.self_contained else base.theta
         space = base.space(base.with_values(start, fixed))
-        fit = base.repeat(drawn, space, WarmStart(base.fit, inherits=False, exact=True))
-        j_pvalue = special.chdtrc(fit.j_df, fit.j_statistic()) if fit.j_df > 0 else np.nan
+        fit = base.repeat(drawn, space, WarmStart(base.fit, inherits=False, exact=True, is_complete=True))
+        j_pvalue = fit.j_test.pvalue(fit.j_test.statistic())
         variances = fit.final.cov.total.diagonal()
         has_none = fit.final.unidentified(np.eye(len(theta))) | (variances <= 0)
         standard_errors = np.where(has_none, np.nan, np.sqrt(variances))

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from simest._data.labels import labelled
 from simest._utils.functions import ByName, derivative
@@ -18,6 +17,7 @@ from simest._utils.text import combination
 from simest._utils.typing import Array
 from simest._utils.validation import check_number
 from simest.estimation._report.record import Record
+from simest.estimation._report.reference import critical_values, t_pvalues, wald_pvalue
 from simest.inference.restrictions import parse_linear
 from simest.inference.result import HypothesisTest
 
@@ -28,11 +28,11 @@ Restrictions: TypeAlias = (
 _UNIDENTIFIED = "It involves parameters that the moments do not identify, or that the fit held fixed."
 
 
-def coefficient_table(values: Array, bse: Array, names: list[str], alpha: float) -> pd.DataFrame:
-    """Return estimates with their standard errors, z tests and normal intervals."""
-    margin = special.ndtri(1 - check_number(alpha, "alpha", 0, 1) / 2) * bse
-    z = values / bse
-    columns = {"estimate": values, "std_err": bse, "z": z, "pvalue": 2 * special.ndtr(-np.abs(z))}
+def coefficient_table(values: Array, bse: Array, names: list[str], alpha: float, dfs: Array | float) -> pd.DataFrame:
+    """Return estimates with their standard errors, tests and intervals, under t with `dfs` degrees of freedom."""
+    margin = critical_values(check_number(alpha, "alpha", 0, 1), dfs) * bse
+    ratios = values / bse
+    columns = {"estimate": values, "std_err": bse, "z": ratios, "pvalue": t_pvalues(ratios, dfs)}
     return pd.DataFrame(columns | {"lower": values - margin, "upper": values + margin}, index=names)
 
 
@@ -84,14 +84,17 @@ def wald_test(record: Record, restrictions: Any) -> HypothesisTest:
         raise ValueError(f"The restrictions {_null(labels, null)} contradict each other or the fit's constraints.")
     statistic = float(np.sum((root @ gaps) ** 2))
     df = len(root)
-    return HypothesisTest(
-        "Wald test", statistic, float(special.chdtrc(df, statistic)), _null(labels, null), f"chi2({df})", df
-    )
+    denominator_df = record.reference.denominator_df(root @ gradients)
+    distribution = f"chi2({df})"
+    if np.isfinite(denominator_df):
+        distribution = f"Hotelling's T2({df}, {denominator_df + df - 1:.3g})"
+    pvalue = wald_pvalue(statistic, df, denominator_df)
+    return HypothesisTest("Wald test", statistic, pvalue, _null(labels, null), distribution, df)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ContrastTest(HypothesisTest):
-    """The z tests of `Results.t_test`: a `HypothesisTest` that also holds the tested values.
+    """The tests of `Results.t_test`: a `HypothesisTest` that also holds the tested values.
 
     With several restrictions, `statistic` and `pvalue` are arrays.
 
@@ -101,11 +104,14 @@ class ContrastTest(HypothesisTest):
         The estimated combinations of the parameters, and their standard errors.
     labels : list of str
         Their names.
+    df_resid : ndarray
+        The degrees of freedom of t for each; infinite for the normal distribution.
     """
 
     effect: Any = None
     sd: Any = None
     labels: Any = None
+    df_resid: Any = np.inf
 
     @property
     def tvalue(self) -> Any:
@@ -113,11 +119,13 @@ class ContrastTest(HypothesisTest):
         return self.statistic
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the normal intervals of the tested combinations."""
-        return coefficient_table(self.effect, self.sd, self.labels, alpha)[["lower", "upper"]]
+        """Return the intervals of the tested combinations."""
+        return coefficient_table(self.effect, self.sd, self.labels, alpha, self.df_resid)[["lower", "upper"]]
 
     def __str__(self) -> str:
-        table = coefficient_table(self.effect, self.sd, self.labels, 0.05).assign(z=self.statistic, pvalue=self.pvalue)
+        table = coefficient_table(self.effect, self.sd, self.labels, 0.05, self.df_resid).assign(
+            z=self.statistic, pvalue=self.pvalue
+        )
         return f"{self.name} of {self.null}\n{table.to_string(float_format='{:.4g}'.format)}\n{self.note}".strip()
 
 
@@ -125,17 +133,19 @@ def t_test(record: Record, restrictions: Any) -> ContrastTest:
     """Test each restriction on its own."""
     values, null, gradients, labels = linearise(record, restrictions)
     sd = standard_errors(record, gradients)
-    z = (values - null) / sd
-    statistic, pvalue = (float(v[0]) if len(v) == 1 else v for v in (z, 2 * special.ndtr(-np.abs(z))))
+    dfs = record.reference.dfs(gradients)
+    statistic: Any = (values - null) / sd
+    pvalue: Any = t_pvalues(statistic, dfs)
+    if len(values) == 1:
+        statistic = float(statistic[0])
+        pvalue = float(pvalue[0])
+    name = "z test"
+    distribution = "normal"
+    if np.isfinite(dfs).any():
+        name = "t test"
+        distribution = f"t({', '.join(f'{df:.3g}' for df in dfs)})"
     note = f"A restriction has no test. {_UNIDENTIFIED}" if np.isnan(sd).any() else ""
+    null_text = _null(labels, null)
     return ContrastTest(
-        "z test",
-        statistic,
-        pvalue,
-        _null(labels, null),
-        "normal",
-        note=note,
-        effect=values,
-        sd=sd,
-        labels=labels,  # type: ignore[arg-type]
+        name, statistic, pvalue, null_text, distribution, note=note, effect=values, sd=sd, labels=labels, df_resid=dfs
     )

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from simest._utils.linalg import (
     column_norms,
@@ -83,13 +82,17 @@ def j_test(record: Record) -> HypothesisTest:
     if not record.converged:
         note = "The search did not converge, so there is nothing to test."
         return HypothesisTest(name, np.nan, np.nan, null, df=df, note=note)
+    if np.isnan(record.j_pvalue):
+        note = 'The moments are too many to test with this covariance. Use cov_type="simulated".'
+        return HypothesisTest(name, np.nan, np.nan, null, df=df, note=note)
     notes = []
     if not record.has_optimal_weights:
         notes.append("The statistic is taken after one optimally weighted step.")
     if record.at_bound:
         notes.append("The estimate is on a bound, so the test rejects too often.")
-    pvalue = float(special.chdtrc(df, record.j_statistic))
-    return HypothesisTest(name, record.j_statistic, pvalue, null, f"chi2({df})", df, note=" ".join(notes))
+    return HypothesisTest(
+        name, record.j_statistic, record.j_pvalue, null, record.j_distribution, df, note=" ".join(notes)
+    )
 
 
 def moment_fit(record: Record) -> pd.DataFrame:

@@ -13,6 +13,7 @@ import pandas as pd
 from simest._utils.typing import Array
 from simest.estimation._report import contrasts, diagnostics, plots, storage
 from simest.estimation._report.record import Record
+from simest.estimation._report.reference import t_pvalues
 from simest.estimation._report.summary import summarise
 from simest.estimation._report.tables import Summary
 from simest.inference.result import HypothesisTest
@@ -34,6 +35,7 @@ class Estimates:
         self.n_simulations = record.n_simulations
         self.n_failed = record.n_failed
         self.criterion = record.criterion
+        self.misspecified = record.misspecified
         self.cov_type = record.covariance.replace(",", " ").split()[0]
 
     def _series(self, values: Any, name: str) -> pd.Series:
@@ -42,6 +44,10 @@ class Estimates:
     @cached_property
     def _bse(self) -> Array:
         return contrasts.standard_errors(self._record, np.eye(len(self._record.names)))
+
+    @cached_property
+    def _dfs(self) -> Array:
+        return self._record.reference.dfs(np.eye(len(self._record.names)))
 
     def _share(self, variances: Array) -> Array:
         return variances / self._bse**2
@@ -63,8 +69,8 @@ class Estimates:
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided normal p-values of `tvalues`."""
-        return self._series(self.to_frame()["pvalue"], "pvalues")
+        """The two-sided p-values of `tvalues`, which agree with `conf_int`."""
+        return self._series(t_pvalues(self._record.params / self._bse, self._dfs), "pvalues")
 
     @property
     def simulation_share(self) -> pd.Series:
@@ -97,17 +103,20 @@ class Estimates:
         return pd.DataFrame(cov, index=record.names, columns=record.names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return normal intervals of level 1 - `alpha`, in the columns ``lower`` and ``upper``."""
+        """Return intervals of level 1 − `alpha`, in the columns ``lower`` and ``upper``.
+
+        The critical values are normal in large samples, and else Student's. The summary gives the degrees of freedom.
+        """
         return self.to_frame(alpha)[["lower", "upper"]]
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each parameter: estimate, standard error, test, interval and simulation share."""
-        table = contrasts.coefficient_table(self._record.params, self._bse, self._record.names, alpha)
+        table = contrasts.coefficient_table(self._record.params, self._bse, self._record.names, alpha, self._dfs)
         return table.assign(simulation_share=self.simulation_share)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the table of estimates, with how they were made and any faults found."""
-        return summarise(self._record, self.to_frame(alpha), alpha)
+        return summarise(self._record, self.to_frame(alpha), self._dfs, alpha)
 
     def t_test(self, r_matrix: contrasts.Restrictions) -> contrasts.ContrastTest:
         """Test each restriction on its own.
@@ -154,7 +163,8 @@ class Estimates:
         DataFrame
         """
         values, _, gradients, labels = contrasts.linearise(self._record, function)
-        return contrasts.coefficient_table(values, contrasts.standard_errors(self._record, gradients), labels, alpha)
+        bse = contrasts.standard_errors(self._record, gradients)
+        return contrasts.coefficient_table(values, bse, labels, alpha, self._record.reference.dfs(gradients))
 
     def j_test(self) -> HypothesisTest:
         """Test the over-identifying restrictions. The test holds under any weights."""

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from simest._utils.typing import Array
+from simest.estimation._report.reference import Reference
 
 
 class Minima(NamedTuple):
@@ -66,8 +70,20 @@ class Record:
     sensitivity: Array
     minima: Array
     path: Array
-    # Files of earlier releases lack the fields that have defaults.
+    # A field that older files lack has a default, which is what it was in their fits.
     n_evaluations: int | None = None
+    weights_reason: str = ""
+    misspecified: bool = False
+    j_pvalue: float = math.nan
+    j_distribution: str = ""
+    reference_df: float = math.inf
+    reference_reasons: list[str] = field(default_factory=list)
+    replicated_errors: Array = field(default_factory=lambda: np.empty((0, 0)))
+    replicated_covs: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
+
+    @property
+    def reference(self) -> Reference:
+        return Reference(self.reference_df, self.replicated_errors, self.replicated_covs)
 
     @property
     def moment_cov(self) -> Array:

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from simest._utils.files import parse_json, write_atomically
 from simest._version import __version__
 from simest.estimation._report.record import Record
 
-FORMAT, VERSION = "simest results", 1
+FORMAT = "simest results"
+VERSION = 2
 
 
 def _number(value: float) -> float | str:
@@ -45,6 +47,12 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
     write_atomically(path, json.dumps(content, allow_nan=False).encode())
 
 
+def _from_version_1(record: Record) -> Record:
+    """The first format held no p-value of J, which was always that of the chi-squared distribution."""
+    pvalue = float(special.chdtrc(record.j_df, record.j_statistic)) if record.j_df > 0 else math.nan
+    return dataclasses.replace(record, j_pvalue=pvalue, j_distribution=f"chi2({record.j_df})")
+
+
 def read(path: str | os.PathLike[str]) -> Record:
     try:
         content = parse_json(Path(path).expanduser().read_bytes())
@@ -52,14 +60,16 @@ def read(path: str | os.PathLike[str]) -> Record:
         raise ValueError(f"{path} is not a saved result, or is damaged: it is not complete JSON ({error}).") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{path} is not a saved result of simest.")
-    if content.get("version") != VERSION:
+    if content.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has format version {content.get('version')}, which this simest cannot read. Upgrade simest."
         )
     try:
         stored = content["results"]
-        fields = [f for f in dataclasses.fields(Record) if f.name in stored or f.default is dataclasses.MISSING]
+        fields = [field for field in dataclasses.fields(Record) if field.name in stored]
         record = Record(**{field.name: _decode(stored[field.name], field.type) for field in fields})
+        if content["version"] == 1:
+            record = _from_version_1(record)
         if record.cov.shape != record.params.shape * 2 or len(record.names) != len(record.params):
             raise ValueError("the parameters and their covariance differ in size")
     except (KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:

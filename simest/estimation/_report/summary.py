@@ -5,21 +5,26 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from simest._utils.typing import Array
 from simest.estimation._report import diagnostics
 from simest.estimation._report.record import Record
 from simest.estimation._report.tables import Summary, number
 from simest.inference.result import HypothesisTest
 
+_REJECTION = 0.05
+# A rejection this clear, after a single search, can also be a local minimum.
 _CLEAR_REJECTION = 0.001
 
 
-def summarise(record: Record, table: pd.DataFrame, alpha: float) -> Summary:
+def summarise(record: Record, table: pd.DataFrame, dfs: Array, alpha: float) -> Summary:
     j_test = diagnostics.j_test(record)
     identification = diagnostics.identification(record)
     facts = [[f"{label}:", text] for label, text in _facts(record, j_test, identification).items()]
-    header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "sim. share"]
+    dfs = dfs[np.isfinite(table["std_err"].to_numpy())]
+    ratio = "t" if np.isfinite(dfs).any() else "z"
+    header = ["", "coef", "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "sim. share"]
     rows = [_row(record, name, figures) for name, figures in table.iterrows()]
-    return Summary(record.estimator, [(None, facts), (header, rows)], _notes(record, j_test, identification))
+    return Summary(record.estimator, [(None, facts), (header, rows)], _notes(record, j_test, identification, dfs))
 
 
 def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification) -> dict[str, str]:
@@ -32,7 +37,11 @@ def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.I
     if record.adjustment != "none":
         facts["Adjustment"] = record.adjustment
     facts["Weights"] = record.weights
+    if record.weights_reason:
+        facts["Weights"] += f" (auto: {record.weights_reason})"
     facts["Covariance"] = record.covariance
+    if record.misspecified:
+        facts["Covariance"] += ", robust to misspecification"
     facts["Seed"] = str(record.seed)
     effort = f"{record.n_simulations} simulations"
     if record.n_failed:
@@ -59,16 +68,38 @@ def _row(record: Record, name: str, figures: pd.Series) -> list[str]:
     return [*row, number(figures["lower"]), number(figures["upper"]), f"{figures['simulation_share']:.1%}"]
 
 
-def _notes(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification) -> list[str]:
+def _notes(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification, dfs: Array) -> list[str]:
     notes = ["sim. share: the part of each variance that is simulation noise.", *record.notes]
     if identification.rank == len(record.free):
         notes += [f"Weakly identified together: {', '.join(names)}." for names in identification.weak]
     n_starts = record.distinct_minima.n_starts
-    if j_test.pvalue < _CLEAR_REJECTION:
-        note = "J rejects: the model misses some moments (see moment_fit())"
-        if n_starts.sum() == 1:
-            note += ", or the search found only a local minimum (try n_starts=)"
-        notes.append(f"{note}.")
+    notes += _notes_on_critical_values(record, dfs)
+    if j_test.pvalue <= _REJECTION:
+        notes.append(_note_on_rejection(record, j_test.pvalue < _CLEAR_REJECTION and n_starts.sum() == 1))
     if len(n_starts) > 1:
         notes.append(f"The searches ended at {len(n_starts)} distinct points; see results.minima.")
     return notes
+
+
+def _notes_on_critical_values(record: Record, dfs: Array) -> list[str]:
+    notes = []
+    if record.reference.is_measured:
+        notes.append(
+            f"Critical values are measured on {len(record.replicated_errors)} data sets simulated at the estimate, "
+            f"because of {' and '.join(record.reference_reasons)}."
+        )
+    if np.isfinite(dfs).any():
+        shown = [f"{df:.3g}" for df in dfs]
+        text = shown[0] if len(set(shown)) == 1 else f"{', '.join(shown)} (in the order of the rows)"
+        notes.append(f"The degrees of freedom of t are {text}.")
+    return notes
+
+
+def _note_on_rejection(record: Record, may_be_local: bool) -> str:
+    note = "J rejects: the model misses some moments (see moment_fit())"
+    if may_be_local:
+        note += ", or the search found only a local minimum (try n_starts=)"
+    note += ". The estimates are then the best fit under these moments and weights, and others would give other values."
+    if record.misspecified:
+        return f"{note} The standard errors allow for the misfit."
+    return f"{note} The standard errors do not allow for the misfit."

@@ -16,6 +16,11 @@ def mean_model(**options):
     return simest.Model(lambda p, e: p["mu"] + e, {"mu": 0.0}, **options)
 
 
+def error_from_data(fit):
+    """Return the standard error of mu without the simulations' part."""
+    return fit.bse["mu"] * np.sqrt(1 - fit.simulation_share["mu"])
+
+
 def recording(model):
     """Return a copy of the model that keeps the shocks it is given."""
     seen = []
@@ -35,7 +40,7 @@ def test_normal_example_has_its_closed_form(y, normal, n_sim):
     sigma = np.sqrt(y.var() / shocks.var(axis=1).mean())
     np.testing.assert_allclose(fit.params, [y.mean() - sigma * shocks.mean(), sigma], rtol=1e-6)
     assert fit.bse["mu"] == pytest.approx(y.std() * np.sqrt((1 + 1 / n_sim) / 500), rel=0.01)
-    np.testing.assert_allclose(fit.simulation_share, 1 / (1 + n_sim))
+    assert fit.simulation_share["mu"] == pytest.approx(1 / (1 + n_sim), rel=0.02)
     assert fit.cov_type == "robust"
 
 
@@ -61,7 +66,7 @@ def test_hac_agrees_with_statsmodels(lags):
     y = lfilter([1], [1, -0.6], np.random.default_rng(0).standard_normal(400))
     fit = simest.SMM(y, mean_model(dynamic=True), lambda y: y, n_sim=4, seed=1).fit(cov_type=simest.HAC(lags=lags))
     ols = sm.OLS(y, np.ones(400)).fit(cov_type="HAC", cov_kwds={"maxlags": lags, "use_correction": False})
-    assert fit.bse["mu"] == pytest.approx(ols.bse[0] * np.sqrt(1.25), rel=1e-6)
+    assert error_from_data(fit) == pytest.approx(ols.bse[0], rel=1e-6)
 
 
 def test_other_kernels_agree_with_their_definitions():
@@ -91,7 +96,7 @@ def test_clusters_agree_with_statsmodels_for_unsorted_text_labels():
     y = rng.standard_normal(41)[codes] + rng.standard_normal(301)
     fit = simest.SMM(y, mean_model(), lambda y: y, groups=[f"g{c}" for c in codes], n_sim=4, seed=1).fit()
     ols = sm.OLS(y, np.ones(301)).fit(cov_type="cluster", cov_kwds={"groups": codes})
-    assert fit.bse["mu"] == pytest.approx(ols.bse[0] * np.sqrt(1.25), rel=1e-6)
+    assert error_from_data(fit) == pytest.approx(ols.bse[0], rel=1e-6)
     assert fit.bootstrap(400, seed=1).bse["mu"] == pytest.approx(ols.bse[0], rel=3.5 / np.sqrt(800))
 
 

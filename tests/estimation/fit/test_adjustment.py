@@ -91,7 +91,8 @@ def test_refine_costs_its_simulations_once_and_counts_them_all(y, normal, powers
     )
     assert refined.n_simulations == plain.n_simulations + 50
     np.testing.assert_array_equal(refined.params_unadjusted, plain.params)
-    np.testing.assert_allclose(refined.simulation_share, 1 / 52)
+    odds = [fit.simulation_share / (1 - fit.simulation_share) for fit in (plain, refined)]
+    np.testing.assert_allclose(odds[1], odds[0] / 51, rtol=0.05)
     assert (np.abs(refined.params - many.params) < 3.5 * many.bse * np.sqrt(1 / 51 + 1 / 400)).all()
 
 

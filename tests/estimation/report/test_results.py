@@ -89,7 +89,8 @@ def test_a_fixed_parameter_has_no_error_and_no_test(smm):
 def test_the_summary_says_how_the_fit_was_made(smm):
     fit = smm.fit(refine=6)
     text = str(fit.summary())
-    assert all(part in text for part in ("pseudo-random", "optimal", "robust", "Seed:", "yes", "refine=6", "9.1%"))
+    assert all(part in text for part in ("pseudo-random", "optimal", "robust", "Seed:", "yes", "refine=6"))
+    assert f"{fit.simulation_share['mu']:.1%}" in text
     assert repr(fit) == text
     assert list(fit.to_frame()) == ["estimate", "std_err", "z", "pvalue", "lower", "upper", "simulation_share"]
 

@@ -1,0 +1,76 @@
+"""Moments whose covariance is singular in ways that its estimate does not show, or shows too plainly."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simest._utils.typing import Array
+from simest.draws.seeding import Stream, generator
+from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._problem.statistics import MISMATCH_ERRORS
+
+# The data move by this share of their standard deviation. Central differences are then exact to about 1e-8.
+_PERTURBATION = 1e-4
+_DEPENDENT = 1e-7
+# Until a constant moment is known to be exact, empty or idle, its standard error is this share of its size.
+_PROVISIONAL = 0.01
+# An exact moment is given this relative standard error: small enough to pin it, and large enough to search with.
+_EXACT = 1e-5
+_SETS_FOR_VARIANCES = 20
+
+
+def count_local_identities(problem: DataProblem) -> int:
+    """Count the statistics that are smooth functions of the others, as a VAR's impulse responses are.
+
+    Curvature gives such combinations a small variance that is no information, and optimal weights would favour just
+    those. To first order they do not respond to the data at all, which tiny changes of the data reveal.
+    """
+    sample = problem.sample
+    # Columns of whole numbers may be labels or counts, which a function can rely on.
+    is_continuous = np.any(np.nan_to_num(sample.endog) % 1 != 0, axis=0)
+    scale = _PERTURBATION * np.nanstd(sample.endog, axis=0) * is_continuous
+    rng = generator(problem.seed, Stream.PROBE, 1)
+
+    def response() -> Array:
+        change = scale * rng.standard_normal(sample.endog.shape)
+        up, down = (problem.statistics.of(sample.with_endog(sample.endog + sign * change)) for sign in (1, -1))
+        return up - down
+
+    try:
+        responses = np.array([response() for _ in range(len(problem.observed) + 2)])
+    except MISMATCH_ERRORS:
+        return 0
+    sizes = np.linalg.norm(responses, axis=0)
+    # Shares and counts do not respond to tiny changes, and say nothing here.
+    responds = sizes > 0
+    if not responds.any() or not np.isfinite(sizes).all():
+        return 0
+    singular_values = np.linalg.svd(responses[:, responds] / sizes[responds], compute_uv=False)
+    return int(np.sum(singular_values < _DEPENDENT))
+
+
+def _sizes(observed: Array, variances: Array) -> Array:
+    """Return each moment's size. For one that is zero, the others' standard errors must serve."""
+    varying = variances[variances > 0]
+    typical = np.sqrt(np.median(varying)) / _PROVISIONAL if len(varying) else 1.0
+    return np.where(observed != 0, np.abs(observed), typical)
+
+
+def provisional_variances(observed: Array, variances: Array) -> Array:
+    """Return the variances that constant moments have in a first search."""
+    return (_PROVISIONAL * _sizes(observed, variances)) ** 2
+
+
+def simulated_variances(evaluator: Evaluator, theta: Array, floor: Array) -> Array:
+    """Return the model's variance of each moment. A bin that is empty in the data only by chance has one."""
+    values = evaluator.fresh(theta, Stream.CONSTANTS, _SETS_FOR_VARIANCES)
+    variances = np.nanvar(values, axis=0, ddof=1)
+    rounding = np.maximum(floor, 1e-13 * np.nanmax(np.abs(values), axis=0))
+    return np.where(variances > rounding**2, variances, 0.0)
+
+
+def exact_variances(observed: Array, variances: Array, changes: Array) -> Array:
+    """Return a tiny variance for the moments that `changes` show to move with the parameters, and zero for others."""
+    tiny = _EXACT * _sizes(observed, variances)
+    return np.where(changes > tiny, tiny**2, 0.0)

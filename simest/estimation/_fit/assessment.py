@@ -1,0 +1,223 @@
+"""The noise at the minimum as it is measured, and the reference distributions that suit the sample's size."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from simest._utils.linalg import positive_part, whiten
+from simest._utils.typing import Array
+from simest.draws.seeding import Stream
+from simest.estimation._covariance.noise import Noise
+from simest.estimation._covariance.parts import Covariance, CovarianceEstimate
+from simest.estimation._covariance.weights import too_many_moments
+from simest.estimation._fit.adjustment import Adjusted
+from simest.estimation._fit.fit import Assessment, Calibration, WarmStart
+from simest.estimation._fit.j_test import JTest
+from simest.estimation._fit.linear_replications import LinearReplications, Outcomes
+from simest.estimation._fit.options import Options
+from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
+from simest.estimation._fit.signs import Signs, read_signs
+from simest.estimation._fit.steps import Estimate, weighted_criterion
+from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._report.reference import Reference
+
+# The contributions of at most so many simulated data sets are examined, and of fewer once they hold so many rows.
+_MOST_SETS = 4
+_ENOUGH_ROWS = 50_000
+# With 199 replications, 5% and 1% tests have exactly these levels.
+_REPLICATIONS = 199
+# Optimal weights are unsound if they bias an estimate by so many standard deviations, or raise its root mean squared
+# error by this factor.
+_BIAS = 0.5
+_RMSE_RATIO = 1.3
+# A model is clearly rejected if its J is this many times the largest of its replications.
+_CLEAR_REJECTION = 2
+
+
+def assess(
+    evaluator: Evaluator, found: Estimate, warm: WarmStart | None, earlier_reasons: tuple[str, ...] = ()
+) -> Assessment:
+    """Linearise at the minimum, measure the simulation noise, and replicate the fit if there are reasons to."""
+    noise = found.noise
+    sandwich = _linearise(evaluator, found)
+    filling = noise.data.matrix
+    if found.weights.is_optimal:
+        filling = leverage_corrected_covariance(sandwich, evaluator, noise.method, noise.data)
+    if warm is not None and warm.inherits:
+        earlier = warm.fit.assessment
+        sandwich = _with_noise(sandwich, noise, filling, earlier.sandwich.moment_cov.simulation)
+        return Assessment(sandwich, earlier.covariance_df)
+
+    simulated = list(_simulated_sets(evaluator, found))
+    simulation = noise.for_weights.simulation
+    covariance_df = noise.data.df
+    if noise.has_plain_draws and simulated:
+        simulation = np.mean([estimate.matrix for _, estimate in simulated], axis=0) / noise.n_sim
+        covariance_df = _df_of_sum(noise, sum(estimate.df for _, estimate in simulated))
+    assessment = Assessment(_with_noise(sandwich, noise, filling, simulation), covariance_df)
+    if (warm is not None and not warm.is_complete) or not is_regular(assessment.sandwich, found):
+        return assessment
+
+    signs = Signs()
+    if noise.method.uses_contributions:
+        dependence = noise.method.dependence_in(evaluator)
+        signs = read_signs(evaluator.data_problem, noise, dependence, assessment.sandwich, simulated)
+        signs = replace(signs, reasons=signs.reasons or earlier_reasons)
+    assessment = replace(assessment, signs=signs)
+    if signs.reasons:
+        replications = LinearReplications.run(
+            evaluator, found.weights, noise, assessment.sandwich, found.best.anchor, _REPLICATIONS
+        )
+        assessment = replace(assessment, replications=replications)
+        if replications is not None and noise.has_plain_draws:
+            simulation = replications.mean_covariance / noise.n_sim
+            assessment = replace(assessment, sandwich=_with_noise(sandwich, noise, filling, simulation))
+    return replace(assessment, fault_of_weights=_fault_of_weights(evaluator, found, assessment))
+
+
+def _linearise(evaluator: Evaluator, found: Estimate) -> Sandwich:
+    """Return the sandwich of the search's weights, in the metric of the latest covariance."""
+    criterion = found.criterion
+    if found.noise.needs_estimate:
+        latest = weighted_criterion(evaluator.problem, found.weights, found.noise, len(found.best.point.x))
+        criterion = replace(criterion, metric=latest.metric, whitening=latest.whitening)
+    covariance = found.noise.for_weights
+    return Sandwich(found.best.space, found.best.point, criterion, covariance, covariance)
+
+
+def is_regular(sandwich: Sandwich, found: Estimate) -> bool:
+    """A linear step describes the estimator only at an interior minimum that identifies every parameter."""
+    return found.best.converged and 0 < sandwich.rank == len(sandwich.point.x) and not sandwich.at_bound()
+
+
+def _simulated_sets(evaluator: Evaluator, found: Estimate) -> Iterator[tuple[Array, CovarianceEstimate]]:
+    """Yield a few likes of the observed data set, each with the covariance that the fit's method finds in it."""
+    noise = found.noise
+    method = noise.method
+    if method.uses_contributions:
+        n_sets = min(noise.n_sim, _MOST_SETS, math.ceil(_ENOUGH_ROWS / evaluator.data_problem.nobs))
+    elif method.name == "bootstrap" and noise.has_plain_draws:
+        n_sets = 1
+    else:
+        return
+    theta = found.best.anchor
+    # The fit's own data sets have served to remove the regressors' part, so they are not independent of it.
+    if noise.has_plain_draws and not method.conditional:
+        datasets = evaluator.datasets(theta, evaluator.part(n_sets))
+    else:
+        datasets = evaluator.fresh_datasets(theta, Stream.SIGNS, n_sets)
+    for endog in itertools.islice(datasets, n_sets):
+        estimate = method.of_simulated(evaluator, theta, endog, noise.data)
+        if estimate is not None:
+            yield endog, estimate
+
+
+def _df_of_sum(noise: Noise, simulated_df: float) -> float:
+    """Return the degrees of freedom of the data's covariance plus the simulations' (Satterthwaite 1946)."""
+    share = 1 / (1 + noise.n_sim)
+    return 1 / ((1 - share) ** 2 / noise.data.df + share**2 / simulated_df)
+
+
+def _with_noise(sandwich: Sandwich, noise: Noise, filling: Array, simulation: Array) -> Sandwich:
+    def by_source(measured: Array) -> Covariance:
+        count = noise.data.n_companions
+        if count and noise.has_plain_draws:
+            # Contributions less the mean of simulated ones hold a part of the model's variance too.
+            measured = positive_part(((count + 1) * measured - noise.n_sim * simulation) / count, measured)
+        return Covariance(noise.filled(measured), simulation)
+
+    return replace(sandwich, moment_cov=by_source(noise.data.matrix), filling=by_source(filling))
+
+
+def _fault_of_weights(evaluator: Evaluator, found: Estimate, assessment: Assessment) -> str:
+    """Say why optimal weights are unsound in this fit, or return no text."""
+    sandwich = assessment.sandwich
+    if not found.weights.is_optimal or len(sandwich.criterion.metric) == sandwich.rank:
+        return ""
+    if assessment.signs.bias > _BIAS:
+        return f"optimal weights have a bias of about {assessment.signs.bias:.1f} standard errors"
+    replications = assessment.replications
+    if replications is None:
+        return too_many_moments(evaluator.problem, found.noise, sandwich.rank)
+    bias, rmse_ratio = replications.cost_of_estimated_weights()
+    if bias <= _BIAS and rmse_ratio <= _RMSE_RATIO:
+        return ""
+    # What happens in the model's data says little of data that are plainly not the model's.
+    j_test = JTest(sandwich, found.noise.whiten(sandwich.moment_cov.total).matrix, assessment.covariance_df)
+    outcomes = replications.outcomes(sandwich.moment_cov.simulation, None)
+    if j_test.statistic() > _CLEAR_REJECTION * outcomes.j_statistics.max():
+        return ""
+    if bias > _BIAS:
+        return f"optimal weights have a bias of about {bias:.1f} standard deviations"
+    return f"estimating optimal weights raises the error by {rmse_ratio - 1:.0%}"
+
+
+def calibrate(
+    evaluator: Evaluator,
+    options: Options,
+    noise: Noise,
+    assessment: Assessment,
+    adjusted: Adjusted,
+    warm: WarmStart | None,
+) -> Calibration:
+    """Choose the reference distributions for the final estimate: measured ones if it was replicated, else t and F."""
+    final = adjusted.sandwich
+    problem = evaluator.problem
+    j_test = JTest(final, noise.whiten(final.moment_cov.total).matrix, assessment.covariance_df)
+    if warm is not None and not warm.is_complete:
+        earlier = warm.fit.calibration
+        if earlier.j_test.replicated is not None:
+            j_test = replace(j_test, covariance_df=noise.data.df)
+        return Calibration(j_test, earlier.reference, earlier.inflation)
+    if assessment.replications is None:
+        return Calibration(j_test, Reference(_formula_df(evaluator, noise, assessment.signs)))
+    n_sets = plain_sets(options, noise, adjusted.refusal)
+    outcomes = assessment.replications.outcomes(final.moment_cov.simulation, n_sets)
+    # A covariance that the user named stays as its formula has it; only the critical values follow the replications.
+    inflation = _inflation(outcomes) if options.cov_type == "auto" else None
+    covs = outcomes.covs if inflation is None else inflation @ outcomes.covs @ inflation.T
+    reference = Reference(problem.n_units - 1, outcomes.errors, covs)
+    j_test = replace(j_test, covariance_df=noise.data.df, replicated=outcomes.j_statistics)
+    return Calibration(j_test, reference, inflation)
+
+
+def plain_sets(options: Options, noise: Noise, refusal: str) -> int | None:
+    """Return the number of data sets behind the simulated mean, if it is a mean of plain likes of the data."""
+    if not noise.has_plain_draws:
+        return None
+    if refusal:
+        return noise.n_sim
+    return None if options.control_variate else noise.n_sim + options.refine
+
+
+def _formula_df(evaluator: Evaluator, noise: Noise, signs: Signs) -> float:
+    """Return the degrees of freedom of t: the effective number of independent groups or rows, less one."""
+    if noise.method.name not in ("robust", "cluster", "bootstrap") or evaluator.data_problem.is_one_series:
+        return math.inf
+    problem = evaluator.data_problem
+    if problem.sample.groups is None or noise.method.name == "robust":
+        return problem.nobs - 1
+    if math.isfinite(signs.effective_units):
+        return max(signs.effective_units - 1, 1)
+    # Without contributions the sizes must serve, as if the rows of a group were all alike.
+    variances = np.bincount(problem.sample.groups).astype(float) ** 2
+    return max(variances.sum() ** 2 / (variances @ variances) - 1, 1)
+
+
+def _inflation(outcomes: Outcomes) -> Array | None:
+    """Widen the directions in which the replications spread further than they report, and than chance explains."""
+    reported = outcomes.covs.mean(axis=0)
+    whitener = whiten(reported).matrix
+    errors = outcomes.errors @ whitener.T
+    ratios, directions = np.linalg.eigh(errors.T @ errors / len(errors))
+    # Two standard errors beyond the edge of Marchenko and Pastur's law, which chance alone reaches.
+    chance = (1 + (math.sqrt(len(whitener) - 1) + math.sqrt(2)) / math.sqrt(len(errors))) ** 2
+    if not np.any(ratios > chance):
+        return None
+    stretch = np.where(ratios > chance, np.sqrt(ratios) - 1, 0.0)
+    return np.eye(len(reported)) + reported @ whitener.T @ (directions * stretch) @ directions.T @ whitener

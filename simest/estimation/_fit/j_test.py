@@ -1,0 +1,83 @@
+"""The test of the over-identifying restrictions, and its reference distribution."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from simest._utils.typing import Array
+from simest.estimation._fit.sandwich import Sandwich
+
+# Below this the factor would be mostly noise. Such a J is compared with replications, or not at all.
+_LEAST_HOTELLING_FACTOR = 0.1
+# With this many degrees of freedom in the covariance for each that is tested, F is as good as chi-squared.
+_LARGE_DF_RATIO = 100
+# The largest tenth of the replications gives the slope of the tail beyond them.
+_TAIL_SHARE = 0.1
+
+
+def hotelling_factor(df: int, covariance_df: float) -> float:
+    """Return the factor that undoes how much too large the inverse of an estimated covariance is."""
+    return max(1 - (df - 1) / covariance_df, _LEAST_HOTELLING_FACTOR)
+
+
+@dataclass(frozen=True, eq=False)
+class JTest:
+    """J, with the `whitener` of the statistics' covariance and that covariance's degrees of freedom.
+
+    `replicated` are the values of J in data simulated at the estimate, if it is compared with those.
+    """
+
+    sandwich: Sandwich
+    whitener: Array
+    covariance_df: float
+    replicated: Array | None = None
+
+    @property
+    def df(self) -> int:
+        return len(self.whitener) - self.sandwich.rank
+
+    def statistic(self, centre: Array | float = 0.0) -> float:
+        """Return the efficient criterion after one efficient step, which has the same law under any weights.
+
+        A bootstrap that keeps the model's misfit passes it as `centre`.
+        """
+        least = self.sandwich.linear_step(self.whitener, centre).criterion
+        return hotelling_factor(self.df, self.covariance_df) * least
+
+    @property
+    def _denominator_df(self) -> float:
+        denominator_df = self.covariance_df - self.df + 1
+        return math.inf if denominator_df >= _LARGE_DF_RATIO * self.df else denominator_df
+
+    @property
+    def distribution(self) -> str:
+        if self.replicated is not None:
+            return f"{len(self.replicated)} data sets simulated at the estimate"
+        if math.isinf(self._denominator_df):
+            return f"chi2({self.df})"
+        return f"{self.df} F({self.df}, {self._denominator_df:.0f})"
+
+    def pvalue(self, statistic: float) -> float:
+        """Return the p-value of a value of J, or NaN where there is no test."""
+        if self.df < 1:
+            return math.nan
+        if self.replicated is not None:
+            return _rank_pvalue(statistic, self.replicated)
+        if math.isinf(self._denominator_df):
+            return float(special.chdtrc(self.df, statistic))
+        if self._denominator_df <= _LEAST_HOTELLING_FACTOR * self.covariance_df:
+            return math.nan
+        return float(special.fdtrc(self.df, self._denominator_df, statistic / self.df))
+
+
+def _rank_pvalue(statistic: float, replicated: Array) -> float:
+    """Rank J among its replications. Beyond them all, a Pareto tail (Hill 1975) errs on the large side."""
+    pvalue = (1 + np.count_nonzero(replicated >= statistic)) / (1 + len(replicated))
+    tail = np.sort(replicated)[-math.ceil(_TAIL_SHARE * len(replicated)) - 1 :]
+    if statistic <= tail[-1] or not 0 < tail[0] < tail[-1]:
+        return float(pvalue)
+    return float(pvalue * (statistic / tail[-1]) ** (-1 / np.mean(np.log(tail[1:] / tail[0]))))

@@ -1,0 +1,153 @@
+"""The estimator repeated on data simulated at the estimate, with one linear step in place of each search.
+
+A replication costs one simulation and one covariance, and no solution of the model. It estimates its weights and its
+standard errors as the fit did, so its t ratios and its J show what formulas for large samples miss.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from simest._utils.linalg import norm, pseudo_inverse, whiten
+from simest._utils.typing import Array
+from simest.draws.seeding import Stream, generator
+from simest.estimation._covariance.noise import Noise
+from simest.estimation._covariance.parts import Covariance, CovarianceEstimate
+from simest.estimation._covariance.weights import Weights
+from simest.estimation._fit.j_test import hotelling_factor
+from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
+from simest.estimation._problem.evaluator import Evaluator
+
+# With fewer usable replications than this share, they do not describe the estimator.
+_LEAST_USABLE_SHARE = 0.9
+
+
+class _Replication(NamedTuple):
+    statistics: Array
+    data: CovarianceEstimate
+    sensitivity: Array
+    data_variance: Array
+
+
+class Outcomes(NamedTuple):
+    """Each replication's errors of the estimates, the covariance that it reports for them, and its J."""
+
+    errors: Array
+    covs: Array
+    j_statistics: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LinearReplications:
+    """Replications of the fit that `sandwich` linearises."""
+
+    sandwich: Sandwich
+    noise: Noise
+    replications: list[_Replication]
+    seed: int
+
+    @classmethod
+    def run(
+        cls, evaluator: Evaluator, weights: Weights, noise: Noise, sandwich: Sandwich, theta: Array, reps: int
+    ) -> LinearReplications | None:
+        """Simulate `reps` data sets at `theta`. Return None if too many of them have no finite statistics."""
+        datasets = evaluator.fresh_datasets(theta, Stream.REPLICATIONS, reps)
+        found = (_replicate(evaluator, weights, noise, sandwich, theta, endog) for endog in datasets)
+        usable = [replication for replication in found if replication is not None]
+        if len(usable) < _LEAST_USABLE_SHARE * reps:
+            return None
+        return cls(sandwich, noise.without_rows(), usable, evaluator.problem.seed)
+
+    def __len__(self) -> int:
+        return len(self.replications)
+
+    @cached_property
+    def mean_covariance(self) -> Array:
+        """The mean of the covariances that the replications estimated for their statistics."""
+        return sum(replication.data.matrix for replication in self.replications) / len(self)  # type: ignore[return-value]
+
+    @cached_property
+    def _deviations(self) -> Array:
+        """Each data set's statistics, less the mean of all others."""
+        statistics = np.array([replication.statistics for replication in self.replications])
+        return (statistics - statistics.mean(axis=0)) * len(self) / (len(self) - 1)
+
+    def _moment_errors(self, simulation: Array, n_sets: int | None) -> Array:
+        """Add the error of the simulated mean: that of `n_sets` other data sets, or else a normal one."""
+        if n_sets is not None and 2 * n_sets <= len(self):
+            others = sum(np.roll(self._deviations, shift, axis=0) for shift in range(1, n_sets + 1))
+            return self._deviations - others / n_sets
+        root = whiten(simulation).matrix @ simulation
+        normals = generator(self.seed, Stream.REPLICATIONS).standard_normal((len(self), len(root)))
+        return self._deviations - normals @ root
+
+    def outcomes(self, simulation: Array, n_sets: int | None) -> Outcomes:
+        """Return the outcomes where the simulated mean has the covariance `simulation`.
+
+        `n_sets` is the number of data sets in that mean, if they are plain likes of the observed one.
+        """
+        jacobian = self.sandwich.point.jacobian @ self.sandwich.directions.identified
+        errors, covs, j_statistics = [], [], []
+        for replication, error in zip(self.replications, self._moment_errors(simulation, n_sets), strict=True):
+            sensitivity = replication.sensitivity
+            errors.append(sensitivity @ error)
+            covs.append(replication.data_variance + sensitivity @ simulation @ sensitivity.T)
+            whitener = self.noise.whiten(replication.data.matrix + simulation).matrix
+            j_statistics.append(_j_statistic(whitener @ jacobian, whitener @ error, replication.data.df))
+        return Outcomes(np.array(errors), np.array(covs), np.array(j_statistics))
+
+    def cost_of_estimated_weights(self) -> tuple[float, float]:
+        """Return the largest bias in standard deviations, and the largest RMSE over that of the model's weights."""
+        sandwich = self.sandwich
+        free = sandwich.space.free
+        errors = np.array([r.sensitivity[free] @ d for r, d in zip(self.replications, self._deviations, strict=True)])
+        root = self.noise.whiten(self.mean_covariance).matrix
+        fixed = replace(sandwich, criterion=replace(sandwich.criterion, root=root)).sensitivity[free]
+        fixed_errors = self._deviations @ fixed.T
+        # A parameter that an exact moment pins has no error to compare.
+        varies = fixed_errors.std(axis=0) > 0.01 * np.sqrt(sandwich.cov.total.diagonal()[free])
+        bias = np.abs(errors.mean(axis=0)) / errors.std(axis=0)
+        ratio = np.sqrt(np.mean(errors**2, axis=0) / np.mean(fixed_errors**2, axis=0))
+        return float(bias[varies].max(initial=0)), float(ratio[varies].max(initial=1))
+
+
+def _replicate(
+    evaluator: Evaluator, weights: Weights, noise: Noise, sandwich: Sandwich, theta: Array, endog: Array
+) -> _Replication | None:
+    problem = evaluator.data_problem
+    statistics = problem.statistics_of(endog[None])[0]
+    if not np.isfinite(statistics).all():
+        return None
+    if not noise.method.uses_contributions:
+        # A covariance that takes replications of its own is kept as the fit measured it.
+        data = replace(noise.data, matrix=sandwich.moment_cov.data)
+        return _Replication(statistics, data, sandwich.sensitivity, sandwich.cov.data)
+    estimate = noise.method.of_simulated(evaluator, theta, endog, noise.data)
+    if estimate is None:
+        return None
+    matrix = filling = _filled(estimate.matrix, noise, sandwich)
+    if weights.name in ("optimal", "iterated", "diagonal"):
+        simulation = matrix / noise.n_sim if noise.scheme_noise is None else noise.scheme_noise
+        criterion = weights.criterion(problem.target, Covariance(matrix, simulation), noise, len(sandwich.point.x))
+        sandwich = replace(sandwich, criterion=criterion)
+    if weights.is_optimal:
+        filling = _filled(leverage_corrected_covariance(sandwich, evaluator, noise.method, estimate), noise, sandwich)
+    sensitivity = sandwich.sensitivity
+    data = replace(estimate, matrix=matrix, rows=None)
+    return _Replication(statistics, data, sensitivity, sensitivity @ filling @ sensitivity.T)
+
+
+def _filled(matrix: Array, noise: Noise, sandwich: Sandwich) -> Array:
+    """Give the moments that are constant in a simulated data set the variance that they have in the fit."""
+    return matrix + np.diag(sandwich.moment_cov.data.diagonal() * (matrix.diagonal() <= noise.floor**2))
+
+
+def _j_statistic(jacobian: Array, error: Array, covariance_df: float) -> float:
+    df = len(error) - jacobian.shape[1]
+    if df < 1:
+        return 0.0
+    return hotelling_factor(df, covariance_df) * norm(error - jacobian @ (pseudo_inverse(jacobian) @ error)) ** 2

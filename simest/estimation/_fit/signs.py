@@ -1,0 +1,154 @@
+"""Cheap signs that the formulas for large samples will not do.
+
+They look at the contributions of the data and of a few simulated data sets together. A sample that happens to lack
+large values looks well behaved, and is just the one in which the formulas fail.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from simest._utils.linalg import centred, pseudo_inverse, quadratic_forms, svd, whiten
+from simest._utils.typing import Array
+from simest.estimation._covariance.contributions import Dependence, unit_sums
+from simest.estimation._covariance.noise import Noise
+from simest.estimation._covariance.parts import CovarianceEstimate
+from simest.estimation._fit.sandwich import Sandwich
+from simest.estimation._problem.data_problem import DataProblem
+
+# Beyond each of these, formulas miss the level of a 95% interval or a 5% test by about two points.
+_MOMENTS_PER_DF = 0.1
+_FEW_UNITS = 25
+_SKEWNESS = 0.3
+_BIAS = 0.35
+_SKEWNESS_OF_J = 0.45
+_FEW_INDEPENDENT_PERIODS = 10
+# The means of so many stretches of each series test the HAC estimate, at this level.
+_STRETCHES = 8
+_LEVEL = 0.01
+
+
+@dataclass(frozen=True)
+class Signs:
+    """What speaks against the formulas.
+
+    `effective_units` counts the equal units that would be as informative as the unequal ones. `bias` is that of
+    optimal weights in standard errors, by the data's own contributions (Newey and Smith 2004).
+    """
+
+    reasons: tuple[str, ...] = ()
+    effective_units: float = math.inf
+    bias: float = 0.0
+    is_persistent: bool = False
+
+
+def read_signs(
+    problem: DataProblem,
+    noise: Noise,
+    dependence: Dependence,
+    sandwich: Sandwich,
+    simulated: list[tuple[Array, CovarianceEstimate]],
+) -> Signs:
+    """Examine the data's contributions, and the `simulated` data sets with their covariances."""
+    data = noise.data
+    assert data.rows is not None
+    rows = [data.rows] + [e.rows for _, e in simulated if e.rows is not None and e.rows.shape == data.rows.shape]
+    units = dependence.units(problem, len(data.rows), data.block_length)
+    sums = [unit_sums(centred(one), units) for one in rows]
+    sensitivity = sandwich.sensitivity[sandwich.space.free]
+    influences = _standardised(np.array([sensitivity @ one for one in sums]))
+    n_overidentifying = len(sandwich.criterion.metric) - sandwich.rank
+    effective_units = math.inf if dependence.kind == "hac" else _effective_units(influences)
+    is_persistent = problem.is_one_series and _independent_periods(problem) < _FEW_INDEPENDENT_PERIODS
+    bias, skewness_of_j = _leverage_terms(sums, sandwich)
+    signs = {
+        "many moments": n_overidentifying > _MOMENTS_PER_DF * data.effective_df,
+        "few effective observations": min(effective_units, data.effective_df) < _FEW_UNITS,
+        "heavy tails": _skewness(influences) > _SKEWNESS or bias > _BIAS or skewness_of_j > _SKEWNESS_OF_J,
+        "empty moments": noise.constants.empty.any(),
+        "persistence": is_persistent
+        or (dependence.kind == "hac" and _misses_slow_part(problem, sensitivity, simulated)),
+    }
+    reasons = tuple(reason for reason, is_shown in signs.items() if is_shown)
+    own_bias = _leverage_terms(sums[:1], sandwich)[0] if reasons or bias > _BIAS / len(sums) else 0.0
+    return Signs(reasons, effective_units, own_bias, is_persistent)
+
+
+def _standardised(influences: Array) -> Array:
+    """Scale ``(n_sets, k, n_units)`` influences so that their squares sum to one in the average data set."""
+    scale = np.sqrt(np.mean(np.sum(influences * influences, axis=2), axis=0))
+    return influences / np.where(scale > 0, scale, np.inf)[:, None]
+
+
+def _skewness(influences: Array) -> float:
+    """Return the largest skewness among the estimates."""
+    return float(np.abs(np.sum(influences * influences * influences, axis=2).mean(axis=0)).max(initial=0))
+
+
+def _effective_units(influences: Array) -> float:
+    """Return 1 / Σ share², with each unit's share of an estimate's variance (Carter, Schnepel and Steigerwald 2017).
+
+    A product of two data sets' shares keeps what the design gives a unit, and not what chance does.
+    """
+    n_sets, _, n_units = influences.shape
+    if n_sets < 2:
+        return float(n_units)
+    shares = influences * influences
+    products = shares.sum(axis=0) ** 2 - np.sum(shares * shares, axis=0)
+    concentration = products.sum(axis=1).max(initial=0) / (n_sets * (n_sets - 1))
+    return 1 / max(concentration, 1 / n_units)
+
+
+def _leverage_terms(sums: list[Array], sandwich: Sandwich) -> tuple[float, float]:
+    """Return the bias of optimal weights in standard errors, and the skewness of the combinations that J tests.
+
+    Both are covariances with a unit's leverage among the over-identifying combinations of the contributions.
+    """
+    if not 0 < sandwich.rank < len(sandwich.criterion.metric):
+        return 0.0, 0.0
+    metric = sandwich.criterion.metric
+    pooled = metric @ np.hstack(sums)
+    whitener = whiten(pooled @ pooled.T / len(sums)).matrix
+    if len(whitener) <= sandwich.rank:
+        return 0.0, 0.0
+    jacobian = whitener @ metric @ sandwich.point.jacobian @ sandwich.directions.identified
+    over_identifying = svd(jacobian.T)[2][sandwich.rank :] @ whitener @ pooled
+    leverage = np.einsum("ij,ij->j", over_identifying, over_identifying)
+    sensitivity = sandwich.directions.identified @ pseudo_inverse(jacobian)
+    standard_errors = np.linalg.norm(sensitivity, axis=1)
+    bias = sensitivity @ whitener @ (pooled @ leverage) / len(sums) / np.where(standard_errors > 0, standard_errors, 1)
+    skewness = over_identifying @ leverage / len(sums)
+    return float(np.abs(bias).max()), float(np.sqrt(np.mean(skewness**2)))
+
+
+def _independent_periods(problem: DataProblem) -> float:
+    """Return how many independent observations would give the most persistent series' mean as exactly."""
+    series = problem.sample.endog.reshape(problem.nobs, -1)
+    series = np.nan_to_num(series - np.nanmean(series, axis=0))
+    variation = np.maximum(np.sum(series * series, axis=0), np.finfo(float).tiny)
+    autocorrelation = max(np.max(np.sum(series[1:] * series[:-1], axis=0) / variation), 0.0)
+    return problem.nobs * (1 - autocorrelation) / (1 + autocorrelation)
+
+
+def _misses_slow_part(
+    problem: DataProblem, sensitivity: Array, simulated: list[tuple[Array, CovarianceEstimate]]
+) -> bool:
+    """Tell whether long stretches of the simulated series differ more than their HAC estimates allow."""
+    means = []
+    for endog, estimate in simulated:
+        assert estimate.rows is not None
+        influences = sensitivity @ centred(estimate.rows)
+        length = influences.shape[1] // _STRETCHES
+        stretches = influences[:, : length * _STRETCHES].reshape(len(influences), _STRETCHES, length)
+        level = sensitivity @ problem.statistics.of(problem.sample.with_endog(endog))
+        means.append(stretches.mean(axis=2) + level[:, None])
+    if not means or not len(sensitivity):
+        return False
+    variances = np.hstack(means).var(axis=1, ddof=1) / _STRETCHES
+    claimed = np.mean([quadratic_forms(sensitivity, estimate.matrix) for _, estimate in simulated], axis=0)
+    df = len(means) * _STRETCHES - 1
+    return bool(np.any(variances > claimed * special.chdtri(df, _LEVEL / len(sensitivity)) / df))
