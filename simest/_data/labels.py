@@ -130,10 +130,7 @@ def conform(result: Any, shape: tuple[int, ...], sample: Sample, source: str = "
         return result
     if result is None:
         raise TypeError(f"{source} returned None. It needs a return statement.")
-    result = as_pandas(result)
-    if isinstance(result, dict):
-        result = pd.DataFrame({label: as_pandas(column) for label, column in result.items()})
-    result = _in_observed_columns(result, sample.endog_form, source)
+    result = _in_observed_columns(as_columns(result), sample.endog_form, source)
     if getattr(result, "dtype", None) == np.complex128:
         # A negative float to a fractional power is complex in Python: the model has no value there.
         result = np.full(np.shape(result), np.nan)
@@ -143,19 +140,40 @@ def conform(result: Any, shape: tuple[int, ...], sample: Sample, source: str = "
     reason = f"endog has shape {sample.endog.shape}"
     if source == "simulate" and shape[0] > sample.nobs:
         reason += f", and burn adds {shape[0] - sample.nobs} rows"
-    raise ValueError(f"{source} returned shape {values.shape}, but shape {shape} is needed: {reason}.")
+    remedy = ""
+    if source == "simulate" and values.ndim and len(values) != shape[0] and len(shape) == sample.endog.ndim:
+        remedy = " For simulated data sets of another size, set Model(nobs=)."
+    elif values.ndim == 2 and values[:1].size > np.prod(shape[1:]):
+        remedy = " To return latent columns as well, name the columns here and in endog."
+    raise ValueError(f"{source} returned shape {values.shape}, but shape {shape} is needed: {reason}.{remedy}")
+
+
+def as_columns(result: Any) -> Any:
+    """Convert a simulator's result to pandas, and a dict of columns too."""
+    result = as_pandas(result)
+    if isinstance(result, dict):
+        return pd.DataFrame({label: as_pandas(column) for label, column in result.items()})
+    return result
 
 
 def _in_observed_columns(result: Any, form: Form, source: str) -> Any:
-    observed = form.columns
-    if observed is None or len(observed) == 1 or not isinstance(result, pd.DataFrame):
+    """Pick the observed columns by name, and leave out any latent ones."""
+    observed = observed_labels(form)
+    if observed is None or not isinstance(result, pd.DataFrame) or own_labels(result) is None:
         return result
-    if own_labels(result) is None or result.columns.equals(observed):
+    if result.columns.equals(observed) or len(observed) == result.shape[1] == 1:
         return result
+    if result.columns.is_unique and set(observed) <= set(result.columns):
+        return result[observed]
     # Libraries other than pandas hold every name as text.
     positions = {str(label): position for position, label in enumerate(result.columns)}
-    if set(observed) == set(result.columns):
-        return result[observed]
-    if len(positions) == result.shape[1] and set(positions) == set(map(str, observed)):
+    if len(positions) == result.shape[1] and set(positions) >= set(map(str, observed)):
         return result.iloc[:, [positions[str(label)] for label in observed]]
     raise ValueError(f"{source} returned the columns {listing(result.columns)}, but endog has {listing(observed)}.")
+
+
+def observed_labels(form: Form) -> pd.Index | None:
+    """Return the names of the outcomes, if they have any."""
+    if form.columns is None and form.name is not None:
+        return pd.Index([form.name])
+    return form.columns

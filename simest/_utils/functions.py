@@ -4,38 +4,14 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from simest._utils.typing import Array
-from simest._utils.validation import as_floats, check_names
 
 # As a share of each parameter's scale, a step at which rounding and curvature are both negligible.
 _STEP = 1e-6
-
-
-@dataclass(frozen=True)
-class ByName:
-    """A user's function of the named parameters, as a function of their vector."""
-
-    function: Callable[[Any], Any]
-    names: list[str]
-
-    def raw(self, theta: Array) -> Any:
-        """Return what the function returns, with its labels."""
-        try:
-            return self.function(dict(zip(self.names, theta, strict=True)))
-        except KeyError as error:
-            check_names(error.args[:1], self.names, "The function")
-            raise
-
-    def __call__(self, theta: Array) -> Array:
-        result = self.raw(theta)
-        if isinstance(result, dict):
-            result = list(result.values())
-        return as_floats(result, "The function's value").ravel()
 
 
 def keyword_parameters(function: Callable[..., Any], n_positional: int) -> dict[str, bool]:

@@ -31,6 +31,7 @@ from simest.estimation._problem.constraints import Constraint, parse_constraints
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._problem.log import Log, read_header
+from simest.estimation._problem.other_size import OtherSizeProblem
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.published import PublishedProblem
 from simest.estimation._problem.short_paths import ShortPathProblem
@@ -135,6 +136,8 @@ class SimulatedEstimator:
             raise ValueError(f"{scheme} draws come in pairs, so n_sim must be even, not {n_sim}.")
         sample = read_data(model, endog, exog, groups, time, missing, sample_weights)
         kind = self._kind(sample)
+        if kind is DataProblem and model.nobs is not None and model.nobs != sample.nobs:
+            kind = OtherSizeProblem
         if auxiliary is None:
             auxiliary = model.default_auxiliary(sample, kind is ShortPathProblem)
         elif isinstance(auxiliary, type):
@@ -249,7 +252,7 @@ class SimulatedEstimator:
         check_optimizer(optimizer)
         options = Options(
             fixed=held,
-            restrictions=parse_constraints(constraints, list(problem.model.bounds)),
+            restrictions=parse_constraints(constraints, problem.model),
             weights=Weights.of(weights, problem.moment_names),
             misspecified=misspecified if isinstance(misspecified, str) else bool(misspecified),
             cov_type=cov_type,
@@ -275,7 +278,7 @@ class SimulatedEstimator:
 def _checked_values(values: Mapping[str, float] | None, model: Model, what: str) -> dict[str, float]:
     if values is None:
         return {}
-    named = named_values(values, what)
+    named = named_values(values, what, model.vectors)
     check_within(named, model.bounds, what)
     return named
 

@@ -111,7 +111,7 @@ class Results(Estimates):
         Results.__init__(self, state["record"], pickle.loads(state["refitter"]))
 
     def _theta(self, params: Mapping[str, float] | None, base: Refitter) -> Array:
-        values = {} if params is None else named_values(params, "params")
+        values = {} if params is None else named_values(params, "params", base.problem.model.vectors)
         check_within(values, base.problem.model.bounds, "params")
         theta = base.with_values(base.theta, values)
         check_region(base.problem.model, theta, "params")

@@ -29,6 +29,7 @@ from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.draws.shocks import Normal, Uniform
 from simest.models.parameters import Bounds, Region, Reparameterization, check_within, named_values, parse_bounds
 from simest.models.solutions import Solution, Solutions
+from simest.models.vectors import Values, Vector, by_element, by_name, find_vectors
 
 NORMAL = Normal()
 
@@ -39,14 +40,17 @@ class Model(Copyable):
     Parameters
     ----------
     simulate : callable
-        ``simulate(params, shocks)`` returns one data set laid out like `endog`. `params` maps names to floats.
+        ``simulate(params, shocks)`` returns one data set laid out like `endog`. `params` maps names to values.
         Where the estimator has `exog`, it comes as a third argument. All randomness must come from `shocks`.
+        Named columns beyond those of `endog` are latent: a fit ignores them, and a counterfactual can use them.
         A subclass that overrides `simulate_batch` passes None.
     start : mapping
-        The parameters' names and start values. A subclass that overrides `start_values` may pass None, and
-        `bounds` then names the parameters.
+        The parameters' names and start values. A list, array or Series is a vector: the functions receive it as an
+        array or Series, and its elements are reported as ``beta[0]`` or ``beta[label]``. A subclass that overrides
+        `start_values` may pass None, and `bounds` then names the parameters.
     bounds : mapping, optional
-        ``(lower, upper)`` by name, with None for no bound. The search stays strictly inside.
+        ``(lower, upper)`` by name, with None for no bound. The search stays strictly inside. For a vector, each side is
+        one number or one for each element, and an element may have its own entry.
     solve : callable, optional
         ``solve(params)`` returns the model's solution, which `simulate` then receives in place of `params`. It runs
         once for each parameter vector, however many data sets follow, so `simulate` must not write into the solution.
@@ -54,6 +58,10 @@ class Model(Copyable):
     shocks : Normal, Uniform, dict of them, or "rng"
         What `simulate` receives. ``"rng"`` passes a `numpy.random.Generator` in the same state at every
         evaluation.
+    nobs : int, optional
+        The rows of a simulated data set, if they are not those of the data. Any `exog`, `groups` and holes are
+        repeated, and without `exog` the simulated rows have no sampling weights. It suits statistics that do not
+        depend on the sample's size: it does not remove a small-sample bias, as simulating the data's own size does.
     dynamic : bool
         Whether the rows are a time series. Covariances and the bootstrap follow this.
     burn : int
@@ -110,6 +118,8 @@ class Model(Copyable):
     region: Region | None = None
     reparameterization: Reparameterization | None = None
     structure: Structure | None = None
+    nobs: int | None = None
+    vectors: tuple[Vector, ...] = ()
     # How the simulator takes exog.
     _style: Style = USUAL
     _solve_function: Callable[..., Any] | None = None
@@ -119,11 +129,12 @@ class Model(Copyable):
     def __init__(
         self,
         simulate: Callable[..., Data] | None,
-        start: Mapping[str, float] | None,
+        start: Values | None,
         *,
         bounds: Bounds | None = None,
         solve: Callable[..., Any] | None = None,
         shocks: ShockSpecification = NORMAL,
+        nobs: int | None = None,
         dynamic: bool = False,
         burn: int = 0,
         vectorized: bool = False,
@@ -143,21 +154,24 @@ class Model(Copyable):
         self._vectorized = bool(vectorized)
         self._innovation_function = innovations
         if start is None and overrides(self, "start_values", Model):
-            self.start = {}
+            self.start: dict[str, Any] = {}
             self.bounds = parse_bounds(bounds, list(bounds or ()))
         else:
-            self.start = named_values(start, "start")
-            if not self.start:
+            self.vectors = find_vectors(start)
+            values = named_values(start, "start", self.vectors)
+            if not values:
                 raise ValueError("start must name at least one parameter.")
-            self.bounds = parse_bounds(bounds, list(self.start))
-            check_within(self.start, self.bounds, "start")
+            self.bounds = parse_bounds(bounds, list(values), self.vectors)
+            check_within(values, self.bounds, "start")
+            self.start = dict(by_name(values, values.values(), self.vectors))
+        self.nobs = None if nobs is None else check_count(nobs, "nobs")
         self.shocks = shocks
         self.dynamic = bool(dynamic)
         self.burn = check_count(burn, "burn", 0)
 
     def generate(
         self,
-        params: Mapping[str, float],
+        params: Values,
         nobs: int | tuple[int, int] | None = None,
         *,
         exog: Data | None = None,
@@ -171,7 +185,7 @@ class Model(Copyable):
         params : mapping
             A value for every parameter.
         nobs : int, optional
-            The number of rows, if `exog` or `groups` does not give it. `DynamicPanel` takes
+            The number of rows, if neither `exog`, `groups` nor the model gives it. `DynamicPanel` takes
             ``(n_units, n_periods)``.
         exog, groups : array_like, optional
             As for the estimators.
@@ -186,9 +200,11 @@ class Model(Copyable):
         ValueError
             If `params` lacks a parameter, or lies outside the parameter space.
         """
+        if nobs is None and exog is None and groups is None:
+            nobs = self.nobs
         sample = prepare(np.zeros(_shape_to_generate(nobs, exog, groups)), exog, groups)
         model = self.for_design(sample)
-        theta = _complete_vector(model, named_values(params, "params"), "params")
+        theta = _complete_vector(model, named_values(params, "params", model.vectors), "params")
         check_region(model, theta, "params")
         rng = generator(resolve_seed(seed), Stream.GENERATE)
         shocks = Layout(model.shocks, sample, model.burn).draw(PseudoRandom(), rng, 1)
@@ -270,8 +286,8 @@ class Model(Copyable):
             result = result[0]
         return result[self.burn :] if self.burn else result
 
-    def _params(self, theta: Array) -> dict[str, float]:
-        return dict(zip(self.bounds, theta.tolist(), strict=True))
+    def _params(self, theta: Array) -> dict[str, Any]:
+        return by_name(self.bounds, theta.tolist(), self.vectors)
 
     def _call(self, theta: Array, shocks: Shocks, index: int, sample: Sample) -> Any:
         """Call the user's function on copies, so that nothing it writes lasts."""
@@ -340,7 +356,8 @@ def start_vector(model: Model, sample: Sample, known: Mapping[str, float]) -> Ar
         if vector.shape != (len(names),):
             raise ValueError(f"start_values returned shape {vector.shape} for the parameters {listing(names)}.")
         values = dict(zip(names, vector.tolist(), strict=True))
-    return _complete_vector(model, named_values(dict(values) | dict(known), "start_values"), "start_values")
+    elements = by_element(values, model.vectors, "start_values")
+    return _complete_vector(model, named_values(elements | dict(known), "start_values"), "start_values")
 
 
 def simulate_data(model: Model, thetas: Array, shocks: Shocks, sample: Sample, strict: bool = False) -> Array:

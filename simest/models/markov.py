@@ -16,6 +16,8 @@ from simest.draws.layout import Shocks, count, each
 from simest.draws.shocks import Normal, Shock
 from simest.models.base import NORMAL, Model
 from simest.models.built_in import BuiltIn
+from simest.models.parameters import Bounds
+from simest.models.vectors import Values
 
 
 class ShortPaths:
@@ -93,9 +95,9 @@ class MarkovModel(Model, ShortPaths):
     def __init__(
         self,
         transition: Callable[..., ArrayLike],
-        start: Mapping[str, float],
+        start: Values,
         *,
-        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        bounds: Bounds | None = None,
         shocks: Shock | Mapping[str, Shock] = NORMAL,
         observe: Callable[..., Data] | None = None,
         initial: ArrayLike = 0.0,

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from simest._utils.typing import Array
 from simest._utils.validation import check_names, check_number
+from simest.models.vectors import Vector, by_element
 
-Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+_Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
+Bounds: TypeAlias = Mapping[str, _Pair | Sequence[_Pair] | Mapping[Any, _Pair]]
 
 
 @dataclass(frozen=True)
@@ -58,22 +61,25 @@ class Reparameterization(ABC):
         """Return the derivative of `to_search`, with a row for each coordinate."""
 
 
-def named_values(values: Any, what: str) -> dict[str, float]:
-    """Return a mapping from names to finite numbers."""
+def named_values(values: Any, what: str, vectors: tuple[Vector, ...] = ()) -> dict[str, float]:
+    """Return a mapping from names to finite numbers, with an entry for each element of the `vectors`."""
     if not isinstance(values, Mapping | pd.Series):
         raise TypeError(f"{what} must map the parameters' names to values, such as {{'mu': 0.0}}, not {values!r}.")
     for name in values.keys():  # noqa: SIM118 - a Series iterates over its values
         if not isinstance(name, str):
             raise TypeError(f"The names in {what} must be strings, not {name!r}.")
-    return {name: check_number(value, f"{what}[{name!r}]") for name, value in values.items()}
+    return {name: check_number(value, f"{what}[{name!r}]") for name, value in by_element(values, vectors, what).items()}
 
 
-def parse_bounds(bounds: Any, names: list[str]) -> dict[str, tuple[float, float]]:
+def parse_bounds(bounds: Any, names: list[str], vectors: tuple[Vector, ...] = ()) -> dict[str, tuple[float, float]]:
     """Return a pair of floats for every parameter, infinite where there is no bound."""
     bounds = {} if bounds is None else bounds
     if not isinstance(bounds, Mapping):
         raise TypeError(f"bounds must map names to (lower, upper), such as {{'sigma': (0, None)}}, not {bounds!r}.")
-    check_names(bounds, names, "bounds")
+    check_names(bounds, names + [vector.name for vector in vectors], "bounds")
+    for vector in vectors:
+        if vector.name in bounds:
+            bounds = _bounds_of_elements(vector, bounds[vector.name]) | dict(bounds)
     parsed = {}
     for name in names:
         pair = bounds.get(name, (None, None))
@@ -86,6 +92,28 @@ def parse_bounds(bounds: Any, names: list[str]) -> dict[str, tuple[float, float]
             )
         parsed[name] = (lower, upper)
     return parsed
+
+
+def _bounds_of_elements(vector: Vector, given: Any) -> dict[str, Any]:
+    """Read ``(lower, upper)``, each one number or one for each element, or a pair for each element."""
+    if isinstance(given, Mapping):
+        return vector.unpack(given, "bounds")
+    what = f"bounds[{vector.name!r}]"
+    forms = "a tuple (lower, upper) of numbers or lists, or a list with a tuple (lower, upper) for each element"
+    if not isinstance(given, list | tuple | np.ndarray):
+        raise ValueError(f"{what} must be {forms}, not {given!r}.")
+    are_pairs = len(given) == len(vector.elements) and all(np.shape(entry) == (2,) for entry in given)
+    if are_pairs and len(given) == 2:
+        are_pairs = isinstance(given, list) and all(isinstance(entry, tuple) for entry in given)
+        are_sides = isinstance(given, tuple) and not any(isinstance(entry, tuple) for entry in given)
+        if not (are_pairs or are_sides):
+            raise ValueError(f"{what} can be read in two ways. Give {forms}.")
+    if are_pairs:
+        return dict(zip(vector.elements, given, strict=True))
+    if len(given) != 2:
+        raise ValueError(f"{what} must be {forms}, not {given!r}.")
+    lower, upper = (vector.unpack(side, "bounds") for side in given)
+    return {element: (lower.get(element), upper.get(element)) for element in vector.elements}
 
 
 def check_within(values: Mapping[str, float], bounds: Mapping[str, tuple[float, float]], what: str) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from simest._utils.functions import ByName
 from simest._utils.restrictions import read_linear
 from simest._utils.typing import Array
+from simest.models.base import Model
+from simest.models.vectors import ByName
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Constraint:
     Parameters
     ----------
     function : callable
-        ``function(params)`` returns a number or several. `params` maps names to floats.
+        ``function(params)`` returns a number or several. `params` is what the simulator receives.
     lower, upper : float, optional
         The limits of an inequality.
     equals : float, optional
@@ -34,7 +35,7 @@ class Constraint:
     >>> circle = simest.Constraint(lambda p: p["a"] ** 2 + p["b"] ** 2, equals=1)
     """
 
-    function: Callable[[dict[str, float]], Any]
+    function: Callable[[dict[str, Any]], Any]
     lower: float | None = None
     upper: float | None = None
     equals: float | None = None
@@ -60,7 +61,7 @@ class Restriction:
         return self.sign * (np.atleast_1d(self.function(theta)) - self.value)
 
 
-def parse_constraints(constraints: Any, names: list[str]) -> list[Restriction]:
+def parse_constraints(constraints: Any, model: Model) -> list[Restriction]:
     """Turn text and `Constraint` objects into restrictions."""
     if constraints is None:
         return []
@@ -68,9 +69,9 @@ def parse_constraints(constraints: Any, names: list[str]) -> list[Restriction]:
     parsed = []
     for number, constraint in enumerate(given, 1):
         if isinstance(constraint, str):
-            parsed += _from_text(constraint, names)
+            parsed += _from_text(constraint, list(model.bounds))
         elif isinstance(constraint, Constraint):
-            parsed += _from_function(constraint, f"constraint {number}", names)
+            parsed += _from_function(constraint, f"constraint {number}", model)
         else:
             raise TypeError(
                 f"A constraint must be text such as 'a + b = 1' or a simest.Constraint, not {constraint!r}."
@@ -78,8 +79,8 @@ def parse_constraints(constraints: Any, names: list[str]) -> list[Restriction]:
     return parsed
 
 
-def _from_function(constraint: Constraint, label: str, names: list[str]) -> list[Restriction]:
-    function = ByName(constraint.function, names)
+def _from_function(constraint: Constraint, label: str, model: Model) -> list[Restriction]:
+    function = ByName(constraint.function, list(model.bounds), model.vectors)
     if constraint.equals is not None:
         return [Restriction(function, label, equality=True, value=constraint.equals)]
     limits = ((constraint.lower, 1), (constraint.upper, -1))

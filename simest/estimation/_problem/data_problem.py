@@ -128,6 +128,11 @@ class DataProblem(Problem):
         return self.simulates_likes and isinstance(self.scheme, PseudoRandom)
 
     @property
+    def simulated_design(self) -> DataProblem:
+        """The problem whose sample has the rows, regressors and groups that the simulator fills."""
+        return self
+
+    @property
     def is_one_series(self) -> bool:
         """Whether the rows are one time series, and not independent rows or groups."""
         return self.sample.dynamic and self.sample.groups is None
@@ -175,10 +180,12 @@ class DataProblem(Problem):
     def draw(self, batch: Batch) -> Any:
         return self.layout.draw(batch.scheme or PseudoRandom(), generator(self.seed, *batch.key), batch.size)
 
+    def _draw_likes(self, rng: np.random.Generator, size: int) -> Any:
+        return self.layout.draw(PseudoRandom(), rng, size)
+
     def fresh_sample(self, theta: Array, rng: np.random.Generator) -> Sample:
         """Simulate one data set that can stand in for the observed one."""
-        shocks = self.layout.draw(PseudoRandom(), rng, 1)
-        endog = self.simulate_data(theta[None], shocks, strict=True)[0, 0]
+        endog = self.simulate_data(theta[None], self._draw_likes(rng, 1), strict=True)[0, 0]
         if not self.sample.admits(endog):
             raise ValueError(f"The simulated data hold NaN or infinity. {self.nan_advice}".strip())
         return self.sample.with_endog(endog)

@@ -17,6 +17,7 @@ from simest.draws.seeding import generator
 from simest.estimation._problem.matrices import square_matrix
 from simest.estimation._problem.problem import Batch, Problem, Simulated
 from simest.models.base import Model
+from simest.models.parameters import named_values
 from simest.models.solving import solution_at
 
 
@@ -62,7 +63,7 @@ class PublishedProblem(Problem):
         return True
 
     def start(self, known: Mapping[str, float]) -> Array:
-        return np.array(list(self.model.start.values()))
+        return np.array(list(named_values(self.model.start, "start", self.model.vectors).values()))
 
     def draw(self, batch: Batch) -> Array:
         """Return a seed for each simulation."""

@@ -53,7 +53,7 @@ class Refitter:
 
     def checked_null(self, null: Mapping[str, float]) -> dict[str, float]:
         """Return a null's values. It may repeat what the fit held fixed, but not contradict it."""
-        values = named_values(null, "null")
+        values = named_values(null, "null", self.problem.model.vectors)
         check_within(values, self.problem.model.bounds, "null")
         fixed = self.options.fixed
         clashes = [name for name, value in fixed.items() if values.get(name, value) != value]

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from simest._data.labels import labelled
-from simest._utils.functions import ByName, derivative
+from simest._utils.functions import derivative
 from simest._utils.linalg import identified_directions, unidentified, whiten
 from simest._utils.text import combination
 from simest._utils.typing import Array
@@ -20,6 +20,7 @@ from simest.estimation._report.record import Record
 from simest.estimation._report.reference import critical_values, t_pvalues, wald_pvalue
 from simest.inference.restrictions import parse_linear
 from simest.inference.result import HypothesisTest
+from simest.models.vectors import ByName
 
 Restrictions: TypeAlias = (
     str | ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, float] | Callable[[dict[str, float]], Any]
