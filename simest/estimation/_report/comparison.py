@@ -2,30 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from simest._utils.validation import check_choice
+from simest._data.estimates import Figures, OtherFit, estimates_table, is_fit
+from simest._utils.validation import check_choice, listing
 from simest.estimation._report.estimates import Estimates
+from simest.estimation._report.reference import t_pvalues
 from simest.estimation._report.tables import Summary, number
 
+Column: TypeAlias = Estimates | OtherFit | Figures
+
 _STAR_LEVELS = (0.1, 0.05, 0.01)
+_FACTS = ("Observations", "J (df)", "J p-value", "Covariance", "Converged")
 
 
-def compare(fits: Mapping[str, Estimates] | Sequence[Estimates], *, stars: bool = False) -> Summary:
+@dataclass(frozen=True)
+class _Column:
+    """A table of estimates, standard errors and p-values, and the texts that stand below it."""
+
+    table: pd.DataFrame
+    facts: dict[str, str] = field(default_factory=dict)
+    fixed: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    def estimate(self, name: str, stars: bool) -> str:
+        if name not in self.table.index:
+            return ""
+        text = number(self.table.loc[name, "estimate"])
+        if stars and self.facts.get("Converged") != "NO":
+            text += "".join("*" for level in _STAR_LEVELS if self.table.loc[name, "pvalue"] < level)
+        return text
+
+    def standard_error(self, name: str) -> str:
+        if name not in self.table.index:
+            return ""
+        if name in self.fixed:
+            return "(fixed)"
+        value = self.table.loc[name, "std_err"]
+        # A paper may give no standard error, whereas a fit that has none has failed.
+        return "" if np.isnan(value) and not self.facts else f"({number(value)})"
+
+
+def compare(fits: Mapping[str, Column] | Sequence[Column], *, stars: bool = False) -> Summary:
     """Put several fits side by side, with standard errors in parentheses.
 
     Parameters
     ----------
-    fits : mapping or list of Results
-        A mapping's keys head the columns.
+    fits : mapping or list
+        A mapping's keys head the columns. A column is a `Results`, a fit of statsmodels, or published figures: a
+        mapping of names to values or to ``(value, standard error)``, or a frame with the columns ``estimate`` and
+        ``std_err``. Rows are matched by name.
     stars : bool
-        Mark p-values below 0.1, 0.05 and 0.01.
+        Mark p-values below 0.1, 0.05 and 0.01. Those of published figures come from the normal distribution.
 
     Returns
     -------
     Summary
+
+    Raises
+    ------
+    TypeError
+        If a column is none of these.
 
     Examples
     --------
@@ -33,44 +75,62 @@ def compare(fits: Mapping[str, Estimates] | Sequence[Estimates], *, stars: bool 
     >>> from simest.models import ARMA
     >>> y = ARMA(1, 0).generate({"const": 0.0, "ar.L1": 0.5, "sigma2": 1.0}, nobs=300, seed=0)
     >>> fits = {f"AR({p})": simest.IndirectInference(y, ARMA(p, 0), seed=1).fit() for p in (1, 2)}
-    >>> "ar.L2" in simest.compare(fits).as_latex()
+    >>> "ar.L2" in simest.compare(fits | {"paper": {"ar.L1": (0.48, 0.05)}}).as_latex()
     True
     """
     check_choice(stars, "stars", (True, False))
+    if not isinstance(fits, Iterable):
+        fits = ()
     named = dict(fits) if isinstance(fits, Mapping) else {f"({i + 1})": fit for i, fit in enumerate(fits)}
-    if not named or not all(isinstance(fit, Estimates) for fit in named.values()):
+    if not named:
         raise TypeError("compare needs one or more results of fit(), in a list or a dict.")
-    columns = list(named.values())
+    columns = {label: _read(fit, f"The column {label!r} of compare") for label, fit in named.items()}
     rows = []
-    for name in dict.fromkeys(name for fit in columns for name in fit.params.index):
-        rows.append([name, *(_estimate(fit, name, stars) for fit in columns)])
-        rows.append(["", *(_standard_error(fit, name) for fit in columns)])
-    rows.append(["Observations", *(str(fit.nobs or "") for fit in columns)])
-    tests = [fit.j_test() for fit in columns]
-    if any(np.isfinite(j.pvalue) for j in tests):
-        rows.append(["J (df)", *(f"{j.statistic:.2f} ({j.df})" if np.isfinite(j.pvalue) else "" for j in tests)])
-        rows.append(["J p-value", *(f"{j.pvalue:.3f}" if np.isfinite(j.pvalue) else "" for j in tests)])
-    rows.append(["Covariance", *(fit.cov_type for fit in columns)])
-    rows.append(["Converged", *("yes" if fit.converged else "NO" for fit in columns)])
-    notes = ["Standard errors, in parentheses, include simulation noise."]
+    for name in dict.fromkeys(name for column in columns.values() for name in column.table.index):
+        rows.append([name, *(column.estimate(name, stars) for column in columns.values())])
+        rows.append(["", *(column.standard_error(name) for column in columns.values())])
+    for fact in _FACTS:
+        if any(fact in column.facts for column in columns.values()):
+            rows.append([fact, *(column.facts.get(fact, "") for column in columns.values())])
+    notes = [_note_on_errors([label for label, fit in named.items() if isinstance(fit, Estimates)], len(named))]
     if stars:
         notes.append("* p<0.1, ** p<0.05, *** p<0.01")
-    notes += [f"{label}: {note}" for label, fit in named.items() for note in fit._record.notes]
+    notes += [f"{label}: {note}" for label, column in columns.items() for note in column.notes]
     return Summary("Comparison of fits", [(["", *map(str, named)], rows)], notes)
 
 
-def _estimate(fit: Estimates, name: str, stars: bool) -> str:
-    if name not in fit.params:
-        return ""
-    text = number(fit.params[name])
-    if stars and fit.converged:
-        text += "".join("*" for level in _STAR_LEVELS if fit.pvalues[name] < level)
-    return text
+def _note_on_errors(simulated: list[str], n_columns: int) -> str:
+    if len(simulated) == n_columns:
+        return "Standard errors, in parentheses, include simulation noise."
+    if not simulated:
+        return "Standard errors are in parentheses."
+    return f"Standard errors are in parentheses. Those of {listing(simulated)} include simulation noise."
 
 
-def _standard_error(fit: Estimates, name: str) -> str:
-    if name not in fit.params:
-        return ""
-    if name in fit._record.fixed:
-        return "(fixed)"
-    return f"({number(fit.bse[name])})"
+def _read(source: Any, what: str) -> _Column:
+    if isinstance(source, Estimates):
+        return _own_column(source)
+    table = estimates_table(source, what)
+    table["pvalue"] = t_pvalues(table["estimate"] / table["std_err"], np.inf)
+    if not is_fit(source):
+        return _Column(table)
+    table["pvalue"] = np.asarray(getattr(source, "pvalues", table["pvalue"]))
+    facts = {"Covariance": str(getattr(source, "cov_type", ""))}
+    if hasattr(source, "nobs"):
+        facts["Observations"] = str(int(source.nobs))
+    converged = (getattr(source, "mle_retvals", None) or {}).get("converged", getattr(source, "converged", None))
+    if converged is not None:
+        facts["Converged"] = "yes" if converged else "NO"
+    return _Column(table, facts)
+
+
+def _own_column(fit: Estimates) -> _Column:
+    facts = {"Observations": str(fit.nobs or ""), "Covariance": fit.cov_type}
+    facts["Converged"] = "yes" if fit.converged else "NO"
+    j_test = fit.j_test()
+    if np.isfinite(j_test.pvalue):
+        facts["J (df)"] = f"{j_test.statistic:.2f} ({j_test.df})"
+        facts["J p-value"] = f"{j_test.pvalue:.3f}"
+    table = fit.to_frame()
+    fixed = [name for name in fit._record.fixed if np.isnan(table.loc[name, "std_err"])]
+    return _Column(table, facts, fixed, fit._record.notes)
