@@ -7,7 +7,8 @@ from simest.estimation._report.comparison import compare
 from simest.estimation._report.contrasts import ContrastTest
 from simest.estimation._report.diagnostics import Identification
 from simest.estimation._report.tables import Summary
-from simest.estimation.estimators import QMCMD, SMM, IndirectInference, SimulatedEstimator
+from simest.estimation.base import SimulatedEstimator
+from simest.estimation.estimators import QMCMD, SMM, IndirectInference
 from simest.estimation.results import Results, load
 
 __all__ = [

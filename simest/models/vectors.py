@@ -108,7 +108,7 @@ def find_vectors(start: Any) -> tuple[Vector, ...]:
 def by_element(values: Any, vectors: Iterable[Vector], what: str) -> dict[str, Any]:
     """Replace each vector by its elements. An element that is named itself overrides its vector."""
     known = {vector.name: vector for vector in vectors}
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in values.items():
         flat.update(known[name].unpack(value, what) if name in known else {name: value})
     return flat | {name: value for name, value in values.items() if name not in known}

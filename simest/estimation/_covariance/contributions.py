@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,8 +77,11 @@ def conditional_contributions(evaluator: Evaluator, theta: Array, top_up: bool) 
     observed = problem.observed_contributions
     assert observed is not None
     together = problem.scheme.batch
-    count = problem.n_sim // together
-    datasets: Iterator[Array] = itertools.islice(evaluator.datasets(theta, evaluator.fixed), 0, None, together)
+    count = 0
+    datasets: Iterable[Array] = ()
+    if problem.simulates_likes:
+        count = problem.n_sim // together
+        datasets = itertools.islice(evaluator.datasets(theta, evaluator.fixed), 0, None, together)
     if top_up and count < N_COMPANIONS:
         datasets = itertools.chain(datasets, evaluator.fresh_datasets(theta, Stream.CONDITIONAL, N_COMPANIONS - count))
         count = N_COMPANIONS

@@ -47,6 +47,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         smooth=not best.nonsmooth,
         notes=[*map(str, warnings), *problem.notes, *fit.noise.notes(problem.moment_names)],
         names=names,
+        vectors=problem.model.vectors,
         fixed=list(options.fixed),
         free=[names[j] for j in final.space.free],
         at_bound=review.at_bound,

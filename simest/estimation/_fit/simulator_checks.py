@@ -67,9 +67,9 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
     If other rows change, the rows are dependent, which is reported. If the redrawn rows keep a part of their values,
     the simulator holds regressors or a trend of its own, and the covariance must be conditional on them.
     """
-    if not evaluator.problem.simulates_likes:
+    if not evaluator.problem.simulated_design.simulates_likes:
         return False
-    problem = evaluator.data_problem
+    problem = evaluator.data_problem.simulated_design
     sample = problem.sample
     has_known_design = sample.exog is not None or sample.dynamic or problem.statistics.plug_in.self_contained
     if problem.model.self_contained and has_known_design:
@@ -91,7 +91,8 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
     if np.array_equal(after, before) and np.ptp(before) > 0:
         raise ValueError(
             "The simulated data do not change with the shocks, so the simulation noise cannot be known. Take the "
-            'randomness from the second argument of the simulator, with shocks="rng" if it draws for itself.'
+            'randomness from the second argument of the simulator, with shocks="rng" if it draws for itself. For a '
+            "model without randomness, match simest.Targets.from_data(...) with SMM.from_moments."
         )
     if not np.isfinite(after).all():
         return False
@@ -100,7 +101,10 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
     else:
         dependent = not sample.dynamic and _neighbours_correlate(after - before, sample)
     if not dependent:
-        return sample.exog is None and _share_a_mean(problem, before, after, redrawn)
+        # Simulated rows of another number have no partners among the observed ones.
+        return (
+            evaluator.problem.simulates_likes and sample.exog is None and _share_a_mean(problem, before, after, redrawn)
+        )
     if not nearly_equal(simulate(own_shocks), before):
         raise ValueError(_UNSEEDED)
     _report_dependence(problem)

@@ -129,7 +129,6 @@ class DataProblem(Problem):
 
     @property
     def simulated_design(self) -> DataProblem:
-        """The problem whose sample has the rows, regressors and groups that the simulator fills."""
         return self
 
     @property

@@ -71,7 +71,8 @@ class OtherSizeProblem(DataProblem):
         design = resized(self.sample, self.model.nobs)
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         layout = Layout(self.model.shocks, design, self.model.burn)
-        return DataProblem(**parts | {"sample": design, "layout": layout, "resampled_contributions": None})
+        parts.update(sample=design, layout=layout, resampled_contributions=None)
+        return DataProblem(**parts)
 
     @property
     def _rows_are_exchangeable(self) -> bool:
@@ -144,10 +145,15 @@ class OtherSizeProblem(DataProblem):
         values = [[self.statistics_of(data)[0] for data in self.data_chunks(theta, shocks, strict)] for theta in thetas]
         return Simulated(np.array(values))
 
-    def simulate_data(self, thetas: Array, shocks: _Likes, strict: bool = False) -> Array:
+    def simulate_data(self, thetas: Array, shocks: Any, strict: bool = False) -> Array:
+        if not isinstance(shocks, _Likes):
+            return self.simulated_design.simulate_data(thetas, shocks, strict)
         return np.array([np.concatenate(list(self.data_chunks(theta, shocks, strict))) for theta in thetas])
 
-    def data_chunks(self, theta: Array, shocks: _Likes, strict: bool = False) -> Iterator[Array]:
+    def data_chunks(self, theta: Array, shocks: Any, strict: bool = False) -> Iterator[Array]:
+        if not isinstance(shocks, _Likes):
+            yield from self.simulated_design.data_chunks(theta, shocks, strict)
+            return
         for index, rows in enumerate(shocks.rows):
             own = each(lambda values: values[index], shocks.shocks)  # noqa: B023
             pooled = np.concatenate(self.simulated_design.simulate_data(theta[None], own, strict)[0])

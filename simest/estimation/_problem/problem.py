@@ -127,6 +127,11 @@ class Problem(ABC):
         return False
 
     @property
+    def simulated_design(self) -> Problem:
+        """The problem whose sample has the rows, regressors and groups that the simulator fills."""
+        return self
+
+    @property
     def own_batch(self) -> Batch:
         """The data sets whose draws the search holds fixed."""
         return Batch((Stream.FIT,), self.n_sim, self.scheme)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from simest._data.labels import labelled
+from simest._data.labels import flattened
 from simest._utils.functions import derivative
 from simest._utils.linalg import identified_directions, unidentified, whiten
 from simest._utils.text import combination
@@ -20,7 +20,7 @@ from simest.estimation._report.record import Record
 from simest.estimation._report.reference import critical_values, t_pvalues, wald_pvalue
 from simest.inference.restrictions import parse_linear
 from simest.inference.result import HypothesisTest
-from simest.models.vectors import ByName
+from simest.models.vectors import ByName, by_element
 
 Restrictions: TypeAlias = (
     str | ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, float] | Callable[[dict[str, float]], Any]
@@ -54,12 +54,14 @@ def standard_errors(record: Record, gradients: Array) -> Array:
 
 def linearise(record: Record, restrictions: Any) -> tuple[Array, Array, Array, list[str]]:
     """Return the restricted functions' values, their values under the null, their gradients and their names."""
+    if isinstance(restrictions, Mapping):
+        restrictions = by_element(restrictions, record.vectors, "The hypothesis")
     if not callable(restrictions):
         matrix, null = parse_linear(restrictions, record.names)
         return matrix @ record.params, null, matrix, [combination(row, record.names) for row in matrix]
-    function = ByName(restrictions, record.names)
+    function = ByName(restrictions, record.names, record.vectors)
     with np.errstate(all="ignore"):
-        values, labels = labelled(function.raw(record.params), "The function's values")
+        values, labels = flattened(function.raw(record.params), "The function's values")
         sd = np.sqrt(np.abs(record.cov.diagonal()))
         gradients = derivative(function, record.params, np.maximum(np.abs(record.params), sd))
     if not (np.isfinite(values).all() and np.isfinite(gradients).all()):

@@ -10,6 +10,7 @@ import numpy as np
 
 from simest._utils.typing import Array
 from simest.estimation._report.reference import Reference
+from simest.models.vectors import Vector
 
 
 class Minima(NamedTuple):
@@ -78,6 +79,7 @@ class Record:
     j_distribution: str = ""
     reference_df: float = math.inf
     reference_reasons: list[str] = field(default_factory=list)
+    vectors: tuple[Vector, ...] = ()
     replicated_errors: Array = field(default_factory=lambda: np.empty((0, 0)))
     replicated_covs: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
 

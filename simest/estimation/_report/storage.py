@@ -15,9 +15,11 @@ from scipy import special
 from simest._utils.files import parse_json, write_atomically
 from simest._version import __version__
 from simest.estimation._report.record import Record
+from simest.models.vectors import Vector
 
 FORMAT = "simest results"
 VERSION = 2
+_VECTORS = "tuple[Vector, ...]"
 
 
 def _number(value: float) -> float | str:
@@ -28,6 +30,8 @@ def _number(value: float) -> float | str:
 def _encode(value: Any, kind: Any) -> Any:
     if kind == "Array":
         return {"shape": list(value.shape), "values": [_number(v) for v in value.ravel().tolist()]}
+    if kind == _VECTORS:
+        return [vector.to_json() for vector in value]
     if kind == "float":
         return _number(float(value))
     if isinstance(value, np.generic):
@@ -38,6 +42,8 @@ def _encode(value: Any, kind: Any) -> Any:
 def _decode(value: Any, kind: Any) -> Any:
     if kind == "Array":
         return np.array([float(v) for v in value["values"]]).reshape(value["shape"])
+    if kind == _VECTORS:
+        return tuple(Vector.from_json(vector) for vector in value)
     return float(value) if kind == "float" else value
 
 
