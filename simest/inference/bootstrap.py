@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from simest._parallel.replications import Failure
 from simest._utils.plotting import axes, literal
@@ -18,7 +19,13 @@ from simest.exceptions import ReplicationWarning
 from simest.inference import intervals
 from simest.inference.result import HypothesisTest, Printout, histogram
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _METHODS = ("percentile", "basic", "studentized", "bca")
+# Fewer leave-out estimates have no skewness.
+_FEWEST_FOR_ACCELERATION = 3
 
 
 def jackknife_acceleration(leave_out_estimates: Array) -> Array:
@@ -28,7 +35,7 @@ def jackknife_acceleration(leave_out_estimates: Array) -> Array:
     """
     estimates = np.asarray(leave_out_estimates, dtype=float)
     estimates = estimates[np.isfinite(estimates).all(axis=1)]
-    if len(estimates) < 3:
+    if len(estimates) < _FEWEST_FOR_ACCELERATION:
         return np.full(estimates.shape[1], np.nan)
     spread = np.ptp(estimates, axis=0)
     varies = spread > 0
@@ -98,22 +105,28 @@ class BootstrapResults(Printout):
         acceleration: Callable[[], Array] | None = None,
         failures: Sequence[Failure] = (),
         j_test: HypothesisTest | None = None,
-        replay: Callable[[int], Any] | None = None,
+        replay: Callable[[int], pd.Series] | None = None,
     ) -> None:
         self.params = pd.Series(params, dtype=float, copy=True)
         values = _shaped(draws, "draws", (len(draws), len(params)))
         check_finite(values, "draws", columns=self.params.index, remedy="List such replications under failures.")
         if len(values) < 2:
             raise ValueError(f"A bootstrap needs at least 2 replications that succeed, not {len(values)}. Raise reps.")
-        self.scheme, self.seed, self.failures = str(scheme), seed, tuple(failures)
+        self.scheme = str(scheme)
+        self.seed = seed
+        self.failures = tuple(failures)
         self.n_failed = len(self.failures)
         self.reps = len(values) + self.n_failed
         numbers = np.setdiff1d(np.arange(self.reps), [failure.index for failure in self.failures])[: len(values)]
         self.draws = pd.DataFrame(values, index=pd.Index(numbers, name="replication"), columns=self.params.index)
-        self._errors = values - _shaped(self.params if center is None else center, "center", (len(params),))
+        if center is None:
+            center = self.params.to_numpy()
+        self._errors = values - _shaped(center, "center", (len(params),))
         self._fit_bse = None if bse is None else _shaped(bse, "bse", (len(params),))
         self._draws_bse = None if draws_bse is None else _shaped(draws_bse, "draws_bse", values.shape)
-        self._find_acceleration, self._j_test, self._replay = acceleration, j_test, replay
+        self._find_acceleration = acceleration
+        self._j_test = j_test
+        self._replay = replay
 
     @property
     def bse(self) -> pd.Series:
@@ -142,7 +155,7 @@ class BootstrapResults(Printout):
         Parameters
         ----------
         alpha : float
-            One less the coverage.
+            1 − the coverage.
         method : {"percentile", "basic", "studentized", "bca"}
             The kind of interval. "studentised" is accepted too.
 
@@ -150,6 +163,17 @@ class BootstrapResults(Printout):
         -------
         DataFrame
             The columns ``lower`` and ``upper``. A parameter that never moves gets a single point.
+
+        Raises
+        ------
+        ValueError
+            If this bootstrap lacks the standard errors or the jackknife that `method` needs.
+
+        Warns
+        -----
+        ReplicationWarning
+            If the replications cannot support the interval: they are too few, do not vary, or have a bias that
+            spoils the percentile interval.
 
         Notes
         -----
@@ -165,11 +189,12 @@ class BootstrapResults(Printout):
 
     def _intervals(self, alpha: float, method: str) -> tuple[pd.DataFrame, list[str]]:
         alpha = check_number(alpha, "alpha", 0, 1)
-        method = "studentized" if method == "studentised" else method
+        if method == "studentised":
+            method = "studentized"
         check_choice(method, "method", _METHODS)
         levels = np.array([alpha / 2, 1 - alpha / 2])
         rows = []
-        affected: dict[str, list[Any]] = {}
+        affected: dict[str, list[Hashable]] = {}
         for column, name in enumerate(self.params.index):
             ends, problems = self._interval(column, levels, method)
             rows.append(ends)
@@ -179,23 +204,33 @@ class BootstrapResults(Printout):
         return pd.DataFrame(rows, index=self.params.index, columns=["lower", "upper"]), notes
 
     def _interval(self, column: int, levels: Array, method: str) -> intervals.Interval:
-        estimate, errors = float(self.params.iloc[column]), self._errors[:, column]
+        estimate = float(self.params.iloc[column])
+        errors = self._errors[:, column]
         if np.ptp(errors) == 0:
-            free = errors[0] != 0 or (self._fit_bse is not None and self._fit_bse[column] > 0)
-            stuck = "every replication gave the same value, so the interval is a point that measures nothing"
-            return np.full(2, estimate), [stuck] if free else []
+            problems = []
+            has_se = self._fit_bse is not None and self._fit_bse[column] > 0
+            if errors[0] != 0 or has_se:
+                problems.append(
+                    "every replication gave the same value, so the interval is a point that measures nothing"
+                )
+            return np.full(2, estimate), problems
         if method == "studentized":
             if self._fit_bse is None or self._draws_bse is None:
                 raise ValueError(
                     "A studentized interval needs the standard errors of every replication, which this bootstrap "
                     'did not compute. Use method="percentile" or "basic".'
                 )
-            bse, draws_bse = self._fit_bse[column], self._draws_bse[:, column]
+            bse = self._fit_bse[column]
+            draws_bse = self._draws_bse[:, column]
             ends, problems = intervals.studentized(estimate, errors, levels, bse, draws_bse)
         elif method == "bca":
             ends, problems = intervals.bca(estimate, errors, levels, self._acceleration[column])
+        elif method == "basic":
+            ends, problems = intervals.basic(estimate, errors, levels)
         else:
-            ends, problems = (intervals.basic if method == "basic" else intervals.percentile)(estimate, errors, levels)
+            ends, problems = intervals.percentile(estimate, errors, levels)
+            if intervals.is_median_biased(errors, len(self.params)):
+                problems.append(intervals.BIASED)
         if ends[0] == ends[1]:
             problems.append("nearly all replications gave the same value, so the interval is a point")
         return ends, problems
@@ -214,7 +249,7 @@ class BootstrapResults(Printout):
             return HypothesisTest("Bootstrap J test", np.nan, np.nan, note="This bootstrap recorded no J statistics.")
         return self._j_test
 
-    def replay(self, index: int) -> Any:
+    def replay(self, index: int) -> pd.Series:
         """Run replication number `index` again. One that failed raises its exception, ready for a debugger."""
         if self._replay is None:
             raise ValueError("This bootstrap does not hold its estimator, so it cannot run a replication again.")
@@ -227,8 +262,10 @@ class BootstrapResults(Printout):
         ends, notes = self._intervals(alpha, method)
         table = pd.concat([self.params, self.bias, self.bse, ends], axis=1)
         table.columns = pd.Index(["coef", "bias", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
-        failed = f", of which {self.n_failed} failed and are left out" if self.n_failed else ""
-        rows = {"Scheme": self.scheme, "Replications": f"{self.reps}{failed}", "Intervals": method, "Seed": self.seed}
+        count = str(self.reps)
+        if self.n_failed:
+            count += f", of which {self.n_failed} failed and are left out"
+        rows = {"Scheme": self.scheme, "Replications": count, "Intervals": method, "Seed": self.seed}
         if self._j_test is not None and not np.isnan(self._j_test.pvalue):
             rows["J test"] = f"{self._j_test.statistic:.4f}, p-value {self._j_test.pvalue:.4g}"
         lines = ["Bootstrap", *(f"  {label + ':':<14}{value}" for label, value in rows.items()), ""]
@@ -238,19 +275,19 @@ class BootstrapResults(Printout):
     def __str__(self) -> str:
         return str(self.summary())
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw a histogram of each parameter's replications, with the estimate marked, and return the figure.
 
         `ax` holds one matplotlib axes per parameter.
         """
         figure, panels = axes(ax, len(self.params), size=(4.0, 3.0))
         for panel, (name, draws), estimate in zip(panels, self.draws.items(), self.params, strict=True):
-            histogram(panel, draws.to_numpy(), estimate, "estimate")
+            histogram(panel, draws.to_numpy(), estimate, "Estimate")
             panel.set_xlabel(literal(name))
         return figure
 
 
-def _shaped(values: Any, name: str, shape: tuple[int, ...]) -> Array:
+def _shaped(values: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
     array = as_floats(values, name)
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")

@@ -7,7 +7,7 @@ import math
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,38 @@ from simest._utils.plotting import axes, literal
 from simest._utils.validation import as_floats, check_finite, check_number
 from simest.inference.result import Printout
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 # Distances from the centre, in units of the scale. The far ones find sets that resume or never end.
 _STEPS = (1, 2, 3, 5, 8, 16, 50, 200, 1000)
 # What remains of the gap to a finite bound, at each approach.
 _APPROACH = (0.5, 0.1, 0.001)
+# If every first value is rejected, the gaps beside the best one are halved this often in search of a narrow set.
+_SEARCH_ROUNDS = 4
+# As a share of the scale: how far the centre stays from a bound, and the narrowest set that gets finer steps.
+_FINEST_SHARE = 0.01
+# An end that lies more than this many scales from the centre is located in proportion to its distance.
+_FAR = 5
+_DIGITS = range(3, 16)
+
+
+class _Run(NamedTuple):
+    """Consecutive accepted values from `first` to `last`, and the rejected ones beside them, if any were tried."""
+
+    before: float | None
+    first: float
+    last: float
+    after: float | None
+
+    def interval(self, edges: tuple[float, float]) -> tuple[float, float]:
+        lower, upper = edges
+        if self.before is not None:
+            lower = (self.before + self.first) / 2
+        if self.after is not None:
+            upper = (self.last + self.after) / 2
+        return lower, upper
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,13 +97,8 @@ class ConfidenceSet(Printout):
 
     def __str__(self) -> str:
         ends = [end for interval in self.intervals for end in interval]
-        # Enough digits to tell the ends apart, twice over.
-        digits = next((d for d in range(3, 15) if len({f"{end:.{d - 1}g}" for end in ends}) == len(set(ends))), 15)
-        pieces = [
-            f"{'(' if math.isinf(lower) else '['}{lower:.{digits + 1}g}, "
-            f"{upper:.{digits + 1}g}{')' if math.isinf(upper) else ']'}"
-            for lower, upper in self.intervals
-        ]
+        digits = _digits_to_tell_apart(ends)
+        pieces = [_interval_text(lower, upper, digits) for lower, upper in self.intervals]
         lines = [
             f"{100 * (1 - self.alpha):g}% confidence set for {self.name}",
             f"  {'Set:':<14}{' and '.join(pieces) or 'empty'}",
@@ -85,7 +108,7 @@ class ConfidenceSet(Printout):
             lines.append(f"  {'Seed:':<14}{self.seed}")
         return "\n".join(lines + textwrap.wrap(self.note, 78))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the p-values around the set on a matplotlib axes, and return the figure."""
         figure, (panel,) = axes(ax)
         values = self.pvalues.index.to_numpy()
@@ -96,12 +119,29 @@ class ConfidenceSet(Printout):
             panel.axvspan(lower, upper, alpha=0.15, label=None if number else "confidence set")
         # The far values would squeeze the ends of the set into one line.
         ends = [end for interval in self.intervals for end in interval if math.isfinite(end)]
-        shown = ends if self.is_bounded and ends else [*ends, *np.quantile(values, [0.25, 0.75])]
-        if margin := np.ptp(shown) / 2:
+        shown = ends
+        if self.is_empty or not self.is_bounded:
+            shown = [*ends, *np.quantile(values, [0.25, 0.75])]
+        margin = np.ptp(shown) / 2
+        if margin:
             panel.set_xlim(max(min(shown) - margin, values[0]), min(max(shown) + margin, values[-1]))
         panel.set(xlabel=literal(self.name), ylabel="p-value", ylim=(0, 1.02))
         panel.legend()
         return figure
+
+
+def _digits_to_tell_apart(ends: list[float]) -> int:
+    """Return two digits more than make the ends differ."""
+    for digits in _DIGITS:
+        if len({f"{end:.{digits - 1}g}" for end in ends}) == len(set(ends)):
+            break
+    return digits + 1
+
+
+def _interval_text(lower: float, upper: float, digits: int) -> str:
+    opening = "(" if math.isinf(lower) else "["
+    closing = ")" if math.isinf(upper) else "]"
+    return f"{opening}{lower:.{digits}g}, {upper:.{digits}g}{closing}"
 
 
 def invert_test(
@@ -125,11 +165,12 @@ def invert_test(
     `precision` × `scale`.
     """
     alpha = check_number(alpha, "alpha", 0, 1)
-    center, scale = check_number(center, "center"), check_number(scale, "scale", 0)
+    center = check_number(center, "center")
+    scale = check_number(scale, "scale", 0)
     lower, upper = map(float, bounds)
     if not lower < upper:
         raise ValueError(f"bounds must be (lower, upper) with lower below upper, not {bounds!r}.")
-    margin = min(scale, upper - lower) / 100
+    margin = _FINEST_SHARE * min(scale, upper - lower)
     center = min(max(center, lower + margin), upper - margin)
     if grid is None:
         first = [center, *_outwards(center, -scale, lower), *_outwards(center, scale, upper), *extra]
@@ -142,7 +183,7 @@ def invert_test(
         raise ValueError(f"The grid needs at least two different values of {name} between {lower:g} and {upper:g}.")
 
     tried = {value: float(pvalue(value)) for value in first}
-    for _ in range(4):
+    for _ in range(_SEARCH_ROUNDS):
         if _runs(tried, alpha):
             break
         tried |= {value: float(pvalue(value)) for value in _beside_best(tried, center)}
@@ -151,13 +192,7 @@ def invert_test(
 
     pvalues = pd.Series(tried, name="pvalue").sort_index().rename_axis(name)
     edges = (lower, upper) if grid is None else (min(first), max(first))
-    intervals = [
-        (
-            edges[0] if before is None else (before + start) / 2,
-            edges[1] if after is None else (stop + after) / 2,
-        )
-        for before, start, stop, after in _runs(tried, alpha)
-    ]
+    intervals = [run.interval(edges) for run in _runs(tried, alpha)]
     notes = [note, *_remarks(pvalues, alpha, edges, grid is not None)]
     return ConfidenceSet(intervals, alpha, pvalues, name, " ".join(filter(None, notes)), seed)
 
@@ -170,13 +205,12 @@ def _outwards(center: float, step: float, bound: float) -> list[float]:
     return values
 
 
-def _runs(tried: dict[float, float], alpha: float) -> list[tuple[Any, float, float, Any]]:
-    """Return each run of accepted values: the rejected one before it, its first, its last, and the one after."""
+def _runs(tried: dict[float, float], alpha: float) -> list[_Run]:
     values = sorted(tried)
     padded = [None, *values, None]
     accepted = np.array([False, *(not tried[value] <= alpha for value in values), False])
     changes = np.flatnonzero(accepted[1:] != accepted[:-1]).reshape(-1, 2)
-    return [(padded[start], values[start], values[stop - 1], padded[stop + 1]) for start, stop in changes]
+    return [_Run(padded[start], values[start], values[stop - 1], padded[stop + 1]) for start, stop in changes]
 
 
 def _beside_best(tried: dict[float, float], center: float) -> list[float]:
@@ -190,12 +224,14 @@ def _unresolved(tried: dict[float, float], alpha: float, center: float, scale: f
     middles = []
     for before, start, stop, after in _runs(tried, alpha):
         # The scale is only a guess: a narrow set needs finer steps, and a far end can do with coarser ones.
-        width = math.inf if before is None or after is None else max(after - before, scale / 100)
+        width = math.inf
+        if before is not None and after is not None:
+            width = max(after - before, _FINEST_SHARE * scale)
         for inside, outside in ((start, before), (stop, after)):
             if outside is None:
                 continue
             middle = (inside + outside) / 2
-            tolerance = precision * min(max(scale, abs(inside - center) / 5), width)
+            tolerance = precision * min(max(scale, abs(inside - center) / _FAR), width)
             if abs(inside - outside) > tolerance and middle not in tried:
                 middles.append(middle)
     return middles
@@ -215,6 +251,7 @@ def _remarks(pvalues: pd.Series, alpha: float, edges: tuple[float, float], on_gr
             remarks.append(f"The test still accepts {pvalues.index[position]:.4g}, so the set has no {side} end.")
         else:
             remarks.append(f"The set reaches the parameter's {side} bound.")
-    if missing := int(pvalues.isna().sum()):
+    missing = int(pvalues.isna().sum())
+    if missing:
         remarks.append(f"The test gave no p-value at {missing} of the values tried, which are kept in the set.")
     return remarks

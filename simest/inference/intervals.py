@@ -12,11 +12,36 @@ from simest.inference.pvalues import tie_tolerance
 
 Interval = tuple[Array, list[str]]
 
+# Standard errors whose 5% and 95% quantiles differ by this factor leave the t ratio far from a pivot.
+_UNSTABLE_SE_RATIO = 10
+# An estimate with a median bias of this many standard deviations gets a percentile interval that is off by twice
+# that, and so covers 91% in place of 95%.
+_TOLERATED_BIAS = 0.3
+# The chance that the noise of the replications shows a larger bias in some parameter, if all have just that one.
+_FALSE_ALARM = 0.025
+# Keeps a division by a level, or by a denominator at its pole, finite.
+_TINY = 1e-12
+_LEVEL_ROUNDING = 1e-6
+
+BIASED = (
+    "most replications lie on one side of the estimate. This interval doubles that bias, and covers too little. "
+    'Use method="bca" or "basic", which correct it'
+)
+
+
+def is_median_biased(errors: Array, n_params: int) -> bool:
+    """Tell whether clearly too many errors have one sign. Ties, as at a bound, count for neither."""
+    tolerance = tie_tolerance(0.0, errors)
+    one_sided = max(np.mean(errors > tolerance), np.mean(errors < -tolerance))
+    tolerated = ndtr(_TOLERATED_BIAS)
+    noise = math.sqrt(tolerated * (1 - tolerated) / len(errors))
+    return bool(one_sided > tolerated + ndtri(1 - _FALSE_ALARM / n_params) * noise)
+
 
 def quantiles(values: Array, levels: Array) -> Interval:
     """Return the (B + 1) × level-th smallest values, which is where a Monte Carlo test starts to reject."""
-    tail = max(min(levels.min(), 1 - levels.max()), 1e-9)
-    needed = math.ceil(1 / tail - 1 - 1e-6)
+    tail = max(min(levels.min(), 1 - levels.max()), _TINY)
+    needed = math.ceil(1 / tail - 1 - _LEVEL_ROUNDING)
     problems = []
     if len(values) < needed:
         problems.append(
@@ -37,12 +62,13 @@ def basic(estimate: float, errors: Array, levels: Array) -> Interval:
 
 def studentized(estimate: float, errors: Array, levels: Array, bse: float, draws_bse: Array) -> Interval:
     usable = np.isfinite(draws_bse) & (draws_bse > 0)
-    if not (0 < bse < np.inf and usable.any()):
-        lacking = "no replication has a" if 0 < bse < np.inf else "the fit has no"
-        return np.full(2, np.nan), [f'{lacking} standard error, so the interval is NaN. Use method="percentile"']
+    if not 0 < bse < np.inf:
+        return _undefined("the fit has no standard error", "percentile")
+    if not usable.any():
+        return _undefined("no replication has a standard error", "percentile")
     ends, problems = basic(estimate, bse * errors[usable] / draws_bse[usable], levels)
     low, high = np.quantile(draws_bse[usable], [0.05, 0.95])
-    if high > 10 * low:
+    if high > _UNSTABLE_SE_RATIO * low:
         problems.append(
             f"the replications' standard errors differ {high / low:.0f}-fold, so the t ratio is far from a pivot. "
             'Use method="percentile"'
@@ -61,11 +87,13 @@ def bca(estimate: float, errors: Array, levels: Array, acceleration: float) -> I
     ties = np.abs(errors) <= tie_tolerance(0.0, errors)
     below = np.mean(np.where(ties, 0.5, errors < 0))
     if below in (0, 1):
-        return np.full(2, np.nan), [
-            'every replication lies on one side of the estimate, so the interval is NaN. Use method="basic"'
-        ]
+        return _undefined("every replication lies on one side of the estimate", "basic")
     shift = ndtri(below)
     z = shift + ndtri(levels)
     # Beyond the pole of the transformation the level stays at its limit, 0 or 1.
-    ends, more = percentile(estimate, errors, ndtr(shift + z / np.maximum(1 - acceleration * z, 1e-12)))
+    ends, more = percentile(estimate, errors, ndtr(shift + z / np.maximum(1 - acceleration * z, _TINY)))
     return ends, problems + more
+
+
+def _undefined(cause: str, other_method: str) -> Interval:
+    return np.full(2, np.nan), [f'{cause}, so the interval is NaN. Use method="{other_method}"']

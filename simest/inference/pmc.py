@@ -6,35 +6,55 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from simest._data.sample import Form
 from simest._parallel.replications import PROBE
-from simest._utils.typing import Array
+from simest._utils.typing import Array, Seed
 from simest._utils.validation import as_floats, check_choice, check_finite, listing, warn
 from simest.exceptions import ReplicationWarning
 from simest.inference.pvalues import ALTERNATIVES
 from simest.inference.result import HypothesisTest
-from simest.inference.simulation import Simulation, batch_size
+from simest.inference.simulation import Draw, Simulation, Wording, batch_size
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# A data set is whatever the user's two functions agree on.
+Dataset: TypeAlias = Any
+Statistic: TypeAlias = Callable[[Dataset], ArrayLike]
+Simulator: TypeAlias = Callable[..., Dataset]
+T = TypeVar("T")
 
 _TABLES = (np.ndarray, list, pd.Series, pd.DataFrame)
+# Results that should be equal may differ by this share, through the order of their arithmetic.
+_ROUNDING = 1e-9
+
+
+class _Test(NamedTuple):
+    """The observed statistic, a way to draw it under the null, and how many to draw at once."""
+
+    observed: float
+    draw: Draw
+    batch: int
 
 
 def pmc_test(
-    data: Any,
-    statistic: Callable[[Any], Any],
-    simulate: Callable[..., Any],
+    data: Dataset,
+    statistic: Statistic,
+    simulate: Simulator,
     *,
     reps: int = 999,
-    alternative: str = "greater",
-    seed: Any = None,
+    alternative: Literal["greater", "less", "two-sided"] = "greater",
+    seed: Seed = None,
     vectorized: bool = False,
-    ties: str = "conservative",
+    ties: Literal["conservative", "random"] = "conservative",
     n_jobs: int = 1,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> HypothesisTest:
     """Test a null by ranking a statistic among its values on data simulated under that null.
@@ -72,6 +92,12 @@ def pmc_test(
     HypothesisTest
         Its ``plot()`` draws the null distribution.
 
+    Raises
+    ------
+    ValueError
+        If the statistic of the data is NaN, simulated data have another shape, or `simulate` does not draw from
+        `rng` alone.
+
     Notes
     -----
     The p-value is (1 + count) / (1 + B), where count draws are at least as extreme as the observed statistic.
@@ -81,6 +107,10 @@ def pmc_test(
     this is a bootstrap test and holds only approximately.
 
     Replications that raise an exception or give NaN count as extreme, so the level still holds.
+
+    References
+    ----------
+    Kiviet, J. F. (2012). Monte Carlo simulation for econometricians. Foundations and Trends in Econometrics 5.
 
     Examples
     --------
@@ -107,18 +137,14 @@ def pmc_test(
     observed, draw, batch = build(data, statistic, simulate, simulation)
     if math.isnan(observed):
         raise ValueError("statistic returned NaN for the observed data. Check whether they are constant or too short.")
-    result = simulation.test(
-        observed,
-        draw,
-        batch,
-        alternative,
-        random_ties=ties == "random",
+    wording = Wording(
         name="Monte Carlo test",
         null="the data are drawn as simulate draws them",
         alternative=alternative,
         note="Exact if the null distribution of the statistic depends on no unknown parameter.",
     )
-    draws: Any = result.null_distribution
+    result = simulation.test(observed, draw, batch, alternative, wording, random_ties=ties == "random")
+    draws = np.asarray(result.null_distribution)
     if len(draws) >= PROBE and np.all(draws == draws[0]):
         warn(
             f"Every simulated statistic is {draws[0]:g}. Check that simulate draws from the rng that it is given.",
@@ -127,12 +153,12 @@ def pmc_test(
     return result
 
 
-def _one_by_one(data: Any, statistic: Any, simulate: Any, simulation: Simulation) -> tuple[float, Any, int]:
+def _one_by_one(data: Dataset, statistic: Statistic, simulate: Simulator, simulation: Simulation) -> _Test:
     example, again = _twice(simulate, simulation)
     layout = _Layout.of(data, example)
     layout.present(example)  # a wrong layout fails here, before the work starts
 
-    def evaluate(dataset: Any) -> Array:
+    def evaluate(dataset: Dataset) -> Array:
         return _numbers(statistic(layout.present(dataset)), 1)
 
     observed = evaluate(layout.observed(data))[0]
@@ -140,10 +166,10 @@ def _one_by_one(data: Any, statistic: Any, simulate: Any, simulation: Simulation
         _check_repeats(np.asarray(example), np.asarray(again))
     else:
         _check_repeats(*_twice(lambda rng: evaluate(simulate(rng)), simulation))
-    return observed, lambda rng, size: evaluate(simulate(rng)), 1
+    return _Test(observed, lambda rng, size: evaluate(simulate(rng)), batch=1)
 
 
-def _vectorized(data: Any, statistic: Any, simulate: Any, simulation: Simulation) -> tuple[float, Any, int]:
+def _vectorized(data: Dataset, statistic: Statistic, simulate: Simulator, simulation: Simulation) -> _Test:
     values = _checked(data)
 
     def simulated(rng: np.random.Generator, size: int) -> Array:
@@ -160,9 +186,9 @@ def _vectorized(data: Any, statistic: Any, simulate: Any, simulation: Simulation
     # Beside two different companions, the data show a statistic that forgot an axis.
     first = _like(values.reshape(example.shape[1:]), example)
     observed, beside_other = (_numbers(statistic(np.stack([first, other])), 2)[0] for other in example)
-    if not np.isclose(observed, beside_other, rtol=1e-9, atol=0, equal_nan=True):
+    if not np.isclose(observed, beside_other, rtol=_ROUNDING, atol=0, equal_nan=True):
         raise ValueError("statistic mixes the data sets of a batch. Give each of its reductions an axis, not axis 0.")
-    return observed, lambda rng, size: _numbers(statistic(simulated(rng, size)), size), batch_size(values.size)
+    return _Test(observed, lambda rng, size: _numbers(statistic(simulated(rng, size)), size), batch_size(values.size))
 
 
 @dataclass(frozen=True)
@@ -171,11 +197,11 @@ class _Layout:
 
     shape: tuple[int, ...] | None = None
     form: Form | None = None
-    example: Any = None
+    example: Dataset = None
     columns: pd.Index | None = None
 
     @classmethod
-    def of(cls, data: Any, example: Any) -> _Layout:
+    def of(cls, data: Dataset, example: Dataset) -> _Layout:
         if not (isinstance(data, _TABLES) and _is_numeric(example)):
             if isinstance(data, pd.Series | pd.DataFrame):
                 numeric = pd.DataFrame(data).select_dtypes("number")
@@ -188,10 +214,10 @@ class _Layout:
             return cls(shape, columns=data.columns)
         return cls(shape, Form.of(data), np.asarray(example))
 
-    def observed(self, data: Any) -> Any:
+    def observed(self, data: Dataset) -> Dataset:
         return data if self.form is None else _like(as_floats(data, "data"), self.example)
 
-    def present(self, dataset: Any) -> Any:
+    def present(self, dataset: Dataset) -> Dataset:
         if self.shape is not None and _squeezed(np.shape(dataset)) != _squeezed(self.shape):
             raise ValueError(f"simulate returned shape {np.shape(dataset)}, but data has shape {self.shape}.")
         if self.columns is not None and isinstance(dataset, pd.DataFrame) and not dataset.columns.equals(self.columns):
@@ -205,20 +231,20 @@ class _Layout:
         return self.form.wrap(np.asarray(dataset).reshape(self.shape))
 
 
-def _twice(function: Callable[[np.random.Generator], Any], simulation: Simulation) -> tuple[Any, Any]:
+def _twice(function: Callable[[np.random.Generator], T], simulation: Simulation) -> tuple[T, T]:
     """Return two results from equal generators, passing over replications that fail."""
     errors = []
     for index in range(min(simulation.reps, PROBE)):
         try:
             first = copy.deepcopy(function(simulation.generator(index)))
             return first, function(simulation.generator(index))
-        except Exception as error:
+        except Exception as error:  # the run itself counts it, or raises it if it is a bug
             errors.append(error)
     raise errors[0]
 
 
 def _check_repeats(first: Array, second: Array) -> None:
-    if first.shape != second.shape or not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
+    if first.shape != second.shape or not np.allclose(first, second, rtol=_ROUNDING, atol=0, equal_nan=True):
         raise ValueError(
             "simulate gave two different results from the same random numbers, so no seed could repeat the test. "
             "It must draw only from the rng that it is given, and must not write into the data: "
@@ -226,21 +252,22 @@ def _check_repeats(first: Array, second: Array) -> None:
         )
 
 
-def _check_dates(data: Any) -> None:
+def _check_dates(data: Dataset) -> None:
     index = Form.of(data).index
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique and not index.is_monotonic_increasing:
         raise ValueError("The date index of data is not in order. Use data.sort_index(), or pass an array.")
 
 
-def _checked(data: Any) -> Array:
-    values, form = as_floats(data, "data"), Form.of(data)
+def _checked(data: Dataset) -> Array:
+    values = as_floats(data, "data")
+    form = Form.of(data)
     if values.size == 0:
         raise ValueError("data holds no observations.")
     check_finite(values, "data", form.index, form.columns)
     return values
 
 
-def _is_numeric(dataset: Any) -> bool:
+def _is_numeric(dataset: Dataset) -> bool:
     try:
         return isinstance(dataset, _TABLES) and np.asarray(dataset).dtype.kind in "biuf"
     except ValueError:  # a list of samples of different lengths
@@ -258,7 +285,7 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(length for length in shape if length != 1)
 
 
-def _numbers(result: Any, size: int) -> Array:
+def _numbers(result: ArrayLike, size: int) -> Array:
     values = np.asarray(result)
     if values.dtype.kind not in "biuf" or values.size != size:
         wanted = "one number" if size == 1 else f"one number for each of the {size} data sets along the first axis"

@@ -58,6 +58,8 @@ def monte_carlo_pvalue(
     if rng is not None:
         ties = int(np.count_nonzero(~np.isnan(simulated))) - above - below
         ranked_above = int(rng.integers(ties + 1))
-        above, below = above + ranked_above, below + ties - ranked_above
-    greater, less = (1 + reps - below) / (1 + reps), (1 + reps - above) / (1 + reps)
+        above += ranked_above
+        below += ties - ranked_above
+    greater = (1 + reps - below) / (1 + reps)
+    less = (1 + reps - above) / (1 + reps)
     return {"greater": greater, "less": less, "two-sided": min(1.0, 2 * min(greater, less))}[alternative]

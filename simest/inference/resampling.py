@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from simest._utils.typing import Array
 from simest._utils.validation import check_count, check_number, listing
 from simest.draws.seeding import Stream, generator
 from simest.inference.block_length import optimal_length
+
+# The variance of a block bootstrap's variance, in units of the squared spectrum (Politis and White 2004).
+_FIXED_LENGTH_VARIANCE = 4 / 3
+_GEOMETRIC_LENGTH_VARIANCE = 2.0
 
 
 class Scheme(abc.ABC):
@@ -39,6 +43,11 @@ class Scheme(abc.ABC):
     @abc.abstractmethod
     def sample(self, rng: np.random.Generator, nobs: int) -> Array:
         """Return the positions, from 0 to `nobs` - 1, that make up one resample."""
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether `tuned` has settings to fix."""
+        return type(self).tuned is not Scheme.tuned
 
     def tuned(self, series: Array) -> Scheme:
         """Return the scheme with its automatic settings fixed from an (nobs, m) array."""
@@ -113,13 +122,18 @@ class _Blocks(Scheme):
         if self.length is not None:
             object.__setattr__(self, "length", self._checked(self.length))
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the length is left to `tuned`."""
+        return self.length is None
+
     def _checked(self, length: float) -> float:
         return check_count(length, "length")
 
     def _automatic(self, series: Array) -> float:
-        return math.ceil(optimal_length(series, 4 / 3))
+        return math.ceil(optimal_length(series, _FIXED_LENGTH_VARIANCE))
 
-    def _length_for(self, nobs: int) -> Any:
+    def _length_for(self, nobs: int) -> float:
         if self.length is None:
             raise ValueError("The block length is not set. Give length=, or estimate it with scheme.tuned(series).")
         if self.length >= nobs:
@@ -128,7 +142,9 @@ class _Blocks(Scheme):
 
     def tuned(self, series: Array) -> Scheme:
         """Return the scheme with an automatic length estimated from an (nobs, m) array. A given length stays."""
-        scheme = self if self.length is not None else replace(self, length=self._automatic(series))
+        scheme = self
+        if self.is_automatic:
+            scheme = replace(self, length=self._automatic(series))
         scheme._length_for(len(series))
         return scheme
 
@@ -138,7 +154,9 @@ class _Blocks(Scheme):
         return np.array_split(np.arange(nobs), min(count, check_count(limit, "limit", 2)))
 
     def __str__(self) -> str:
-        return f"{self.name} blocks of " + ("automatic length" if self.length is None else f"length {self.length:g}")
+        if self.length is None:
+            return f"{self.name} blocks of automatic length"
+        return f"{self.name} blocks of length {self.length:g}"
 
 
 @dataclass(frozen=True)
@@ -160,7 +178,7 @@ class MovingBlock(_Blocks):
 
     def sample(self, rng: np.random.Generator, nobs: int) -> Array:
         """Return `nobs` positions in blocks that lie inside the series."""
-        length = self._length_for(nobs)
+        length = int(self._length_for(nobs))
         starts = rng.integers(nobs - length + 1, size=math.ceil(nobs / length))
         return np.add.outer(starts, np.arange(length)).ravel()[:nobs]
 
@@ -179,7 +197,7 @@ class CircularBlock(_Blocks):
 
     def sample(self, rng: np.random.Generator, nobs: int) -> Array:
         """Return `nobs` positions in blocks that start anywhere."""
-        length = self._length_for(nobs)
+        length = int(self._length_for(nobs))
         starts = rng.integers(nobs, size=math.ceil(nobs / length))
         return np.add.outer(starts, np.arange(length)).ravel()[:nobs] % nobs
 
@@ -202,7 +220,7 @@ class StationaryBlock(_Blocks):
         return float(length)
 
     def _automatic(self, series: Array) -> float:
-        return round(optimal_length(series, 2.0), 1)
+        return round(optimal_length(series, _GEOMETRIC_LENGTH_VARIANCE), 1)
 
     def sample(self, rng: np.random.Generator, nobs: int) -> Array:
         """Return `nobs` positions, each of which starts a new block with probability 1 / `length`."""
@@ -217,7 +235,7 @@ class StationaryBlock(_Blocks):
 SCHEMES: dict[str, Scheme] = {s.name: s for s in (IID(), Cluster(), MovingBlock(), CircularBlock(), StationaryBlock())}
 
 
-def resolve_scheme(scheme: Any) -> Scheme:
+def resolve_scheme(scheme: str | Scheme) -> Scheme:
     """Return the scheme that a name or an object stands for."""
     if isinstance(scheme, Scheme):
         return scheme

@@ -7,13 +7,23 @@ import math
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from simest._parallel.replications import Failure
 from simest._utils.plotting import axes, literal
 from simest._utils.typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BINS = (10, 60)
+# Values that differ by no more than this share of their size cannot be split into bins.
+_ROUNDING = 1e-12
+# Statistics of these sizes are printed with four decimals, and others with four digits.
+_DECIMAL_RANGE = (0.01, 1e9)
 
 
 class Printout:
@@ -32,7 +42,7 @@ class Printout:
         return f"<pre>{html.escape(str(self))}</pre>"
 
 
-def histogram(panel: Any, draws: Array, mark: float, label: str) -> None:
+def histogram(panel: Axes, draws: Array, mark: float, label: str) -> None:
     """Draw the replications and mark one value. Outliers that would flatten the picture are counted instead."""
     shown = draws[np.isfinite(draws)]
     if len(shown):
@@ -40,16 +50,16 @@ def histogram(panel: Any, draws: Array, mark: float, label: str) -> None:
         if high > low:
             reach = high - low
             shown = shown[(shown >= min(low - reach, mark)) & (shown <= max(high + reach, mark))]
-    hidden = f" ({len(draws) - len(shown)} off the scale)" if len(shown) < len(draws) else ""
-    label_of_draws = f"replications{hidden}"
-    # Values that differ only by rounding cannot be split into bins.
-    if len(shown) and np.ptp(shown) > 1e-12 * np.abs(shown).max():
-        panel.hist(shown, bins=int(np.clip(np.sqrt(len(shown)), 10, 60)), alpha=0.6, label=label_of_draws)
+    label_of_draws = "Replications"
+    if len(shown) < len(draws):
+        label_of_draws += f" ({len(draws) - len(shown)} off the scale)"
+    if len(shown) and np.ptp(shown) > _ROUNDING * np.abs(shown).max():
+        panel.hist(shown, bins=int(np.clip(np.sqrt(len(shown)), *_BINS)), alpha=0.6, label=label_of_draws)
     else:
         panel.vlines(shown[:1], 0, len(shown), linewidth=8, alpha=0.6, label=label_of_draws)
     if math.isfinite(mark):
         panel.axvline(mark, color="C3", label=f"{label}: {mark:.4g}")
-    panel.set_ylabel("count")
+    panel.set_ylabel("Count")
     panel.margins(y=0.3)
     panel.set_ylim(bottom=0)
     panel.legend(fontsize="small")
@@ -97,26 +107,26 @@ class HypothesisTest(Printout):
     n_failed: int = 0
     seed: int | None = None
     failures: tuple[Failure, ...] = ()
-    _replay: Callable[[int], Any] | None = None
+    _replay: Callable[[int], float] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The replay holds the user's functions, which may not pickle.
         return vars(self) | {"_replay": None}
 
     def __str__(self) -> str:
-        rows = {
-            "Null": self.null,
-            "Alternative": self.alternative,
-            "Statistic": "" if math.isnan(self.statistic) else _number(self.statistic),
-            "P-value": "not available" if math.isnan(self.pvalue) else f"{self.pvalue:.4g}",
-            "Distribution": self.distribution,
-            "Failed": f"{self.n_failed} replications" if self.n_failed else "",
-            "Seed": "" if self.seed is None else str(self.seed),
-        }
+        rows = {"Null": self.null, "Alternative": self.alternative}
+        if not math.isnan(self.statistic):
+            rows["Statistic"] = _number(self.statistic)
+        rows["P-value"] = "not available" if math.isnan(self.pvalue) else f"{self.pvalue:.4g}"
+        rows["Distribution"] = self.distribution
+        if self.n_failed:
+            rows["Failed"] = f"{self.n_failed} replications"
+        if self.seed is not None:
+            rows["Seed"] = str(self.seed)
         lines = [self.name] + [f"  {label + ':':<14}{value}" for label, value in rows.items() if value]
         return "\n".join(lines + textwrap.wrap(self.note, 78))
 
-    def replay(self, index: int) -> Any:
+    def replay(self, index: int) -> float:
         """Run the failed replication number `index` again, so that its exception reaches a debugger."""
         if self._replay is None or all(failure.index != index for failure in self.failures):
             raise ValueError(
@@ -124,25 +134,28 @@ class HypothesisTest(Printout):
             )
         return self._replay(index)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the null distribution and the observed statistic on a matplotlib axes, and return the figure."""
         if math.isnan(self.pvalue) or (self.null_distribution is None and not self.df):
             raise ValueError(f"{self.name} has no null distribution to plot. {self.note}".strip())
         figure, (panel,) = axes(ax)
         if self.null_distribution is not None:
-            histogram(panel, self.null_distribution, self.statistic, "observed")
+            histogram(panel, self.null_distribution, self.statistic, "Observed")
         else:
             from scipy.stats import chi2
 
             points = np.linspace(0, max(chi2.ppf(0.999, self.df), 1.05 * self.statistic), 300)[1:]
             panel.plot(points, chi2.pdf(points, self.df), label=f"chi2({self.df})")
-            panel.axvline(self.statistic, color="C3", label=f"observed: {self.statistic:.4g}")
-            panel.set(ylabel="density", ylim=(0, None))
+            panel.axvline(self.statistic, color="C3", label=f"Observed: {self.statistic:.4g}")
+            panel.set(ylabel="Density", ylim=(0, None))
             panel.legend(fontsize="small")
-        panel.set(title=f"{literal(self.name)}: p = {self.pvalue:.3g}", xlabel="statistic under the null")
+        panel.set(title=f"{literal(self.name)}: p = {self.pvalue:.3g}", xlabel="Statistic under the null")
         return figure
 
 
 def _number(value: float) -> str:
     """Four decimals, unless they would hide a small statistic or spell out a huge one."""
-    return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e9 else f"{value:.4g}"
+    smallest, largest = _DECIMAL_RANGE
+    if value == 0 or smallest <= abs(value) < largest:
+        return f"{value:.4f}"
+    return f"{value:.4g}"

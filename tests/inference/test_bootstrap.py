@@ -110,3 +110,20 @@ def test_names_stay_text():
     figure = Figure()
     assert results.plot(figure.subplots(1, 2)) is figure
     assert figure.axes[0].get_xlabel() == r"<b>\$a\$"
+
+
+def test_a_bias_that_spoils_the_percentile_interval_is_named_with_its_remedy():
+    results = make(NOISE - 0.8, acceleration=lambda: [0])
+    with pytest.warns(ReplicationWarning, match='doubles that bias.*"basic"'):
+        results.conf_int()
+    assert "doubles that bias" in " ".join(str(results).split())
+    assert results.conf_int(method="basic").iloc[0].mean() == pytest.approx(0.8, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    "shape", [lambda z: z, np.expm1, lambda z: np.maximum(z, 0)], ids=["normal", "skewed", "bound"]
+)
+@pytest.mark.parametrize("reps", [39, 199])
+def test_a_right_percentile_interval_is_rarely_called_biased(shape, reps):
+    noise = np.random.default_rng(5).standard_normal((100, reps, 1))
+    assert np.mean(["doubles" in str(make(shape(draws))) for draws in noise]) <= 0.02

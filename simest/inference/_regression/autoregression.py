@@ -4,37 +4,49 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from simest._data.checks import check_full_rank, check_variation
 from simest._data.prepare import prepare
-from simest._utils.typing import Array
+from simest._utils.typing import Array, Data, Seed
 from simest._utils.validation import check_choice, check_number
-from simest.inference._regression.error_law import ErrorLaw
+from simest.inference._regression.error_law import ErrorLaw, Errors
 from simest.inference._regression.lags import find_lags
-from simest.inference._regression.ols import check_fixed, check_imperfect, dot, residuals
+from simest.inference._regression.ols import check_fixed, check_imperfect, residuals
+from simest.inference._regression.redundant import added_regressors, augmented_basis, lagged_response, t_ratio
 from simest.inference.confidence import ConfidenceSet, invert_test
 from simest.inference.pvalues import ALTERNATIVES
 from simest.inference.result import HypothesisTest
-from simest.inference.simulation import Simulation, batch_size
+from simest.inference.simulation import Simulation, Wording, batch_size
 
-_RANK_TOLERANCE = 1e-11
+if TYPE_CHECKING:
+    from distributed import Client
+
+# The start, the lag's coefficient and two degrees of freedom each take an observation.
+_FEWEST_BESIDE_REGRESSORS = 4
+# A confidence set also tries the reciprocals of the values this many standard errors from the estimate, but for
+# those next to zero.
+_MIRRORED_STEPS = np.arange(-3, 4)
+_NEXT_TO_ZERO = 1e-3
+# The ends of a set are located to this share of a standard error.
+_PRECISION = 0.01
 
 
 def ar_coefficient(
-    endog: Any,
-    exog: Any = None,
+    endog: Data,
+    exog: Data | None = None,
     *,
     value: float = 1.0,
-    alternative: str = "less",
+    alternative: Literal["less", "greater", "two-sided"] = "less",
     reps: int = 9999,
-    seed: Any = None,
-    errors: Any = "normal",
-    missing: str = "raise",
+    seed: Seed = None,
+    errors: Errors = "normal",
+    missing: Literal["raise", "drop"] = "raise",
     n_jobs: int = 1,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> HypothesisTest:
     """Test γ = `value` exactly in yₜ = γ yₜ₋₁ + xₜ'β + σ εₜ, whether the root is stable, unit or explosive.
@@ -45,7 +57,7 @@ def ar_coefficient(
         The series. Its first value is the starting value y₀.
     exog : array_like, optional
         Fixed regressors, with a row for each value of `endog`; the first row is not used. Include the constant
-        yourself, and no lag of `endog`. With None the model has an intercept.
+        yourself, and no lag of `endog`. With None the model has an intercept, and with no columns it has none.
     value : float
         The coefficient under the null. The default tests for a unit root.
     alternative : {"less", "greater", "two-sided"}
@@ -64,9 +76,16 @@ def ar_coefficient(
     Returns
     -------
     HypothesisTest
+        Its note names the regressors that were added.
+
+    Raises
+    ------
+    ValueError
+        If the series is too short, or `exog` is collinear or holds a lag of `endog`.
 
     See Also
     --------
+    dickey_fuller : The usual tests for a unit root.
     ar_confidence_set : The values that this test does not reject.
 
     Notes
@@ -77,6 +96,10 @@ def ar_coefficient(
     Dickey-Fuller statistic with a trend.
 
     The price of allowing any y₀ is that an explosive γ₀ is hard to tell from the stable 1 / γ₀.
+
+    References
+    ----------
+    Kiviet, J. F. (2012). Monte Carlo simulation for econometricians. Foundations and Trends in Econometrics 5.
 
     Examples
     --------
@@ -89,22 +112,24 @@ def ar_coefficient(
     check_choice(alternative, "alternative", ALTERNATIVES)
     value = check_number(value, "value")
     simulation = Simulation.of(reps, seed, n_jobs, client, progress)
-    return _Autoregression.of(endog, exog, errors, missing).test(value, alternative, simulation)
+    model = _Autoregression.of(endog, exog, errors, missing)
+    test = model.test(value, alternative, simulation)
+    return replace(test, note=f"{model.describe_regressors(value)} {test.note}")
 
 
 def ar_confidence_set(
-    endog: Any,
-    exog: Any = None,
+    endog: Data,
+    exog: Data | None = None,
     *,
     alpha: float = 0.05,
     bounds: tuple[float | None, float | None] = (None, None),
-    grid: Any = None,
+    grid: ArrayLike | None = None,
     reps: int = 1999,
-    seed: Any = None,
-    errors: Any = "normal",
-    missing: str = "raise",
+    seed: Seed = None,
+    errors: Errors = "normal",
+    missing: Literal["raise", "drop"] = "raise",
     n_jobs: int = 1,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> ConfidenceSet:
     """Return an exact confidence set for γ in yₜ = γ yₜ₋₁ + xₜ'β + σ εₜ.
@@ -114,7 +139,7 @@ def ar_confidence_set(
     endog, exog
         As in `ar_coefficient`.
     alpha : float
-        One less the coverage.
+        1 − the coverage.
     bounds : (float or None, float or None)
         Limits on γ that are known beforehand. ``(-1, 1)`` rules out explosive roots.
     grid : array_like, optional
@@ -128,11 +153,20 @@ def ar_confidence_set(
     -------
     ConfidenceSet
 
+    Raises
+    ------
+    ValueError
+        As `ar_coefficient` does, and if `reps` is too small to reject at `alpha`.
+
     Notes
     -----
     The set holds each γ₀ at which the two-sided `ar_coefficient` test has p > α. Without `bounds`, the set of a
     stable series often has an explosive piece too, around 1 / γ: from a special starting value, an explosive
     process looks just like the stable one.
+
+    References
+    ----------
+    Kiviet, J. F. (2012). Monte Carlo simulation for econometricians. Foundations and Trends in Econometrics 5.
 
     Examples
     --------
@@ -151,10 +185,11 @@ def ar_confidence_set(
         )
     if np.asarray(bounds, dtype=object).shape != (2,):
         raise ValueError(f"bounds must be (lower, upper), with None for no limit, not {bounds!r}.")
-    lower, upper = -math.inf if bounds[0] is None else bounds[0], math.inf if bounds[1] is None else bounds[1]
+    lower = -math.inf if bounds[0] is None else bounds[0]
+    upper = math.inf if bounds[1] is None else bounds[1]
     model = _Autoregression.of(endog, exog, errors, missing)
     estimate, se = model.least_squares()
-    nearby = estimate + se * np.arange(-3, 4)
+    nearby = estimate + se * _MIRRORED_STEPS
     found = invert_test(
         lambda value: model.test(value, "two-sided", simulation).pvalue,
         estimate,
@@ -165,8 +200,8 @@ def ar_confidence_set(
         name="the autoregressive coefficient",
         note=model.guarantee,
         seed=simulation.seed,
-        precision=1 / 100,
-        extra=(1 / nearby[np.abs(nearby) > 1e-3]).tolist(),
+        precision=_PRECISION,
+        extra=(1 / nearby[np.abs(nearby) > _NEXT_TO_ZERO]).tolist(),
     )
     if abs(estimate) < 1 and np.any(np.abs(found.intervals) > 1):
         mirror = (
@@ -183,27 +218,41 @@ class _Autoregression:
     current: Array
     lagged: Array
     exog: Array
+    names: list[str]
     law: ErrorLaw
 
     @classmethod
-    def of(cls, endog: Any, exog: Any, errors: Any, missing: str) -> _Autoregression:
+    def of(cls, endog: Data, exog: Data | None, errors: Errors, missing: str) -> _Autoregression:
         law = ErrorLaw.of(errors)
-        sample = prepare(endog, exog, dynamic=True, missing=missing)
+        has_no_columns = getattr(exog, "shape", ())[1:] == (0,)
+        sample = prepare(endog, None if has_no_columns else exog, dynamic=True, missing=missing)
         series = sample.series("The ARX(1) test")
-        x, names = (np.ones((sample.nobs, 1)), ["const"]) if exog is None else (sample.regressors, sample.exog_names)
-        check_variation(sample, minimum=x.shape[1] + 4)
+        if exog is None:
+            x = np.ones((sample.nobs, 1))
+            names = ["const"]
+        else:
+            x = sample.regressors
+            names = sample.exog_names
+        check_variation(sample, minimum=len(names) + _FEWEST_BESIDE_REGRESSORS)
         check_full_rank(x[1:], names)
         noise = residuals(series, np.linalg.qr(x)[0]).std()
         check_fixed(find_lags(series, x, names, noise), names, "The ARX(1) test, which adds the first lag itself,")
         law.check(sample.nobs - 1)
         series = series / np.abs(series).max()
-        model = cls(series[1:], series[:-1], x[1:] / np.abs(x[1:]).max(axis=0), law)
+        model = cls(series[1:], series[:-1], x[1:] / np.abs(x[1:]).max(axis=0), names, law)
         model.least_squares()
         return model
 
     @property
     def guarantee(self) -> str:
-        return f"Exact for fixed regressors and errors that are independent and {self.law.label}, with one variance."
+        return f"Exact for fixed regressors and errors that are {self.law.assumption}."
+
+    def describe_regressors(self, value: float) -> str:
+        added = added_regressors(self.exog, self.names, value)
+        text = f"Regressors: {', '.join(['the lag', *map(repr, self.names)])}."
+        if added:
+            text += f" Added to make the test exact: {', '.join(added)}."
+        return text
 
     def least_squares(self) -> tuple[float, float]:
         """Return the ordinary estimate and its standard error."""
@@ -215,7 +264,7 @@ class _Autoregression:
         return float(estimate), math.sqrt(resid @ resid / (len(resid) - self.exog.shape[1] - 1) / (lagged @ lagged))
 
     def test(self, value: float, alternative: str, simulation: Simulation) -> HypothesisTest:
-        basis = _augmented_basis(self.exog, value)
+        basis = augmented_basis(self.exog, value)
         nobs, rank = basis.shape
         if nobs < rank + 2:
             raise ValueError(
@@ -225,46 +274,18 @@ class _Autoregression:
         # Under the null this is σε plus a part that the basis absorbs, so data and draws go through one function.
         innovations = self.current - value * self.lagged
         check_imperfect(residuals(innovations, basis), innovations)
-        blind_spot = f" It has little power against the stable value {1 / value:.4g}." if abs(value) > 1 else ""
+        note = self.guarantee
+        if abs(value) > 1:
+            note += f" It has little power against the stable value {1 / value:.4g}."
+        wording = Wording("Exact ARX(1) test", f"the autoregressive coefficient is {value:.10g}", alternative, note)
+
+        def statistic(errors: Array) -> Array:
+            return t_ratio(lagged_response(errors, value), errors, basis)
+
         return simulation.test(
-            float(_t_ratio(innovations, value, basis)),
-            lambda rng, size: _t_ratio(self.law.draw(rng, size, nobs), value, basis),
+            float(statistic(innovations)),
+            lambda rng, size: statistic(self.law.draw(rng, size, nobs)),
             batch_size(nobs),
             alternative,
-            name="Exact ARX(1) test",
-            null=f"the autoregressive coefficient is {value:.10g}",
-            alternative=alternative,
-            note=self.guarantee + blind_spot,
+            wording,
         )
-
-
-def _lagged_response(inputs: Array, value: float) -> Array:
-    """Return, for each row u, a solution z of z[t + 1] = value × z[t] + u[t].
-
-    Solutions differ by a multiple of value**t, which the basis holds. The one taken is the one that stays small:
-    from zero forwards for a stable root, and backwards for an explosive one.
-    """
-    from scipy.signal import lfilter
-
-    if abs(value) <= 1:
-        return lfilter([0.0, 1.0], [1.0, -value], inputs)
-    return lfilter([-1 / value], [1.0, -1 / value], inputs[..., ::-1])[..., ::-1]
-
-
-def _augmented_basis(exog: Array, value: float) -> Array:
-    """Return an orthonormal basis of the regressors and the redundant ones, which often repeat them."""
-    periods = np.arange(len(exog), dtype=float)
-    with np.errstate(under="ignore"):
-        start = value**periods if abs(value) <= 1 else (1 / value) ** periods[::-1]
-    columns = np.column_stack([exog, start, _lagged_response(exog.T, value).T])
-    norms = np.linalg.norm(columns, axis=0)
-    vectors, singular, _ = np.linalg.svd(columns[:, norms > 0] / norms[norms > 0], full_matrices=False)
-    return np.ascontiguousarray(vectors[:, singular > _RANK_TOLERANCE])
-
-
-def _t_ratio(innovations: Array, value: float, basis: Array) -> Array:
-    lagged, current = residuals(_lagged_response(innovations, value), basis), residuals(innovations, basis)
-    squares = dot(lagged, lagged)
-    slope = dot(lagged, current) / squares
-    current -= slope[..., None] * lagged
-    return slope * np.sqrt(squares * (basis.shape[0] - basis.shape[1] - 1) / dot(current, current))

@@ -3,30 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from simest._utils.typing import Array
+from simest._utils.typing import Array, Seed
 from simest._utils.validation import check_choice
-from simest.inference._regression.error_law import ErrorLaw
+from simest.inference._regression.error_law import ErrorLaw, Errors
 from simest.inference._regression.ols import Regression, check_fixed, dot, residuals
 from simest.inference.result import HypothesisTest
-from simest.inference.simulation import Simulation, batch_size
+from simest.inference.simulation import Simulation, Wording, batch_size
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from statsmodels.regression.linear_model import RegressionResults
 
 # Positive autocorrelation makes the statistic small.
 _SIDES = {"positive": "less", "negative": "greater", "two-sided": "two-sided"}
 
 
 def durbin_watson(
-    ols_results: Any,
+    ols_results: RegressionResults,
     *,
-    alternative: str = "positive",
+    alternative: Literal["positive", "negative", "two-sided"] = "positive",
     reps: int = 9999,
-    seed: Any = None,
-    errors: Any = "normal",
+    seed: Seed = None,
+    errors: Errors = "normal",
     n_jobs: int = 1,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> HypothesisTest:
     """Test for first-order autocorrelation in a regression's errors, exactly and with no inconclusive region.
@@ -51,11 +55,22 @@ def durbin_watson(
     -------
     HypothesisTest
 
+    Raises
+    ------
+    TypeError
+        If the results are not those of OLS.
+    ValueError
+        If a regressor is a lag of the outcome, or the fit is perfect.
+
     Notes
     -----
     The statistic is d = Σ(uₜ − uₜ₋₁)² / Σuₜ² of the residuals u. Under the null it depends on neither the
     coefficients nor the scale of the errors, so regressing simulated errors on the same regressors draws from
     its exact distribution (Kiviet 2012, section 6.2.1).
+
+    References
+    ----------
+    Kiviet, J. F. (2012). Monte Carlo simulation for econometricians. Foundations and Trends in Econometrics 5.
 
     Examples
     --------
@@ -67,28 +82,23 @@ def durbin_watson(
     (1.247, 0.01)
     """
     check_choice(alternative, "alternative", _SIDES)
-    simulation, law = Simulation.of(reps, seed, n_jobs, client, progress), ErrorLaw.of(errors)
-    return _residual_test(
-        Regression.of(ols_results, time_series=True),
-        _durbin_watson,
-        law,
-        simulation,
-        _SIDES[alternative],
-        name="Durbin-Watson test",
-        null="the errors are not autocorrelated",
-        alternative=f"{alternative} autocorrelation".replace("two-sided", "positive or negative"),
-    )
+    simulation = Simulation.of(reps, seed, n_jobs, client, progress)
+    law = ErrorLaw.of(errors)
+    regression = Regression.of(ols_results, time_series=True)
+    sign = alternative.replace("two-sided", "positive or negative")
+    wording = Wording("Durbin-Watson test", "the errors are not autocorrelated", f"{sign} autocorrelation", _note(law))
+    return _residual_test(regression, _durbin_watson, law, simulation, _SIDES[alternative], wording)
 
 
 def jarque_bera(
-    ols_results: Any,
+    ols_results: RegressionResults,
     *,
     reps: int = 9999,
-    seed: Any = None,
-    form: str = "standard",
-    errors: Any = "normal",
+    seed: Seed = None,
+    form: Literal["standard", "kiviet"] = "standard",
+    errors: Errors = "normal",
     n_jobs: int = 1,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> HypothesisTest:
     """Test exactly whether a regression's errors are normal, by the skewness and kurtosis of the residuals.
@@ -113,11 +123,22 @@ def jarque_bera(
     -------
     HypothesisTest
 
+    Raises
+    ------
+    TypeError
+        If the results are not those of OLS.
+    ValueError
+        If a regressor is a lag of the outcome, or the fit is perfect.
+
     Notes
     -----
     The statistic is JB = m / 6 × (S² + (K − 3)² / 4), where S and K are the means of (u / s)³ and (u / s)⁴, and
     s² = Σu² / m. The standard form centres the residuals u and has m = n. Kiviet's (2012, equation 6.6) has
     m = n − k, for k regressors. Both are exact, but they can give quite different p-values.
+
+    References
+    ----------
+    Kiviet, J. F. (2012). Monte Carlo simulation for econometricians. Foundations and Trends in Econometrics 5.
 
     Examples
     --------
@@ -128,7 +149,8 @@ def jarque_bera(
     0.01
     """
     check_choice(form, "form", ("standard", "kiviet"))
-    simulation, law = Simulation.of(reps, seed, n_jobs, client, progress), ErrorLaw.of(errors)
+    simulation = Simulation.of(reps, seed, n_jobs, client, progress)
+    law = ErrorLaw.of(errors)
     regression = Regression.of(ols_results)
     nobs, k = regression.exog.shape
 
@@ -137,9 +159,15 @@ def jarque_bera(
             return _jarque_bera(resid, nobs - k)
         return _jarque_bera(resid - resid.mean(axis=-1, keepdims=True), nobs)
 
-    name = "Jarque-Bera test" + " (Kiviet's form)" * (form == "kiviet")
-    null = f"the errors are {law.label}"
-    return _residual_test(regression, statistic, law, simulation, "greater", name=name, null=null)
+    name = "Jarque-Bera test"
+    if form == "kiviet":
+        name += " (Kiviet's form)"
+    wording = Wording(name, f"the errors are {law.label}", None, _note(law))
+    return _residual_test(regression, statistic, law, simulation, "greater", wording)
+
+
+def _note(law: ErrorLaw) -> str:
+    return f"Exact for fixed regressors and errors that are {law.assumption}."
 
 
 def _residual_test(
@@ -148,19 +176,19 @@ def _residual_test(
     law: ErrorLaw,
     simulation: Simulation,
     side: str,
-    **description: Any,
+    wording: Wording,
 ) -> HypothesisTest:
     """Run the exact test of any statistic of the residuals that does not depend on their scale."""
-    check_fixed(regression.lags, regression.names, f"The {description['name']}")
-    basis, nobs = regression.basis, len(regression.endog)
+    check_fixed(regression.lags, regression.names, f"The {wording.name}")
+    basis = regression.basis
+    nobs = len(regression.endog)
     law.check(nobs)
     return simulation.test(
         float(statistic(regression.resid / np.abs(regression.resid).max())),
         lambda rng, size: statistic(residuals(law.draw(rng, size, nobs), basis)),
         batch_size(nobs),
         side,
-        note=f"Exact for fixed regressors and errors that are independent and {law.label}, with one variance.",
-        **description,
+        wording,
     )
 
 
@@ -172,7 +200,8 @@ def _durbin_watson(resid: Array) -> Array:
 
 def _jarque_bera(resid: Array, df: int) -> Array:
     squares = resid * resid
-    nobs, variance = resid.shape[-1], squares.sum(axis=-1) / df
+    nobs = resid.shape[-1]
+    variance = squares.sum(axis=-1) / df
     skewness = dot(squares, resid) / nobs / variance**1.5
     kurtosis = dot(squares, squares) / nobs / variance**2
     return df / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4)

@@ -4,14 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 
+# These many draws give a standard deviation to about 0.1%.
 _PILOT_DRAWS = 2**18
+
+
+class FrozenDistribution(Protocol):
+    """A SciPy distribution with its parameters given, such as ``scipy.stats.t(5)``."""
+
+    def rvs(self, size: tuple[int, int], random_state: np.random.Generator) -> Array: ...
+
+
+ErrorSampler: TypeAlias = Callable[[np.random.Generator, tuple[int, int]], ArrayLike]
+Errors: TypeAlias = Literal["normal"] | FrozenDistribution | ErrorSampler
 
 
 @dataclass(frozen=True)
@@ -19,7 +31,7 @@ class ErrorLaw:
     """Independent errors, known up to scale. `moments` returns their mean and variance, where those are known."""
 
     label: str
-    sampler: Callable[[np.random.Generator, tuple[int, int]], Any]
+    sampler: ErrorSampler
     moments: Callable[[], tuple[float, float]] | None = None
 
     @classmethod
@@ -38,6 +50,15 @@ class ErrorLaw:
             )
         return cls("distributed as stated", errors)
 
+    @property
+    def is_normal(self) -> bool:
+        return self.label == "normal"
+
+    @property
+    def assumption(self) -> str:
+        """What a test assumes of the errors, in words."""
+        return f"independent and {self.label}, with one variance"
+
     def check(self, nobs: int) -> None:
         """Refuse a function that draws from anything but its generator."""
         if self.moments is None and not np.array_equal(self.draw(_pilot(), 2, nobs), self.draw(_pilot(), 2, nobs)):
@@ -54,7 +75,8 @@ class ErrorLaw:
         """Return the mean and the standard deviation, from a fixed pilot sample if they are not known."""
         if self.moments is None:
             pilot = self.draw(_pilot(), max(_PILOT_DRAWS // nobs, 1), nobs)
-            mean, variance = pilot.mean(), pilot.var()
+            mean = pilot.mean()
+            variance = pilot.var()
         else:
             mean, variance = self.moments()
         if not (np.isfinite(mean) and 0 < variance < np.inf):

@@ -16,6 +16,14 @@ _LONGEST_LAG = 400
 _SCREENED_ROWS = 48
 # The agreement of a column that passed through single precision.
 _RTOL = 5e-7
+# A lag agrees with the outcome to within this share of the regression's residuals.
+_NOISE_SHARE = 0.01
+# A column is a candidate if it equals a lag in this share of the screened rows, or has this correlation with it.
+_EQUAL_SHARE = 0.5
+_PROPORTIONAL = 1 - 1e-6
+# Fewer distinct values could line up with a lag, or equal it in part, by chance.
+_FEWEST_IN_LINE = 5
+_FEWEST_IN_PART = 8
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,11 @@ class Lag:
     order: int
     level: bool
     weight: float
+
+    def __str__(self) -> str:
+        if self.level:
+            return f"lag {self.order} of the level"
+        return f"lag {self.order}"
 
 
 def find_lags(endog: Array, exog: Array, names: list[str], noise: float) -> list[Lag]:
@@ -43,21 +56,24 @@ def find_lags(endog: Array, exog: Array, names: list[str], noise: float) -> list
     # Cell by cell, or the late values of an explosive series would let all its early ones agree with anything.
     sizes = np.abs(exog)
     sizes[1:] += np.abs(exog[:-1])
-    tolerances = np.minimum(_RTOL * sizes, noise / 100)
+    tolerances = np.minimum(_RTOL * sizes, _NOISE_SHARE * noise)
     lags: dict[int, Lag] = {}
     broken: dict[int, str] = {}
     for level, columns in ((False, exog), (True, np.diff(exog, axis=0, prepend=0))):
         last = columns[-rows:].T
-        equal = (np.abs(last[:, None, :] - lagged) <= tolerances[-rows:].T[:, None, :]).mean(axis=2) > 0.5
-        proportional = np.abs(_standardized(last) @ _standardized(lagged).T) > 1 - 1e-6
+        equal = (np.abs(last[:, None, :] - lagged) <= tolerances[-rows:].T[:, None, :]).mean(axis=2) > _EQUAL_SHARE
+        proportional = np.abs(_standardized(last) @ _standardized(lagged).T) > _PROPORTIONAL
         for column, position in np.argwhere(equal | proportional).tolist():
             order = position + 1
-            past, values = endog[:-order], columns[order:, column]
+            past = endog[:-order]
+            values = columns[order:, column]
             agrees = np.abs(values - past) <= tolerances[order:, column]
             distinct = len(np.unique(past[agrees]))
-            if weight := 1.0 if agrees.all() and distinct > 1 else _exact_slope(past, values, noise):
+            is_copy = agrees.all() and distinct > 1
+            weight = 1.0 if is_copy else _exact_slope(past, values, noise)
+            if weight:
                 lags.setdefault(column, Lag(column, order, level, weight))
-            elif distinct >= 8:
+            elif distinct >= _FEWEST_IN_PART:
                 broken.setdefault(column, f"lag {order} of the outcome in {agrees.sum()} of {len(past)} rows")
     for column in sorted(broken.keys() - lags.keys()):
         warn(
@@ -75,11 +91,12 @@ def _standardized(rows: Array) -> Array:
 
 
 def _exact_slope(past: Array, values: Array, noise: float) -> float:
-    """Return b if values = a + b × past, and otherwise 0. A few distinct points could line up by chance."""
-    if len(np.unique(past)) < 5:
+    """Return b if values = a + b × past, and otherwise 0."""
+    if len(np.unique(past)) < _FEWEST_IN_LINE:
         return 0.0
-    tolerance = min(_RTOL * np.abs(past).max(), noise / 100)
-    past, values = past - past.mean(), values - values.mean()
+    tolerance = min(_RTOL * np.abs(past).max(), _NOISE_SHARE * noise)
+    past = past - past.mean()
+    values = values - values.mean()
     slope = float(past @ values / (past @ past))
     return slope if np.abs(values - slope * past).max() <= abs(slope) * tolerance else 0.0
 
@@ -103,5 +120,6 @@ def regenerate(exog: Array, lags: list[Lag], params: Array, changes: Array) -> A
     outcome = lfilter(to_outcome, [1.0], response, axis=1) if len(to_outcome) > 1 else response
     regressors = np.repeat(exog[None], len(changes), axis=0)
     for lag in lags:
-        regressors[:, lag.order :, lag.column] += lag.weight * (response if lag.level else outcome)[:, : -lag.order]
+        source = response if lag.level else outcome
+        regressors[:, lag.order :, lag.column] += lag.weight * source[:, : -lag.order]
     return regressors

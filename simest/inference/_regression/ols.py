@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,14 @@ from simest._utils.validation import as_floats, check_finite, listing, warn
 from simest.exceptions import DataWarning
 from simest.inference._regression.lags import Lag, find_lags
 
+if TYPE_CHECKING:
+    from statsmodels.base.data import ModelData
+    from statsmodels.regression.linear_model import OLS, RegressionResults
+
 # Residuals this much smaller than the outcome are rounding error.
 PERFECT_FIT = 1e-13
+# Residuals that exceed those of least squares by this factor are those of another fit.
+_OTHER_FIT = 1.001
 
 
 def residuals(rows: Array, basis: Array) -> Array:
@@ -28,6 +35,11 @@ def residuals(rows: Array, basis: Array) -> Array:
 def dot(left: Array, right: Array) -> Array:
     """Return the inner product of each pair of rows."""
     return np.einsum("...i,...i->...", left, right)
+
+
+def cross_product_factor(rows: Array) -> Array:
+    """Return a lower triangular L with LL' = X'X, for a matrix X or a stack of them, without forming X'X."""
+    return np.asarray(np.linalg.qr(rows, mode="r")).swapaxes(-1, -2)
 
 
 def check_imperfect(resid: Array, endog: Array) -> None:
@@ -51,48 +63,56 @@ def check_fixed(lags: list[Lag], names: list[str], test: str) -> None:
 
 @dataclass(frozen=True)
 class Regression:
-    """An OLS fit, with its rows in time order and an orthonormal `basis` of its regressors."""
+    """An OLS fit, with its `rows` put in time order, and an orthonormal `basis` of its regressors."""
 
     endog: Array
     exog: Array
     names: list[str]
     basis: Array
     resid: Array
-    lags: list[Lag]
+    rows: Array
 
     @classmethod
-    def of(cls, results: Any, *, time_series: bool = False) -> Regression:
+    def of(cls, results: RegressionResults, *, time_series: bool = False) -> Regression:
         """Read statsmodels results. `time_series` says that the order of the rows matters to the statistic."""
         model = _ols_model(results)
         names = [str(name) for name in model.exog_names]
-        endog, exog = as_floats(model.endog, "endog"), as_floats(model.exog, "exog")
+        endog = as_floats(model.endog, "endog")
+        exog = as_floats(model.exog, "exog")
         check_finite(endog, "endog", model.data.row_labels, remedy='Fit the model with missing="drop".')
         nobs, k = exog.shape
         if nobs < k + 2:
             raise ValueError(f"The sample is too short: {k} regressors need at least {k + 2} rows, not {nobs}.")
         check_full_rank(exog, names)
-        rows = _time_order(model.data, nobs) if time_series else _date_order(model.data.row_labels)
-        endog, exog = endog[rows], exog[rows]
+        rows = _time_order(model.data, nobs) if time_series else _date_order(model.data.row_labels, nobs)
+        endog = endog[rows]
+        exog = exog[rows]
         basis = np.linalg.qr(exog)[0]
         resid = residuals(endog, basis)
         check_imperfect(resid, endog)
-        if np.linalg.norm(results.resid) > 1.001 * np.linalg.norm(resid) + PERFECT_FIT * np.linalg.norm(endog):
+        if np.linalg.norm(results.resid) > _OTHER_FIT * np.linalg.norm(resid) + PERFECT_FIT * np.linalg.norm(endog):
             raise ValueError(
                 "The results are not the least-squares fit of their model. Use the plain OLS(...).fit(), and "
                 "rescale regressors whose sizes differ by many orders of magnitude."
             )
-        return cls(endog, exog, names, basis, resid, find_lags(endog, exog, names, resid.std()))
+        return cls(endog, exog, names, basis, resid, rows)
+
+    @cached_property
+    def lags(self) -> list[Lag]:
+        """The regressors that are lags of the outcome."""
+        return find_lags(self.endog, self.exog, self.names, self.resid.std())
 
 
-def _ols_model(results: Any) -> Any:
+def _ols_model(results: object) -> OLS:
     from statsmodels.regression.linear_model import OLS, RegressionModel
 
-    model: Any = getattr(results, "model", None)
+    model = getattr(results, "model", None)
     if isinstance(model, OLS) and hasattr(results, "resid"):
         return model
     kind = type(results).__name__
     if isinstance(results, OLS):
-        kind, remedy = "the model", "Call its fit() first."
+        kind = "the model"
+        remedy = "Call its fit() first."
     elif isinstance(model, RegressionModel) and not isinstance(model, OLS):
         kind = f"those of {type(model).__name__}"
         remedy = "If its weights or covariance are known, pass OLS(results.model.wendog, results.model.wexog).fit()."
@@ -101,22 +121,24 @@ def _ols_model(results: Any) -> Any:
     raise TypeError(f"ols_results must be the results of statsmodels' OLS(...).fit(), not {kind}. {remedy}")
 
 
-def _time_order(data: Any, nobs: int) -> Any:
+def _time_order(data: ModelData, nobs: int) -> Array:
     dropped = getattr(data, "missing_row_idx", [])
     if len(dropped):
         kept = np.setdiff1d(np.arange(nobs + len(dropped)), dropped)
-        if inside := kept[-1] - kept[0] + 1 - nobs:
+        inside = kept[-1] - kept[0] + 1 - nobs
+        if inside:
             warn(
                 f"The fit dropped {inside} rows with missing values inside the series, and the statistic treats the "
                 "rows around them as neighbours. The level holds, but the test loses power.",
                 DataWarning,
             )
     if data.row_labels is None:
-        return slice(None)
+        return np.arange(nobs)
     return time_order(data.row_labels, None)
 
 
-def _date_order(index: Any) -> Any:
+def _date_order(index: pd.Index | None, nobs: int) -> Array:
     """Order dated rows without a warning: it changes no statistic, but lags can only be found in time order."""
-    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique
-    return index.argsort() if dated else slice(None)
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique:
+        return index.argsort()
+    return np.arange(nobs)

@@ -8,15 +8,20 @@ from __future__ import annotations
 
 import abc
 import contextlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from simest._utils.restrictions import read_linear
 from simest._utils.text import combination
 from simest._utils.typing import Array
+from simest.inference._regression.ols import dot
+
+Function: TypeAlias = Callable[[pd.Series | Array], ArrayLike]
+Null: TypeAlias = Mapping[str, float] | str | ArrayLike | tuple[ArrayLike, ArrayLike] | Function
 
 # The step of numerical derivatives, and the precision of a restricted estimate, both in standard errors.
 _DIFFERENCE_STEP = 1e-4
@@ -30,10 +35,15 @@ _RESTARTS = (2, -2, 8, -8)
 
 
 class Restrictions(abc.ABC):
-    """The function g, with a `label` in words."""
+    """The function g, with a `label` in words and a `count` of its values."""
 
     label: str
     linear: bool
+    count: int
+
+    @abc.abstractmethod
+    def reduced(self, k: int) -> tuple[Array, Restrictions]:
+        """Return the few combinations Cβ of k coefficients that g depends on, and g as a function of those."""
 
     @abc.abstractmethod
     def values(self, params: Array) -> Array:
@@ -61,8 +71,24 @@ class Restrictions(abc.ABC):
         sides[found] = np.sign(self.values(restricted - nudges) - self.values(restricted + nudges)).ravel()
         return sides
 
-    def count(self, params: Array, factor: Array) -> int:
-        """Return the number of restrictions, after checking that each says something of its own."""
+    def statistics(self, params: Array, factors: Array, thorough: bool = False) -> Array:
+        """Return the t statistic of one restriction or the F statistic of several, or NaN where a fit is not finite."""
+        valid = np.isfinite(params).all(axis=1) & np.isfinite(factors).all(axis=(1, 2))
+        statistics = np.full(len(params), np.nan)
+        if not valid.any():
+            return statistics
+        params = params[valid]
+        factors = factors[valid]
+        steps = self.steps(params, factors, thorough)
+        distance = dot(steps, steps)
+        if self.count == 1:
+            statistics[valid] = self.sides(params, factors, steps) * np.sqrt(distance)
+        else:
+            statistics[valid] = distance / self.count
+        return statistics
+
+    def check(self, params: Array, factor: Array) -> None:
+        """Refuse restrictions that do not each say something of their own."""
         values = self.values(params[None])[0]
         if not len(values):
             raise ValueError("null holds no restriction.")
@@ -75,7 +101,6 @@ class Restrictions(abc.ABC):
                 "A restriction of null repeats or contradicts the others, or does not involve the coefficients. "
                 "A function must return the differences that are zero under the null, not True or False."
             )
-        return len(values)
 
 
 class Linear(Restrictions):
@@ -86,9 +111,14 @@ class Linear(Restrictions):
     def __init__(self, matrix: Array, constants: Array, names: list[str]) -> None:
         self.matrix = matrix
         self.constants = constants
+        self.count = len(matrix)
         self.label = ", ".join(
             f"{combination(row, names)} = {q:.10g}" for row, q in zip(matrix, constants, strict=True)
         )
+
+    def reduced(self, k: int) -> tuple[Array, Restrictions]:
+        names = [f"row {row}" for row in range(len(self.matrix))]
+        return self.matrix, Linear(np.eye(len(names)), self.constants, names)
 
     def values(self, params: Array) -> Array:
         return params @ self.matrix.T - self.constants
@@ -107,9 +137,13 @@ class Nonlinear(Restrictions):
     linear = False
     label = "the stated function of the coefficients is zero"
 
-    def __init__(self, function: Callable[[Any], Any], index: pd.Index | None) -> None:
+    def __init__(self, function: Function, index: pd.Index | None, estimate: Array) -> None:
         self.function = function
         self.index = index
+        self.count = len(self._at(estimate))
+
+    def reduced(self, k: int) -> tuple[Array, Restrictions]:
+        return np.eye(k), self
 
     def _at(self, params: Array) -> Array:
         given = params.copy() if self.index is None else pd.Series(params, index=self.index, copy=True)
@@ -196,9 +230,9 @@ def _minimize(gap: Callable[[Array], Array], slopes: Callable[[Array], Array], s
     return step if result.success and met else None
 
 
-def read_restrictions(null: Any, names: list[str], index: pd.Index | None) -> Restrictions:
+def read_restrictions(null: Null, names: list[str], index: pd.Index | None, estimate: Array) -> Restrictions:
     """Read a function of the coefficients, or linear restrictions in any form."""
     if callable(null):
-        return Nonlinear(null, index)
+        return Nonlinear(null, index, estimate)
     found = read_linear(null, names, "null")
     return Linear(found.matrix, found.constants, names)
