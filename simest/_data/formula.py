@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import ast
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from simest._data.dates import has_time_type
 from simest._data.prepare import as_table, named_labels
-from simest._utils.typing import Array, RowLabels, Table
+from simest._utils.typing import Array, Labelled, RowLabels, Table
 from simest._utils.validation import as_floats, check_finite, listing
+
+if TYPE_CHECKING:
+    import patsy
 
 # A term that calls one of these handles missing values itself, or reads other rows, so it must see every row.
 _NEED_ALL_ROWS = frozenset(
@@ -22,6 +25,8 @@ _NEED_ALL_ROWS = frozenset(
     | {"interpolate", "shift", "diff", "pct_change", "rolling", "ewm", "expanding", "cumsum", "roll"}
 )
 _LOOKS_LIKE_A_NUMBER = r"\s*[-+−–(]?[$€£¥]?[-+−–]?[\d.,'’\s]+([eE][-+]?\d+)?\s*[%$€£)]?\s*"
+# Text of which more than this share looks like numbers is a column of numbers that was misread.
+_MOSTLY = 0.5
 
 
 def from_formula(
@@ -31,24 +36,25 @@ def from_formula(
     import patsy
 
     table = _table(data)
-    scope = _callers_scope()
+    scope = callers_variables()
+    environment = patsy.EvalEnvironment([scope])
     try:
         terms = patsy.ModelDesc.from_formula(formula)
         outcome = _Side(terms.lhs_termlist)
         regressors = _Side(terms.rhs_termlist)
-        variables = _variables(table, outcome.names | regressors.names, scope.namespace)
+        variables = _variables(table, outcome.names | regressors.names, scope)
         # Where a hole in the outcome is itself data, it leaves the row's regressors in place.
         required = regressors.required | outcome.required if missing in ("raise", "drop") else regressors.required
         complete = _complete_rows(variables, required, table.index, missing)
         if not (outcome.need_all_rows or regressors.need_all_rows):
             variables = variables[complete]
         variables = _in_plain_types(variables, outcome.bare | regressors.bare, keep_categories=".cat." in formula)
-        endog, exog = patsy.dmatrices(terms, variables, scope, _keep_nan(), return_type="dataframe")
+        endog, exog = patsy.dmatrices(terms, variables, environment, _keep_nan(), return_type="dataframe")
     except (patsy.PatsyError, SyntaxError) as error:
         raise ValueError(f"Cannot read the formula {formula!r}: {error}") from None
     endog = _one_column(endog, formula)
 
-    def on_all_rows(part: Any) -> Any:
+    def on_all_rows(part: Labelled) -> Labelled:
         return part.reindex(np.flatnonzero(complete)).reindex(range(len(table))).set_axis(table.index)
 
     return on_all_rows(endog), on_all_rows(exog), formula_labels(table, groups, "groups")
@@ -70,17 +76,15 @@ def _table(data: Table) -> pd.DataFrame:
     return table
 
 
-def _callers_scope() -> Any:
+def callers_variables() -> Mapping[str, object]:
     """Return the variables and functions of the user's code, which a formula may use."""
-    import patsy
-
     frame: FrameType = sys._getframe()
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("simest."):
         frame = frame.f_back
-    return patsy.EvalEnvironment([frame.f_locals, frame.f_globals, {"np": np}])
+    return {"np": np, **frame.f_globals, **frame.f_locals}
 
 
-def _keep_nan() -> Any:
+def _keep_nan() -> patsy.NAAction:
     """Let NaN that a transform makes stay in its column, so that a message can name that column."""
     import patsy
 
@@ -102,7 +106,7 @@ class _Side:
         The names that are terms by themselves, so that their type decides between a slope and dummies.
     """
 
-    def __init__(self, terms: list[Any]) -> None:
+    def __init__(self, terms: list[patsy.Term]) -> None:
         self.names: set[str] = set()
         self.required: set[str] = set()
         self.bare: set[str] = set()
@@ -136,7 +140,7 @@ def _variable_name(node: ast.AST) -> str | None:
     return None
 
 
-def _variables(table: pd.DataFrame, names: Collection[str], namespace: Any) -> pd.DataFrame:
+def _variables(table: pd.DataFrame, names: Collection[str], namespace: Mapping[str, object]) -> pd.DataFrame:
     """Return the columns that the formula uses, and the user's own vectors of as many rows, indexed by position."""
     variables = table.loc[:, table.columns.isin(names)].reset_index(drop=True)
     if variables.columns.has_duplicates:
@@ -173,6 +177,9 @@ def _in_plain_types(variables: pd.DataFrame, bare: Collection[str], keep_categor
 
 def _plain(column: pd.Series) -> pd.Series:
     """Convert to the NumPy types that patsy knows. Numbers stay numbers, whatever holds them."""
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "mM":
+        convert = pd.to_datetime if column.dtype.kind == "M" else pd.to_timedelta
+        return convert(column.astype(object).where(column.notna(), None))
     if column.dtype.kind in "mM" or (isinstance(column.dtype, np.dtype) and column.dtype != object):
         return column
     present = column.dropna().astype(object)
@@ -196,8 +203,8 @@ def _refuse_accidental_dummies(column: pd.Series) -> None:
             f"data column {name!r} holds dates. Write C({name}) for a dummy for each, or make a number of them, such "
             f"as {name}.dt.year."
         )
-    if column.dtype == object and column.dropna().astype(str).str.fullmatch(_LOOKS_LIKE_A_NUMBER).mean() > 0.5:
-        as_floats(column, "data")
+    if column.dtype == object and column.dropna().astype(str).str.fullmatch(_LOOKS_LIKE_A_NUMBER).mean() > _MOSTLY:
+        as_floats(column, "data")  # raises the error that shows the text
 
 
 def _one_column(endog: pd.DataFrame, formula: str) -> pd.Series:

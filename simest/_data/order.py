@@ -126,6 +126,24 @@ def order_by_time(time: pd.Index, groups: Array | None, what: str = "time") -> O
     return Order(timeline.rows, _gaps(timeline, time, what))
 
 
+def likely_order(index: pd.Index) -> Array | None:
+    """Return the rows from oldest to newest where the labels suggest another order than theirs, and otherwise None.
+
+    This is for callers who do not know that the rows are a series, so it neither warns nor refuses.
+    """
+    if is_default_index(index) or len(index) < 2:
+        return None
+    found = [reading for reading in _index_readings(index, None) if not np.isnan(reading.days).any()]
+    timelines = [_Timeline.of(reading, np.zeros(len(index))) for reading in found]
+    valid = [timeline for timeline in timelines if not timeline.repeats]
+    if any(timeline.rises for timeline in valid):
+        return None
+    falling = [timeline for timeline in valid if timeline.falls]
+    certain = [timeline for timeline in valid if timeline.reading.is_certain]
+    candidates = falling or certain
+    return candidates[0].rows if candidates else None
+
+
 def is_calendar(index: pd.MultiIndex) -> bool:
     """Tell whether the levels together spell dates, as (year, quarter) and (date, hour) do."""
     return any(reading.is_certain for reading in _spelt_dates(_levels(index)))

@@ -26,9 +26,15 @@ def check_memory(n_floats: float, what: str, remedy: str) -> None:
     needed = _BYTES_PER_FLOAT * n_floats
     if needed > limit:
         raise MemoryError(
-            f"{what} would need {needed / GIB:,.1f} GiB of memory, and the limit is {limit / GIB:,.1f} GiB, "
-            f"{source}. {remedy} The environment variable {OVERRIDE}, such as {OVERRIDE}=64GB, sets another limit."
+            f"{what} would need {_size(needed)} of memory, and the limit is {_size(limit)}, {source}. {remedy} "
+            f"The environment variable {OVERRIDE}, such as {OVERRIDE}=64GB, sets another limit."
         )
+
+
+def _size(n_bytes: float) -> str:
+    if n_bytes < GIB:
+        return f"{n_bytes / _UNITS['m']:,.1f} MiB"
+    return f"{n_bytes / GIB:,.1f} GiB"
 
 
 def memory_limit() -> tuple[float, str]:

@@ -126,6 +126,8 @@ def _clauses(text: str, names: list[str]) -> list[_Clause]:
 def _from_text(text: str, names: list[str], what: str, inequalities: bool) -> LinearRestrictions:
     import patsy
 
+    if not text.strip():
+        raise ValueError(f"{what} holds no restriction.")
     clauses = _clauses(text, names)
     equations = ", ".join(" = ".join(clause.sides) for clause in clauses)
     try:

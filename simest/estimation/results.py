@@ -103,7 +103,7 @@ class Results(Estimates):
         try:
             # Users' lambdas and notebook functions are beyond plain pickle.
             refitter = cloudpickle.dumps(self._refitter)
-        except (pickle.PicklingError, TypeError):
+        except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
             refitter = pickle.dumps(None)
         return {"record": self._record, "refitter": refitter}
 

@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from simest._data.sample import Form
+from simest._data.form import Form
+from simest._data.order import likely_order
 from simest._parallel.replications import PROBE
-from simest._utils.typing import Array, Seed
+from simest._utils.frames import as_pandas, convert
+from simest._utils.typing import Array, Labelled, Seed
 from simest._utils.validation import as_floats, check_choice, check_finite, listing, warn
-from simest.exceptions import ReplicationWarning
+from simest.exceptions import DataWarning, ReplicationWarning
 from simest.inference.pvalues import ALTERNATIVES
 from simest.inference.result import HypothesisTest
 from simest.inference.simulation import Draw, Simulation, Wording, batch_size
@@ -62,8 +64,8 @@ def pmc_test(
     Parameters
     ----------
     data : array_like or object
-        The observed data. Arrays, lists and pandas objects are checked for missing values and against the shape
-        of the simulated data. Anything else, such as a tuple of samples, is passed on as it is.
+        The observed data. Arrays, lists and frames of any library are checked for missing values and against the
+        shape of the simulated data. Anything else, such as a tuple of samples, is passed on as it is.
     statistic : callable
         ``statistic(data)`` returns one number. It gets a copy, and simulated arrays get the labels of `data`.
     simulate : callable
@@ -155,7 +157,7 @@ def pmc_test(
 
 def _one_by_one(data: Dataset, statistic: Statistic, simulate: Simulator, simulation: Simulation) -> _Test:
     example, again = _twice(simulate, simulation)
-    layout = _Layout.of(data, example)
+    layout = _layout(data, example)
     layout.present(example)  # a wrong layout fails here, before the work starts
 
     def evaluate(dataset: Dataset) -> Array:
@@ -218,6 +220,8 @@ class _Layout:
         return data if self.form is None else _like(as_floats(data, "data"), self.example)
 
     def present(self, dataset: Dataset) -> Dataset:
+        if self.shape is not None:
+            dataset = as_pandas(dataset)
         if self.shape is not None and _squeezed(np.shape(dataset)) != _squeezed(self.shape):
             raise ValueError(f"simulate returned shape {np.shape(dataset)}, but data has shape {self.shape}.")
         if self.columns is not None and isinstance(dataset, pd.DataFrame) and not dataset.columns.equals(self.columns):
@@ -229,6 +233,34 @@ class _Layout:
         if self.form is None or self.shape is None:
             return copy.deepcopy(dataset)
         return self.form.wrap(np.asarray(dataset).reshape(self.shape))
+
+
+@dataclass(frozen=True)
+class _ForeignLayout:
+    """The same for data of another library, such as polars, in whose form the statistic gets every data set."""
+
+    layout: _Layout
+    kind: type
+    restore: Callable[[Labelled], object]
+
+    def observed(self, data: Dataset) -> Dataset:
+        return data
+
+    def present(self, dataset: Dataset) -> Dataset:
+        table = as_pandas(dataset)
+        arranged = self.layout.present(table)
+        in_order = not isinstance(table, pd.DataFrame) or table.columns.equals(arranged.columns)
+        if isinstance(dataset, self.kind) and in_order:
+            # A round trip through pandas could change the types of the columns.
+            return copy.deepcopy(dataset)
+        return self.restore(arranged) if isinstance(arranged, pd.Series | pd.DataFrame) else arranged
+
+
+def _layout(data: Dataset, example: Dataset) -> _Layout | _ForeignLayout:
+    table, origin = convert(data)
+    if origin is None or origin.restore is None:
+        return _Layout.of(data, as_pandas(example))
+    return _ForeignLayout(_Layout.of(table, as_pandas(example)), type(data), origin.restore)
 
 
 def _twice(function: Callable[[np.random.Generator], T], simulation: Simulation) -> tuple[T, T]:
@@ -254,8 +286,16 @@ def _check_repeats(first: Array, second: Array) -> None:
 
 def _check_dates(data: Dataset) -> None:
     index = Form.of(data).index
+    if index is None:
+        return
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique and not index.is_monotonic_increasing:
         raise ValueError("The date index of data is not in order. Use data.sort_index(), or pass an array.")
+    if likely_order(index) is not None:
+        warn(
+            f"The index of data, which begins with {listing(index[:3])}, does not run from oldest to newest. The "
+            "statistic gets the rows as they are. Sort them if they are a series, and otherwise reset the index.",
+            DataWarning,
+        )
 
 
 def _checked(data: Dataset) -> Array:
@@ -286,7 +326,7 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _numbers(result: ArrayLike, size: int) -> Array:
-    values = np.asarray(result)
+    values = np.asarray(as_pandas(result))
     if values.dtype.kind not in "biuf" or values.size != size:
         wanted = "one number" if size == 1 else f"one number for each of the {size} data sets along the first axis"
         raise ValueError(f"statistic must return {wanted}, not {type(result).__name__} of shape {values.shape}.")

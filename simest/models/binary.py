@@ -22,6 +22,8 @@ _LOGIT_PER_PROBIT = 1.7
 _ATTENUATION = 0.346
 # The start value of the shrunk variance stays off zero, and well below the pole at 1 / 0.346.
 _SEEN_VARIANCE = (0.05, 2.3)
+# A coefficient that moves no index by this much is zero up to the logit's own precision.
+_NO_EFFECT = 1e-7
 
 
 class Binary(BuiltIn):
@@ -89,7 +91,7 @@ class Probit(Binary):
     """
 
     def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
-        return Logit().prepare(sample).statistics(sample) / _LOGIT_PER_PROBIT
+        return _pooled_logit(sample) / _LOGIT_PER_PROBIT
 
     def simulate_batch(self, thetas: Array, shocks: Array, sample: Sample) -> Array:
         return np.array([sample.regressors @ theta + shocks > 0 for theta in thetas], dtype=float)
@@ -112,7 +114,7 @@ class RandomEffectsLogit(Binary):
     def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
         """Scale up a pooled logit by the variance that its residuals' correlation within groups implies."""
         assert sample.groups is not None
-        pooled = Logit().prepare(sample).statistics(sample)
+        pooled = _pooled_logit(sample)
         p = special.expit(sample.regressors @ pooled)
         covariance = _sum_over_pairs(sample.endog.ravel() - p, sample.groups)
         seen = np.clip(covariance / _sum_over_pairs(p * (1 - p), sample.groups), *_SEEN_VARIANCE)
@@ -127,6 +129,13 @@ class RandomEffectsLogit(Binary):
 
     def control_innovations(self, shocks: Shocks) -> Array:
         return np.column_stack([shocks["effect"], -special.ndtri(shocks["choice"])])
+
+
+def _pooled_logit(sample: Sample) -> Array:
+    """Return a logit's coefficients. Rounding error becomes zero, or the search would take it for their scale."""
+    coefficients = Logit().prepare(sample).statistics(sample)
+    effects = np.abs(sample.regressors * coefficients).max(axis=0)
+    return np.where(effects < _NO_EFFECT, 0.0, coefficients)
 
 
 def _sum_over_pairs(values: Array, groups: Array) -> float:

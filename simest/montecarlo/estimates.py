@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from simest._utils.frames import convert, is_default_index
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_choice, check_finite, check_number, warn
 from simest.exceptions import ReplicationWarning
@@ -153,9 +154,11 @@ def _columns(data: Any, name: str, indexes: list[pd.Index]) -> list[Array]:
         return []
     if isinstance(data, list | tuple) and data and np.ndim(data[0]) == 1:
         return [column for part in data for column in _columns(part, name, indexes)]
-    if isinstance(data, pd.Series | pd.DataFrame):
-        indexes.append(data.index)
-    values = as_floats(data, name)
+    table, origin = convert(data)
+    # A library without row labels gets made-up ones from pandas, which say nothing.
+    if isinstance(table, pd.Series | pd.DataFrame) and (origin is None or not is_default_index(table.index)):
+        indexes.append(table.index)
+    values = as_floats(table, name)
     if values.ndim not in (1, 2):
         raise ValueError(f"{name} must have a row per replication, but its shape is {values.shape}.")
     return [values] if values.ndim == 1 else list(values.T)

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from simest._data.formula import callers_variables
+from simest._utils.frames import as_pandas
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, check_names, check_number, listing
 from simest.inference.result import HypothesisTest, Printout
@@ -60,7 +62,12 @@ class ResponseSurface(Printout):
         """Return the formula's left side at other levels, given as a DataFrame, a dict of lists or a list of dicts."""
         if isinstance(design, dict) and all(np.ndim(level) == 0 for level in design.values()):
             design = [design]
-        return self._fit.predict(pd.DataFrame(design))
+        levels = pd.DataFrame(as_pandas(design))
+        terms: Any = getattr(self._fit.model.data, "model_spec", None)
+        if hasattr(terms, "get_model_matrix"):
+            # Where statsmodels reads formulas with formulaic, its predict forgets the user's functions.
+            return pd.DataFrame(terms.get_model_matrix(levels, context=callers_variables())) @ self.params
+        return self._fit.predict(levels)
 
     def __str__(self) -> str:
         table = pd.DataFrame({"coef": self.params, "se": self.bse}).to_string(float_format="{:.5g}".format)
@@ -87,6 +94,7 @@ def _lack_of_fit(design: Array, residuals: Array, correlation: Array) -> Hypothe
 
 def _figures(table: Any) -> tuple[pd.DataFrame, Array]:
     """Return the data of the regression, and the covariance of its column ``value``."""
+    table = as_pandas(table)
     if isinstance(table, MeasureTable):
         measures = set(table._names["measure"])
         if len(measures) > 1:

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from simest._data.labels import flattened
 from simest._utils.functions import derivative
 from simest._utils.linalg import identified_directions, unidentified, whiten
+from simest._utils.restrictions import read_linear
 from simest._utils.text import combination
 from simest._utils.typing import Array
 from simest._utils.validation import check_number
 from simest.estimation._report.record import Record
 from simest.estimation._report.reference import critical_values, t_pvalues, wald_pvalue
-from simest.inference.restrictions import parse_linear
 from simest.inference.result import HypothesisTest
 from simest.models.vectors import ByName, by_element
 
@@ -57,16 +57,17 @@ def linearise(record: Record, restrictions: Any) -> tuple[Array, Array, Array, l
     if isinstance(restrictions, Mapping):
         restrictions = by_element(restrictions, record.vectors, "The hypothesis")
     if not callable(restrictions):
-        matrix, null = parse_linear(restrictions, record.names)
-        return matrix @ record.params, null, matrix, [combination(row, record.names) for row in matrix]
+        linear = read_linear(restrictions, record.names)
+        labels = [combination(row, record.names) for row in linear.matrix]
+        return linear.matrix @ record.params, linear.constants, linear.matrix, labels
     function = ByName(restrictions, record.names, record.vectors)
     with np.errstate(all="ignore"):
-        values, labels = flattened(function.raw(record.params), "The function's values")
+        values, names = flattened(function.raw(record.params), "The function's values")
         sd = np.sqrt(np.abs(record.cov.diagonal()))
         gradients = derivative(function, record.params, np.maximum(np.abs(record.params), sd))
     if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
         raise ValueError("The function or its derivative is NaN or infinite at the estimates.")
-    return values.ravel(), np.zeros(values.size), gradients, labels or [f"f{i + 1}" for i in range(values.size)]
+    return values.ravel(), np.zeros(values.size), gradients, names or [f"f{i + 1}" for i in range(values.size)]
 
 
 def _null(labels: list[str], null: Array) -> str:

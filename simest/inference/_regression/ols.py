@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simest._data.checks import check_full_rank
-from simest._data.order import time_order
+from simest._data.order import likely_order, time_order
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, listing, warn
 from simest.exceptions import DataWarning
@@ -84,7 +84,7 @@ class Regression:
         if nobs < k + 2:
             raise ValueError(f"The sample is too short: {k} regressors need at least {k + 2} rows, not {nobs}.")
         check_full_rank(exog, names)
-        rows = _time_order(model.data, nobs) if time_series else _date_order(model.data.row_labels, nobs)
+        rows = _time_order(model.data, nobs) if time_series else _date_order(model.data.row_labels, endog, exog, names)
         endog = endog[rows]
         exog = exog[rows]
         basis = np.linalg.qr(exog)[0]
@@ -137,8 +137,13 @@ def _time_order(data: ModelData, nobs: int) -> Array:
     return time_order(data.row_labels, None)
 
 
-def _date_order(index: pd.Index | None, nobs: int) -> Array:
+def _date_order(index: pd.Index | None, endog: Array, exog: Array, names: list[str]) -> Array:
     """Order dated rows without a warning: it changes no statistic, but lags can only be found in time order."""
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique:
-        return index.argsort()
-    return np.arange(nobs)
+    rows = None if index is None else likely_order(index)
+    if rows is None:
+        return np.arange(len(endog))
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return rows
+    # Other labels may be no dates at all, so it takes a lag that appears in their order to confirm it.
+    noise = residuals(endog, np.linalg.qr(exog)[0]).std()
+    return rows if find_lags(endog[rows], exog[rows], names, noise) else np.arange(len(endog))
