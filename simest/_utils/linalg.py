@@ -64,7 +64,7 @@ def whiten(cov: Array, floor: Array | float = 0.0, n_identities: int = 0) -> Whi
     sd = np.sqrt(np.abs(cov.diagonal()))
     constant = sd <= floor
     scale = np.where(constant, np.inf, sd)
-    values, vectors, _ = lapack.dsyev(cov / scale / scale[:, None])
+    values, vectors, _ = lapack.dsyevd(cov / scale / scale[:, None])
     dropped = int(values.searchsorted(_REDUNDANT * len(sd) * max(values[-1], 1.0)))
     redundant = np.zeros(len(sd), dtype=bool)
     if n_identities:

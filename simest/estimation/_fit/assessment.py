@@ -13,7 +13,7 @@ from simest._utils.linalg import positive_part, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._covariance.noise import Noise
-from simest.estimation._covariance.parts import Covariance, CovarianceEstimate
+from simest.estimation._covariance.parts import Covariance
 from simest.estimation._covariance.weights import too_many_moments
 from simest.estimation._fit.adjustment import Adjusted
 from simest.estimation._fit.fit import Assessment, Calibration, WarmStart
@@ -21,13 +21,13 @@ from simest.estimation._fit.j_test import JTest
 from simest.estimation._fit.linear_replications import LinearReplications, Outcomes
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
-from simest.estimation._fit.signs import Signs, read_signs
+from simest.estimation._fit.signs import Signs, SimulatedSet, read_signs
 from simest.estimation._fit.steps import Estimate, weighted_criterion
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._report.reference import Reference
 
 # The contributions of at most so many simulated data sets are examined, and of fewer once they hold so many rows.
-_MOST_SETS = 4
+_MOST_SETS = 10
 _ENOUGH_ROWS = 50_000
 # With 199 replications, 5% and 1% tests have exactly these levels.
 _REPLICATIONS = 199
@@ -95,7 +95,7 @@ def is_regular(sandwich: Sandwich, found: Estimate) -> bool:
     return found.best.converged and 0 < sandwich.rank == len(sandwich.point.x) and not sandwich.at_bound()
 
 
-def _simulated_sets(evaluator: Evaluator, found: Estimate) -> Iterator[tuple[Array, CovarianceEstimate]]:
+def _simulated_sets(evaluator: Evaluator, found: Estimate) -> Iterator[SimulatedSet]:
     """Yield a few likes of the observed data set, each with the covariance that the fit's method finds in it."""
     noise = found.noise
     method = noise.method

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simest._utils.linalg import norm, pseudo_inverse, whiten
+from simest._utils.linalg import svd, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.noise import Noise
-from simest.estimation._covariance.parts import Covariance, CovarianceEstimate
+from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.j_test import hotelling_factor
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
@@ -24,6 +24,8 @@ from simest.estimation._problem.evaluator import Evaluator
 
 # With fewer usable replications than this share, they do not describe the estimator.
 _LEAST_USABLE_SHARE = 0.9
+# In units of the mean covariance: this keeps a replication's own covariance invertible.
+_RIDGE = 1e-10
 
 
 class _Replication(NamedTuple):
@@ -90,15 +92,27 @@ class LinearReplications:
 
         `n_sets` is the number of data sets in that mean, if they are plain likes of the observed one.
         """
-        jacobian = self.sandwich.point.jacobian @ self.sandwich.directions.identified
-        errors, covs, j_statistics = [], [], []
-        for replication, error in zip(self.replications, self._moment_errors(simulation, n_sets), strict=True):
-            sensitivity = replication.sensitivity
-            errors.append(sensitivity @ error)
-            covs.append(replication.data_variance + sensitivity @ simulation @ sensitivity.T)
-            whitener = self.noise.whiten(replication.data.matrix + simulation).matrix
-            j_statistics.append(_j_statistic(whitener @ jacobian, whitener @ error, replication.data.df))
-        return Outcomes(np.array(errors), np.array(covs), np.array(j_statistics))
+        moment_errors = self._moment_errors(simulation, n_sets)
+        sensitivities = np.array([replication.sensitivity for replication in self.replications])
+        data_variances = np.array([replication.data_variance for replication in self.replications])
+        errors = np.einsum("bkm,bm->bk", sensitivities, moment_errors)
+        covs = data_variances + sensitivities @ simulation @ sensitivities.transpose(0, 2, 1)
+        return Outcomes(errors, covs, self._j_statistics(moment_errors, simulation))
+
+    def _j_statistics(self, moment_errors: Array, simulation: Array) -> Array:
+        """J is the Wald statistic of the combinations of the moments that no parameter moves."""
+        sandwich = self.sandwich
+        whitener = self.noise.whiten(self.mean_covariance + simulation).matrix
+        jacobian = whitener @ sandwich.point.jacobian @ sandwich.directions.identified
+        unmoved = svd(jacobian.T)[2][sandwich.rank :] @ whitener
+        shared = unmoved @ simulation @ unmoved.T + _RIDGE * np.eye(len(unmoved))
+        statistics = np.zeros(len(self))
+        for index, (replication, error) in enumerate(zip(self.replications, moment_errors @ unmoved.T, strict=True)):
+            cov = unmoved @ replication.data.matrix @ unmoved.T + shared
+            statistics[index] = (
+                hotelling_factor(len(unmoved), replication.data.df) * error @ np.linalg.solve(cov, error)
+            )
+        return statistics
 
     def cost_of_estimated_weights(self) -> tuple[float, float]:
         """Return the largest bias in standard deviations, and the largest RMSE over that of the model's weights."""
@@ -130,11 +144,14 @@ def _replicate(
     if estimate is None:
         return None
     matrix = filling = _filled(estimate.matrix, noise, sandwich)
-    if weights.name in ("optimal", "iterated", "diagonal"):
-        simulation = matrix / noise.n_sim if noise.scheme_noise is None else noise.scheme_noise
-        criterion = weights.criterion(problem.target, Covariance(matrix, simulation), noise, len(sandwich.point.x))
-        sandwich = replace(sandwich, criterion=criterion)
-    if weights.is_optimal:
+    weights_matter = len(sandwich.criterion.metric) > sandwich.rank
+    total = matrix + (matrix / noise.n_sim if noise.scheme_noise is None else noise.scheme_noise)
+    if weights_matter and weights.name == "diagonal":
+        root = np.diag(1 / np.sqrt(np.where(total.diagonal() > noise.floor**2, total.diagonal(), np.inf)))
+        sandwich = replace(sandwich, criterion=replace(sandwich.criterion, root=root))
+    elif weights_matter and weights.is_optimal:
+        root = noise.whiten(total).matrix
+        sandwich = replace(sandwich, criterion=replace(sandwich.criterion, root=root, metric=root))
         filling = _filled(leverage_corrected_covariance(sandwich, evaluator, noise.method, estimate), noise, sandwich)
     sensitivity = sandwich.sensitivity
     data = replace(estimate, matrix=matrix, rows=None)
@@ -144,10 +161,3 @@ def _replicate(
 def _filled(matrix: Array, noise: Noise, sandwich: Sandwich) -> Array:
     """Give the moments that are constant in a simulated data set the variance that they have in the fit."""
     return matrix + np.diag(sandwich.moment_cov.data.diagonal() * (matrix.diagonal() <= noise.floor**2))
-
-
-def _j_statistic(jacobian: Array, error: Array, covariance_df: float) -> float:
-    df = len(error) - jacobian.shape[1]
-    if df < 1:
-        return 0.0
-    return hotelling_factor(df, covariance_df) * norm(error - jacobian @ (pseudo_inverse(jacobian) @ error)) ** 2

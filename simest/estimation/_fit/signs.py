@@ -27,9 +27,12 @@ _SKEWNESS = 0.3
 _BIAS = 0.35
 _SKEWNESS_OF_J = 0.45
 _FEW_INDEPENDENT_PERIODS = 10
-# The means of so many stretches of each series test the HAC estimate, at this level.
-_STRETCHES = 8
-_LEVEL = 0.01
+# So many of the slowest cycles of each series test the HAC estimate, at this level.
+_SLOW_CYCLES = 4
+_LEVEL = 0.02
+
+# A simulated data set, and the covariance that the fit's method finds in it.
+SimulatedSet = tuple[Array, CovarianceEstimate]
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def read_signs(
     noise: Noise,
     dependence: Dependence,
     sandwich: Sandwich,
-    simulated: list[tuple[Array, CovarianceEstimate]],
+    simulated: list[SimulatedSet],
 ) -> Signs:
     """Examine the data's contributions, and the `simulated` data sets with their covariances."""
     data = noise.data
@@ -71,7 +74,7 @@ def read_signs(
         "heavy tails": _skewness(influences) > _SKEWNESS or bias > _BIAS or skewness_of_j > _SKEWNESS_OF_J,
         "empty moments": noise.constants.empty.any(),
         "persistence": is_persistent
-        or (dependence.kind == "hac" and _misses_slow_part(problem, sensitivity, simulated)),
+        or (dependence.kind == "hac" and _misses_slow_part(problem, sensitivity, data, simulated)),
     }
     reasons = tuple(reason for reason, is_shown in signs.items() if is_shown)
     own_bias = _leverage_terms(sums[:1], sandwich)[0] if reasons or bias > _BIAS / len(sums) else 0.0
@@ -135,20 +138,24 @@ def _independent_periods(problem: DataProblem) -> float:
 
 
 def _misses_slow_part(
-    problem: DataProblem, sensitivity: Array, simulated: list[tuple[Array, CovarianceEstimate]]
+    problem: DataProblem, sensitivity: Array, data: CovarianceEstimate, simulated: list[SimulatedSet]
 ) -> bool:
-    """Tell whether long stretches of the simulated series differ more than their HAC estimates allow."""
-    means = []
-    for endog, estimate in simulated:
+    """Tell whether the slowest cycles of the series vary more than their HAC estimates allow.
+
+    Without a slow part, each cosine projection has the variance of the mean (Müller and Watson 2008).
+    """
+    estimates = [data, *(estimate for _, estimate in simulated)]
+    cycles = []
+    for estimate in estimates:
         assert estimate.rows is not None
-        influences = sensitivity @ centred(estimate.rows)
-        length = influences.shape[1] // _STRETCHES
-        stretches = influences[:, : length * _STRETCHES].reshape(len(influences), _STRETCHES, length)
-        level = sensitivity @ problem.statistics.of(problem.sample.with_endog(endog))
-        means.append(stretches.mean(axis=2) + level[:, None])
-    if not means or not len(sensitivity):
-        return False
-    variances = np.hstack(means).var(axis=1, ddof=1) / _STRETCHES
-    claimed = np.mean([quadratic_forms(sensitivity, estimate.matrix) for _, estimate in simulated], axis=0)
-    df = len(means) * _STRETCHES - 1
-    return bool(np.any(variances > claimed * special.chdtri(df, _LEVEL / len(sensitivity)) / df))
+        n_rows = len(estimate.rows)
+        phases = np.pi * np.outer(np.arange(1, _SLOW_CYCLES + 1), np.arange(n_rows) + 0.5) / n_rows
+        cycles.append(np.sqrt(2) / n_rows * np.cos(phases) @ estimate.rows @ sensitivity.T)
+    squares = np.sum(np.vstack(cycles) ** 2, axis=0)
+    df = _SLOW_CYCLES * len(estimates)
+    if len(simulated) > 1:
+        means = problem.statistics_of(np.array([endog for endog, _ in simulated])) @ sensitivity.T
+        squares += len(means) * means.var(axis=0)
+        df += len(means) - 1
+    claimed = np.mean([quadratic_forms(sensitivity, estimate.matrix) for estimate in estimates], axis=0)
+    return bool(np.any(squares > claimed * special.chdtri(df, _LEVEL / len(sensitivity))))
