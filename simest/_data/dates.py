@@ -19,6 +19,7 @@ FIRST_YEAR = 1700
 LAST_YEAR = 2199
 # A year has at most this many weeks, the shortest period that labels commonly count within it.
 MOST_PERIODS = 53
+_LEAP_YEAR = 2000
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:length]: i + 1 for i, name in enumerate(_MONTH_NAMES.split()) for length in (3, 4, None)}
 _FILLERS = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b")
@@ -189,7 +190,7 @@ def _calendar_readings(years: Array, months: Array, days: Array) -> list[Reading
         return []
     months = months.astype(int)
     # February may have its leap day in any year, since two digits do not tell the century.
-    lengths = np.array([0, *(calendar.monthrange(2000, month)[1] for month in range(1, 13))])
+    lengths = np.array([0, *(calendar.monthrange(_LEAP_YEAR, month)[1] for month in range(1, 13))])
     if np.any(days > lengths[months]):
         return []
     first_days = ((years.astype(int) - 1970) * 12 + months - 1).astype("datetime64[M]").astype("datetime64[D]")
@@ -262,7 +263,7 @@ def field_readings(fields: list[Field]) -> list[Reading]:
                 found += [_year_and_period(years, period.values) for years in _years(year, has_full_year)]
         for month, day in (fields, fields[::-1]):
             if not day.is_month_name:
-                found += _calendar_readings(np.full(len(day.values), 2000), month.values, day.values)
+                found += _calendar_readings(np.full(len(day.values), _LEAP_YEAR), month.values, day.values)
     if len(fields) == 3:
         first, second, third = fields
         for year, month, day in ((first, second, third), (third, first, second), (third, second, first)):

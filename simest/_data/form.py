@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simest._utils.frames import Origin, convert
-from simest._utils.typing import Array, Labelled
+from simest._utils.typing import Array, Data, Labelled
 
 
 class Container(enum.Enum):
@@ -47,7 +47,7 @@ class Form:
     origin: Origin | None = None
 
     @classmethod
-    def of(cls, data: Any) -> Form:
+    def of(cls, data: Data) -> Form:
         """Read the form of data of any library."""
         if type(data) is np.ndarray and data.dtype.kind == "f":
             return PLAIN
@@ -113,7 +113,7 @@ class Form:
 PLAIN = Form()
 
 
-def _kinds(dtypes: Any) -> tuple[tuple[int, str], ...]:
+def _kinds(dtypes: Iterable[object]) -> tuple[tuple[int, str], ...]:
     kinds = (getattr(dtype, "kind", "f").replace("u", "i") for dtype in dtypes)
     return tuple((position, kind) for position, kind in enumerate(kinds) if kind in "bi")
 

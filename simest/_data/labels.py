@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ def default_names(count: int) -> list[str]:
     return [f"m{i + 1}" for i in range(count)]
 
 
-def labelled(result: Any, what: str) -> tuple[Array, list[str] | None]:
+def labelled(result: object, what: str) -> tuple[Array, list[str] | None]:
     """Split what a user's function returned into numbers, and labels of the last axis if it has any.
 
     A label that repeats, as after `pandas.concat`, is numbered from its second use on.
@@ -39,14 +39,14 @@ def labelled(result: Any, what: str) -> tuple[Array, list[str] | None]:
     return values, None if labels is None else numbered(labels)
 
 
-def own_labels(result: Any) -> pd.Index | None:
+def own_labels(result: object) -> pd.Index | None:
     """Return the labels of the last axis of a pandas object, unless they only count."""
     if not isinstance(result, pd.DataFrame | pd.Series) or isinstance(result.axes[-1], pd.RangeIndex):
         return None
     return result.axes[-1]
 
 
-def numbered(labels: Iterable[Any]) -> list[str]:
+def numbered(labels: Iterable[object]) -> list[str]:
     """Return distinct texts for the labels."""
     uses: Counter[str] = Counter()
     texts = []
@@ -56,7 +56,7 @@ def numbered(labels: Iterable[Any]) -> list[str]:
     return texts
 
 
-def flattened(result: Any, what: str) -> tuple[Array, list[str] | None]:
+def flattened(result: object, what: str) -> tuple[Array, list[str] | None]:
     """Return statistics of any layout as one vector. An entry of a table or a dict is named ``column[row]``."""
     result = _converted(result, what)
     if isinstance(result, dict):
@@ -68,7 +68,7 @@ def flattened(result: Any, what: str) -> tuple[Array, list[str] | None]:
     return values.reshape(-1), labels
 
 
-def _flattened_dict(result: dict[Any, Any], what: str) -> tuple[Array, list[str]]:
+def _flattened_dict(result: dict[Hashable, object], what: str) -> tuple[Array, list[str]]:
     if not result:
         raise ValueError(f"{what} are an empty dict.")
     parts = []
@@ -83,13 +83,13 @@ def _flattened_dict(result: dict[Any, Any], what: str) -> tuple[Array, list[str]
     return np.concatenate(parts), numbered(names)
 
 
-def _converted(result: Any, what: str) -> Any:
+def _converted(result: object, what: str) -> Any:
     if result is None:
         raise TypeError(f"{what} are None. The function needs a return statement.")
     return as_pandas(result)
 
 
-def aligned(result: Any, names: list[str], source: str = "a simulated data set") -> Array:
+def aligned(result: object, names: list[str], source: str = "a simulated data set") -> Array:
     """Bring statistics, or columns of contributions, into the order of the observed `names`."""
     return in_order(*labelled(result, f"The moments of {source}"), names, source)
 

@@ -130,7 +130,7 @@ def prepare(
     )
 
 
-def as_table(data: Any, name: str) -> tuple[Any, Origin | None]:
+def as_table(data: Data, name: str) -> tuple[Any, Origin | None]:
     """Convert data of any library to pandas, and a dict of columns too."""
     if not isinstance(data, dict):
         return convert(data)
@@ -140,7 +140,14 @@ def as_table(data: Any, name: str) -> tuple[Any, Origin | None]:
         raise ValueError(f"{name} is a dict, but not of columns of one length: {error}") from None
 
 
-def _gather(endog: Any, exog: Any, groups: Any, time: Any, weights: Any, structure: Structure | None) -> _Inputs:
+def _gather(
+    endog: Data,
+    exog: Data | None,
+    groups: RowLabels | None,
+    time: RowLabels | None,
+    weights: RowLabels | None,
+    structure: Structure | None,
+) -> _Inputs:
     """Convert the inputs, look up the labels that were given by name, and check that the rows belong together."""
     tables = {}
     origins = {}
@@ -180,7 +187,7 @@ def _gather(endog: Any, exog: Any, groups: Any, time: Any, weights: Any, structu
     return _Inputs(numbers, rows.get("groups"), rows.get("time"), index, notes)
 
 
-def named_labels(name: Hashable, tables: Mapping[str, Any], what: str) -> pd.Index:
+def named_labels(name: Hashable, tables: Mapping[str, Data], what: str) -> pd.Index:
     """Return the column or index level of this name, from the first table that has one."""
     valid = []
     for table in tables.values():
@@ -207,7 +214,7 @@ def _without_column(tables: dict[str, Any], name: str) -> dict[str, Any]:
     return remaining
 
 
-def _numbers(table: Any, origin: Origin | None, name: str) -> _Numbers:
+def _numbers(table: Data, origin: Origin | None, name: str) -> _Numbers:
     values = as_floats(table, name)
     if values.ndim == 0 or values.size == 0:
         raise ValueError(f"{name} holds no observations.")
@@ -224,7 +231,7 @@ def _with_index(part: _Numbers, index: pd.Index) -> _Numbers:
     return replace(part, form=replace(part.form, index=index))
 
 
-def _row_labels(given: Any, name: str) -> pd.Index:
+def _row_labels(given: RowLabels, name: str) -> pd.Index:
     if isinstance(given, pd.Index):
         return given
     if isinstance(given, pd.DataFrame) and name == "time" and given.shape[1] > 1:
@@ -247,7 +254,7 @@ def _check_lengths(lengths: dict[str, int]) -> None:
         raise ValueError(f"The lengths differ: {sizes}.")
 
 
-def _common_index(converted: dict[str, Any], originals: dict[str, Any]) -> pd.Index | None:
+def _common_index(converted: Mapping[str, object], originals: Mapping[str, object]) -> pd.Index | None:
     indexes = {}
     for name, data in converted.items():
         if isinstance(data, pd.Series | pd.DataFrame):

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, Self
+from typing import Self
 
 
 class Copyable:
-    def copy_with(self, **attributes: Any) -> Self:
+    def copy_with(self, **attributes: object) -> Self:
         """Return a shallow copy with these attributes set."""
         changed = copy.copy(self)
         changed.__dict__.update(attributes)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from simest._utils.typing import Array
 _STEP = 1e-6
 
 
-def keyword_parameters(function: Callable[..., Any], n_positional: int) -> dict[str, bool]:
+def keyword_parameters(function: Callable[..., object], n_positional: int) -> dict[str, bool]:
     """Return the parameters that remain after so many positional arguments, and whether each has a default."""
     try:
         signature = inspect.signature(function)

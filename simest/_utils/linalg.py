@@ -16,6 +16,12 @@ _REDUNDANT = 1e-13
 _SECOND_ORDER = 0.1
 # Singular values of a Jacobian with unit columns below this mean that the moments do not move.
 _UNIDENTIFIED = 1e-8
+# A moment takes part in a redundancy if this share of its squared length lies in the dropped directions.
+_INVOLVED = 1e-8
+# A function is left open if this share of its gradient's length lies in directions that move no moment.
+_OPEN = 0.01
+# Singular values of a matrix with unit columns below this are zero up to rounding.
+_SINGULAR = 1e-15
 
 
 def norm(vector: Array) -> float:
@@ -70,7 +76,7 @@ def whiten(cov: Array, floor: Array | float = 0.0, n_identities: int = 0) -> Whi
     if n_identities:
         dropped = max(dropped, min(n_identities + int(constant.sum()), int(values.searchsorted(_SECOND_ORDER))))
     elif dropped:
-        redundant = ~constant & ((vectors[:, :dropped] ** 2).sum(axis=1) > 1e-8)
+        redundant = ~constant & ((vectors[:, :dropped] ** 2).sum(axis=1) > _INVOLVED)
     return Whitening((vectors[:, dropped:] / np.sqrt(values[dropped:])).T / scale, scale, constant, redundant)
 
 
@@ -97,13 +103,13 @@ def pseudo_inverse(matrix: Array) -> Array:
     """Invert a matrix of full column rank from the left."""
     norms = column_norms(matrix)
     left, values, right = svd(matrix / norms)
-    return (right.T / np.where(values > 1e-15, values, np.inf) / norms[:, None]) @ left.T
+    return (right.T / np.where(values > _SINGULAR, values, np.inf) / norms[:, None]) @ left.T
 
 
 def unidentified(gradients: Array, null: Array, norms: Array) -> Array:
     """Tell which functions, given by their gradients, change along the directions that move no moment."""
     scaled = gradients / norms
-    return np.linalg.norm(scaled @ null, axis=1) > 0.01 * np.linalg.norm(scaled, axis=1)
+    return np.linalg.norm(scaled @ null, axis=1) > _OPEN * np.linalg.norm(scaled, axis=1)
 
 
 def group_sums(groups: Array, series: Array) -> Array:

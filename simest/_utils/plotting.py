@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_COLUMNS = 3
 
 
-def axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> tuple[Any, list[Any]]:
+def axes(
+    ax: Axes | Sequence[Axes] | None, count: int = 1, size: tuple[float, float] = (6.0, 3.8)
+) -> tuple[Any, list[Any]]:
     """Return the figure and `count` axes: the user's, or a new grid with panels of the given size."""
     if ax is not None:
-        given = list(np.ravel(ax))
+        given = list(np.asarray(ax, dtype=object).flat)
         if len(given) != count:
             raise ValueError(f"This plot has {count} panels, so ax must hold {count} axes, not {len(given)}.")
         return given[0].figure, given

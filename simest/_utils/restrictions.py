@@ -6,7 +6,6 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,7 +32,7 @@ class LinearRestrictions:
 
 
 def read_linear(
-    restrictions: Any, names: Sequence[str], what: str = "The hypothesis", *, inequalities: bool = False
+    restrictions: object, names: Sequence[str], what: str = "The hypothesis", *, inequalities: bool = False
 ) -> LinearRestrictions:
     """Read restrictions on the coefficients `names`. Messages call them `what`.
 
@@ -46,7 +45,12 @@ def read_linear(
     names = list(names)
     if len(set(names)) < len(names):
         raise ValueError(f"The coefficients repeat a name: {listing(names)}. Rename them.")
-    if hasattr(restrictions, "coefs") and hasattr(restrictions, "constants"):  # patsy's LinearConstraint
+    if (
+        hasattr(restrictions, "coefs")
+        and hasattr(restrictions, "constants")
+        and hasattr(restrictions, "variable_names")
+    ):
+        # patsy's LinearConstraint
         restrictions = (pd.DataFrame(restrictions.coefs, columns=restrictions.variable_names), restrictions.constants)
     if isinstance(restrictions, Mapping | pd.Series):
         return _from_mapping(restrictions, names, what)
@@ -64,7 +68,7 @@ def _equalities(matrix: Array, constants: Array, names: list[str]) -> LinearRest
     return LinearRestrictions(matrix, constants, ["="] * len(matrix), labels)
 
 
-def _from_mapping(values: Mapping[Any, Any] | pd.Series, names: list[str], what: str) -> LinearRestrictions:
+def _from_mapping(values: Mapping[object, object] | pd.Series, names: list[str], what: str) -> LinearRestrictions:
     stated = {str(name): value for name, value in values.items()}
     check_names(stated, names, what)
     if not stated:
@@ -74,7 +78,7 @@ def _from_mapping(values: Mapping[Any, Any] | pd.Series, names: list[str], what:
     return _equalities(matrix, constants, names)
 
 
-def _from_matrix(matrix: Any, constants: Any, names: list[str], what: str) -> LinearRestrictions:
+def _from_matrix(matrix: object, constants: object, names: list[str], what: str) -> LinearRestrictions:
     if isinstance(matrix, pd.Series):
         matrix = matrix.to_frame().T
     # A frame that was built from an array has no labels to match.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sized
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ def _raised_by_generator(error: Exception) -> bool:
     return bool(modules) and modules[-1].startswith("numpy.random")
 
 
-def stack(function: Callable[[Any], Array], items: Any, names: Any, strict: bool = False) -> Array:
+def stack(function: Callable[[Any], Array], items: Collection[object], names: Sized, strict: bool = False) -> Array:
     """Apply `function` to each item, with NaN where it has no value unless `strict`."""
     values = np.full((len(items), len(names)), np.nan)
     for i, item in enumerate(items):

@@ -30,7 +30,7 @@ _SHOWN_LENGTH = 70
 
 def warn(message: str, category: type[SimestWarning]) -> None:
     """Give a warning that points at the user's line, however deep the call."""
-    frame: Any = sys._getframe()
+    frame = sys._getframe()
     level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
@@ -38,20 +38,25 @@ def warn(message: str, category: type[SimestWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(names: Iterable[Any]) -> str:
+def listing(names: Iterable[object]) -> str:
     """Quote names for a message."""
     return ", ".join(repr(name.item() if isinstance(name, np.generic) else name) for name in names)
 
 
-def check_count(value: Any, name: str, minimum: int = 1) -> int:
+def check_count(value: object, name: str, minimum: int = 1) -> int:
     """Return `value` as an int. A whole float such as ``1e4`` passes."""
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or int(value) < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    return int(value)
+    is_number = not isinstance(value, bool)
+    if (
+        is_number
+        and isinstance(value, numbers.Integral | float)
+        and float(value).is_integer()
+        and int(value) >= minimum
+    ):
+        return int(value)
+    raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
 
 
-def check_number(value: Any, name: str, above: float = -np.inf, below: float = np.inf) -> float:
+def check_number(value: object, name: str, above: float = -np.inf, below: float = np.inf) -> float:
     """Return `value` as a finite float strictly between the limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not above < float(value) < below:
         limits = []
@@ -64,13 +69,13 @@ def check_number(value: Any, name: str, above: float = -np.inf, below: float = n
     return float(value)
 
 
-def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+def check_choice(value: object, name: str, choices: Collection[object]) -> None:
     """Refuse an option that is not one of `choices`."""
     if not isinstance(value, _OPTION) or value not in choices:
         raise ValueError(f"{name} must be one of {listing(choices)}, not {value!r}.")
 
 
-def check_names(given: Iterable[Any], valid: Collection[Any], where: str) -> None:
+def check_names(given: Iterable[object], valid: Collection[object], where: str) -> None:
     """Refuse unknown names, and list the valid ones."""
     for name in given:
         if name not in valid:
@@ -168,7 +173,9 @@ def _hint(value: object) -> str:
     return ""
 
 
-def place(position: Sequence[int], index: pd.Index | None = None, columns: Any = None) -> str:
+def place(
+    position: Sequence[int], index: pd.Index | None = None, columns: Sequence[object] | pd.Index | None = None
+) -> str:
     """Name an entry of the data by its row and column, with their labels where there are any."""
     row = position[0]
     text = f"row {row}"
@@ -185,7 +192,7 @@ def check_finite(
     values: Array,
     name: str,
     index: pd.Index | None = None,
-    columns: Any = None,
+    columns: Sequence[object] | pd.Index | None = None,
     remedy: str = "Remove or replace them.",
 ) -> None:
     """Refuse NaN and infinity, with their count and first place."""

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from simest._data.sample import Sample
-from simest._utils.typing import Array
+from simest._utils.hooks import returned_by_prepare
+from simest._utils.typing import Array, Data
 from simest.auxiliary.base import Auxiliary
 
 
@@ -43,10 +44,10 @@ class CompleteRows(Auxiliary):
         return True
 
     def prepare(self, sample: Sample) -> Self:
-        prepared = self.plug_in.prepare(sample.complete_rows())
+        prepared = returned_by_prepare(self.plug_in.prepare(sample.complete_rows()), self.plug_in)
         return self.copy_with(plug_in=prepared, statistic_names=prepared.statistic_names, notes=prepared.notes)
 
-    def statistics(self, sample: Sample) -> Any:
+    def statistics(self, sample: Sample) -> Data:
         return self.plug_in.statistics(_complete_rows(sample))
 
     def contributions(self, sample: Sample) -> Array | None:
@@ -58,7 +59,7 @@ class CompleteRows(Auxiliary):
     def score(self, sample: Sample, estimate: Array) -> Array:
         return _on_all_rows(self.plug_in.score(_complete_rows(sample), estimate), sample)
 
-    def simulate(self, estimate: Array, innovations: Any, sample: Sample) -> Array:
+    def simulate(self, estimate: Array, innovations: Array, sample: Sample) -> Array:
         return self.plug_in.simulate(estimate, innovations, replace(sample, missing="raise", holes=None))
 
     def offers(self, method: str) -> bool:

@@ -7,27 +7,47 @@ from simest._utils.typing import Array
 
 
 @kernel
-def equations(x: Array, errors: Array, influence: bool) -> None:
-    """Turn rows of regressors, in place, into the terms of the normal equations or the coefficients' influences."""
+def _eliminate(x: Array) -> tuple[Array, Array]:
+    """Diagonalise the Gram matrix of the rows of `x` by Gauss-Jordan. Return it, and the row operations' factors."""
     k, n = x.shape
-    gram, factors = np.empty((k, k)), np.empty((k, k))
-    for i in range(k if influence else 0):
+    gram = np.empty((k, k))
+    factors = np.empty((k, k))
+    for i in range(k):
         for j in range(i + 1):
             gram[i, j] = gram[j, i] = dot(x[i], x[j]) / n
-    # Gauss-Jordan's row operations on the Gram matrix, repeated on x, multiply it by the inverse.
-    for pivot in range(k if influence else 0):
+    for pivot in range(k):
         for i in range(k):
             factors[pivot, i] = 0.0 if i == pivot else gram[i, pivot] / gram[pivot, pivot]
             for j in range(k):
                 gram[i, j] -= factors[pivot, i] * gram[pivot, j]
-    for low in range(0, n, BLOCK):
-        for pivot in range(k if influence else 0):
-            for i in range(k):
-                row, source, factor = x[i, low : low + BLOCK], x[pivot, low:], factors[pivot, i]
-                for t in range(len(row) if factor else 0):
-                    row[t] -= factor * source[t]
+    return gram, factors
+
+
+@kernel
+def equations(x: Array, errors: Array, influence: bool) -> None:
+    """Turn rows of regressors, in place, into the terms of the normal equations or the coefficients' influences."""
+    k, n = x.shape
+    if not influence:
         for i in range(k):
-            row, source, factor = x[i, low : low + BLOCK], errors[low:], 1 / gram[i, i] if influence else 1.0
+            for t in range(n):
+                x[i, t] *= errors[t]
+        return
+    # The row operations, repeated on x, multiply it by the inverse of the Gram matrix.
+    diagonal, factors = _eliminate(x)
+    for low in range(0, n, BLOCK):
+        for pivot in range(k):
+            source = x[pivot, low:]
+            for i in range(k):
+                factor = factors[pivot, i]
+                if factor == 0:
+                    continue
+                row = x[i, low : low + BLOCK]
+                for t in range(len(row)):
+                    row[t] -= factor * source[t]
+        source = errors[low:]
+        for i in range(k):
+            row = x[i, low : low + BLOCK]
+            factor = 1 / diagonal[i, i]
             for t in range(len(row)):
                 row[t] *= factor * source[t]
 
@@ -35,15 +55,20 @@ def equations(x: Array, errors: Array, influence: bool) -> None:
 @kernel
 def autoregression_equations(y: Array, estimate: Array, constant: bool, influence: bool) -> Array:
     """Return a row for each statistic of an AR(p): its score at `estimate`, or its influence function."""
-    p = len(estimate) - constant - 1
+    first_lag = 1 if constant else 0
+    p = len(estimate) - first_lag - 1
     n = len(y) - p
     out = np.empty((len(estimate), n))
-    errors, now, intercept = out[-1], y[p:], estimate[0] if constant else 0.0
+    errors = out[-1]
+    now = y[p:]
+    intercept = estimate[0] if constant else 0.0
     for t in range(n):
         out[0, t] = 1.0
         errors[t] = now[t] - intercept
     for lag in range(p):
-        row, lagged, weight = out[constant + lag], y[p - 1 - lag :], estimate[constant + lag]
+        row = out[first_lag + lag]
+        lagged = y[p - 1 - lag :]
+        weight = estimate[first_lag + lag]
         for t in range(n):
             row[t] = lagged[t]
             errors[t] -= weight * lagged[t]
@@ -58,8 +83,11 @@ def autoregression_equations(y: Array, estimate: Array, constant: bool, influenc
 def autoregressions(series: Array, p: int, constant: bool) -> Array:
     """Fit an AR(p) to each row from its cross-products, with no matrix of lags."""
     count, n = series.shape
-    out = np.empty((count, p + constant + 1))
-    cross, sums, y = np.empty((p + 1, p + 1)), np.empty(p + 1), np.empty(n)
+    first_lag = 1 if constant else 0
+    out = np.empty((count, first_lag + p + 1))
+    cross = np.empty((p + 1, p + 1))
+    sums = np.empty(p + 1)
+    y = np.empty(n)
     for s in range(count):
         # Centring keeps the sums accurate when the mean is large.
         centre = 0.0
@@ -93,7 +121,7 @@ def autoregressions(series: Array, p: int, constant: bool) -> Array:
                         cross[i, j] -= factor * cross[k, j]
         intercept = centre + sums[0] / (n - p)
         for k in range(1, p + 1):
-            out[s, constant + k - 1] = cross[k, 0]
+            out[s, first_lag + k - 1] = cross[k, 0]
             intercept -= cross[k, 0] * (centre + sums[k] / (n - p))
         if constant:
             out[s, 0] = intercept
@@ -106,14 +134,16 @@ def autoregress(path: Array, coefficients: Array) -> None:
     """Add the lags' effects, in place, to rows that hold the start values and then the innovations."""
     n, q = path.shape
     p = coefficients.shape[1] // q
-    if q == 1 and p:
+    if q == 1 and p > 0:
         # The newest value stays in a register, so that no period waits for memory.
-        y, last = path.reshape(-1), path[p - 1, 0]
+        y = path.reshape(-1)
+        last = path[p - 1, 0]
         for t in range(p, n):
             total = y[t]
             for lag in range(1, p):
                 total += coefficients[0, lag] * y[t - 1 - lag]
-            y[t] = last = total + coefficients[0, 0] * last
+            last = total + coefficients[0, 0] * last
+            y[t] = last
         return
     for t in range(p, n):
         for i in range(q):

@@ -39,7 +39,7 @@ class _Rows:
         return len(self.values)
 
 
-def rows_are_observations(function: Callable[[Sample], Any], result: Any, sample: Sample) -> bool | None:
+def rows_are_observations(function: Callable[[Sample], object], result: object, sample: Sample) -> bool | None:
     """Tell whether `result`, which `function` gave for `sample`, holds contributions. None if the evidence is split."""
     rows = _as_rows(result)
     if rows is None or len(rows) < 2:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,9 @@ from simest.auxiliary.base import Auxiliary
 
 # Reordering the windows of a series may move their contributions by this share of a standard deviation.
 _WINDOW_TOLERANCE = 0.1
+# Sums in another order differ by this share of themselves, or near zero by this share of the largest statistic.
+_ROUNDING = 1e-9
+_NEGLIGIBLE = 1e-12
 
 
 class Moments(Auxiliary):
@@ -117,7 +120,7 @@ class Moments(Auxiliary):
             _keys=keys,
         )
 
-    def _call(self, sample: Sample, style: Style) -> Any:
+    def _call(self, sample: Sample, style: Style) -> Data:
         if sample.is_resample:
             for column in self._ids:
                 sample = column.renumbered(sample)
@@ -131,7 +134,7 @@ class Moments(Auxiliary):
     def _ignores_values(self, sample: Sample, column: IdColumn) -> bool:
         after = attempt(lambda: self._unweighted(column.shuffled(sample)))
         before = self._unweighted(sample)
-        return after is not None and np.allclose(after, before, rtol=1e-9, atol=1e-12 * np.abs(before).max())
+        return after is not None and np.allclose(after, before, rtol=_ROUNDING, atol=_NEGLIGIBLE * np.abs(before).max())
 
     def _unweighted(self, sample: Sample) -> Array:
         """Return statistics that do not depend on the order of the contributions."""
@@ -143,7 +146,7 @@ class Moments(Auxiliary):
         parts = result.values() if isinstance(result, dict) else [result]
         return np.concatenate([_entries(part) for part in parts])
 
-    def _holds_contributions(self, result: Any, sample: Sample, style: Style) -> bool:
+    def _holds_contributions(self, result: object, sample: Sample, style: Style) -> bool:
         if self.returns != "auto":
             return self.returns == "contributions"
         per_row = rows_are_observations(lambda other: self._call(other, style), result, sample)
@@ -157,7 +160,7 @@ class Moments(Auxiliary):
             )
         return per_row
 
-    def _refuse_transposed(self, result: Any, sample: Sample, style: Style) -> None:
+    def _refuse_transposed(self, result: object, sample: Sample, style: Style) -> None:
         """Refuse a result that has its observations along another axis than the first."""
         if isinstance(result, dict):
             shapes = [np.shape(as_pandas(entry)) for entry in result.values()]
@@ -251,7 +254,7 @@ class Moments(Auxiliary):
         return "moments"
 
 
-def _wanted_keywords(function: Callable[..., Any], sample: Sample) -> tuple[str, ...]:
+def _wanted_keywords(function: Callable[..., Data], sample: Sample) -> tuple[str, ...]:
     """Return which of `weights` and `groups` to pass. A default of the user's stays where the sample has none."""
     has_default = keyword_parameters(function, n_positional=1 if sample.exog is None else 2)
     known = {"weights": sample.weights, "groups": sample.groups}
@@ -279,7 +282,7 @@ def _marked(rows: Array, sample: Sample) -> Array:
     return np.where(np.isnan(rows), np.inf, rows)
 
 
-def _contributions(result: Any, what: str) -> tuple[Array, list[str] | None]:
+def _contributions(result: object, what: str) -> tuple[Array, list[str] | None]:
     """Return contributions as a matrix, with the labels of its columns."""
     if isinstance(result, pd.Series):
         result = result.array
@@ -291,7 +294,7 @@ def _contributions(result: Any, what: str) -> tuple[Array, list[str] | None]:
     return values, labels
 
 
-def _entries(result: Any) -> Array:
+def _entries(result: object) -> Array:
     """Return the numbers of a result, without the cost of naming each."""
     if isinstance(result, dict):
         return flattened(result, "The moments")[0]

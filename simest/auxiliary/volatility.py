@@ -23,6 +23,7 @@ _DAMPING_FACTOR = 5
 _LEAST_RAISED_DAMPING = 1e-4
 # A step is good if the likelihood gains this share of what its slope promised.
 _GOOD_GAIN = 0.25
+_ROOT_TOLERANCE = 1e-12
 # A root of the scores further from the search's maximum than this is another point.
 _SAME_MAXIMUM = 0.02
 # As a share of each parameter's scale, the forward step that defines the filter's score.
@@ -102,7 +103,7 @@ class QuasiLikelihood(Auxiliary):
         if not free.any():
             return x
         root = x.copy()
-        root[free] = optimize.root(equations, x[free], tol=1e-12).x
+        root[free] = optimize.root(equations, x[free], tol=_ROOT_TOLERANCE).x
         is_inside = np.all((root > lower)[free] & (root < upper)[free])
         is_near = np.all(np.abs(root - x) < _SAME_MAXIMUM)
         return root if is_inside and is_near else x

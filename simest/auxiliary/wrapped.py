@@ -7,7 +7,7 @@ import inspect
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -23,9 +23,15 @@ from simest.auxiliary.base import Auxiliary, influence_from_scores
 from simest.auxiliary.regression import OLS, is_binary
 from simest.exceptions import ConvergenceWarning
 
+# statsmodels' models and results share no base class that has what is used here.
+StatsModel: TypeAlias = Any
+StatsResults: TypeAlias = Any
+
 # At its own estimate, a model's mean score lies within this many standard errors of zero, even if its optimiser is
 # rough. Further out, the estimate solves other equations.
 _SCORE_TOLERANCE = 0.5
+# Two ways to compute the scores agree if they differ by less than this share of the largest.
+_SAME_SCORES = 1e-6
 # statsmodels keeps the labels of pandas only.
 _PANDAS = Style(Container.PANDAS)
 
@@ -74,19 +80,19 @@ class Statsmodels(Auxiliary):
         """Return whether the rows are a series, whose gaps the state-space models of statsmodels allow for."""
         return sample.is_series
 
-    def _build(self, sample: Sample) -> Any:
+    def _build(self, sample: Sample) -> StatsModel | StatsResults:
         arguments = sample.arguments(sample.endog, _PANDAS)
         if sample.weights is None:
             return self.factory(*arguments)
         return self.factory(*arguments, weights=sample.weights.copy())
 
-    def _results(self, sample: Sample) -> Any:
+    def _results(self, sample: Sample) -> StatsResults:
         """Fit a data set that the user never sees, and so without statsmodels' comments on it."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return _fitted(self._build(sample))
 
-    def _model(self, sample: Sample) -> Any:
+    def _model(self, sample: Sample) -> StatsModel:
         """Return the model of a data set, and spare its fit where that can be done."""
         if self._scores_after_fit:
             return self._results(sample).model
@@ -118,10 +124,10 @@ class Statsmodels(Auxiliary):
         if scores is None or _is_penalised(results) or not (stopped_short or _vanish(scores)):
             return prepared
         unfitted = _scores(prepared._model(sample), values)
-        agree = unfitted is not None and np.allclose(unfitted, scores, atol=1e-6 * np.abs(scores).max())
+        agree = unfitted is not None and np.allclose(unfitted, scores, atol=_SAME_SCORES * np.abs(scores).max())
         return prepared.copy_with(_has_score=True, _scores_after_fit=not agree)
 
-    def _convergence_notes(self, results: Any, caught: list[warnings.WarningMessage]) -> tuple[str, ...]:
+    def _convergence_notes(self, results: StatsResults, caught: list[warnings.WarningMessage]) -> tuple[str, ...]:
         """Warn if the observed fit failed. statsmodels says so by a flag or, for some models, by a warning alone."""
         from statsmodels.tools import sm_exceptions
 
@@ -178,7 +184,7 @@ def _is_results(built: object) -> bool:
     return hasattr(built, "params") and hasattr(built, "model")
 
 
-def _fitted(built: Any) -> Any:
+def _fitted(built: StatsModel | StatsResults) -> StatsResults:
     if _is_results(built):
         return built
     if not hasattr(built, "fit"):
@@ -188,7 +194,7 @@ def _fitted(built: Any) -> Any:
         return built.fit(**quiet)
 
 
-def _is_least_squares(results: Any) -> bool:
+def _is_least_squares(results: StatsResults) -> bool:
     """Tell whether the plug-in `OLS` has the formulas, on the whitened data. A regularised fit has no ``ssr``."""
     from statsmodels.regression.linear_model import GLS, WLS
 
@@ -198,23 +204,23 @@ def _is_least_squares(results: Any) -> bool:
     return not _is_penalised(results)
 
 
-def _is_penalised(results: Any) -> bool:
+def _is_penalised(results: StatsResults) -> bool:
     kind = type(getattr(results, "_results", results)).__name__
     return hasattr(results, "regularized") or "Regularized" in kind or kind.startswith("L1")
 
 
-def _whitened(model: Any) -> Sample:
+def _whitened(model: StatsModel) -> Sample:
     return Sample(model.wendog, model.wexog)
 
 
-def _parameter_names(model: Any, values: Array, labels: list[str] | None) -> list[str]:
+def _parameter_names(model: StatsModel, values: Array, labels: list[str] | None) -> list[str]:
     names = labels or getattr(model, "param_names", None) or getattr(model, "exog_names", None)
     if values.ndim > 1 or names is None or len(names) != len(values):
         return default_names(values.size)
     return [str(name) for name in names]
 
 
-def _scores(model: Any, estimate: Array) -> Array | None:
+def _scores(model: StatsModel, estimate: Array) -> Array | None:
     """Return the observations' scores, if the model has one for each parameter."""
     scores = attempt(lambda: np.asarray(model.score_obs(estimate), dtype=float))
     if scores is None or scores.ndim != 2 or scores.shape[1:] != estimate.shape:

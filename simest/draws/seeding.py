@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import enum
 import numbers
-from typing import Any
 
 import numpy as np
+
+from simest._utils.typing import Seed
 
 # A spawn key that no user reaches by default_rng(seed) or by spawning from it.
 _LIBRARY_KEY = 0x53494D45
@@ -37,7 +38,7 @@ class Stream(enum.IntEnum):
     MISSPECIFICATION = 24
 
 
-def resolve_seed(seed: Any) -> int:
+def resolve_seed(seed: Seed) -> int:
     """Return a seed that can be recorded: the given one, or fresh entropy for None."""
     if seed is None:
         seed = np.random.default_rng()

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from simest._utils.memory import check_memory
 from simest._utils.typing import Array
-from simest.draws.layout import Layout, warn_of_dimension
+from simest.draws.layout import Layout, Shocks, warn_of_dimension
 from simest.draws.schemes import PseudoRandom, Scheme
 from simest.draws.shocks import Shock
 
@@ -17,8 +17,8 @@ from simest.draws.shocks import Shock
 class PathShocks(NamedTuple):
     """For each data set, the shocks that start its paths and those of their periods."""
 
-    first: list[Any]
-    periods: list[Any]
+    first: list[Shocks]
+    periods: list[Shocks]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class PathLayout:
             first = list(np.ascontiguousarray(arrays.pop(0)))
         return PathShocks(first, self._by_data_set(arrays, n_sim))
 
-    def _by_data_set(self, arrays: list[Array], n_sim: int) -> list[Any]:
+    def _by_data_set(self, arrays: list[Array], n_sim: int) -> list[Shocks]:
         """Turn one array for each period and shock into each data set's ``(n_paths, steps, ...)`` shocks."""
         named = {}
         for position, (name, shock) in enumerate(self.layout.shocks.items()):

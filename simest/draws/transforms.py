@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from simest._utils.typing import Array
 from simest._utils.validation import check_count, check_number
@@ -26,7 +27,7 @@ class Transform(ABC):
 
     requires: ClassVar[str] = "normality"
 
-    def __call__(self, shocks: Any, axis: int = 0) -> Array:
+    def __call__(self, shocks: ArrayLike, axis: int = 0) -> Array:
         return np.moveaxis(self.apply(np.moveaxis(np.asarray(shocks, dtype=float), axis, 0)), 0, axis)
 
     @abstractmethod
@@ -84,9 +85,11 @@ class RotatePairs(Transform):
 
     def apply(self, shocks: Array) -> Array:
         """Return the rotated shocks."""
-        cos, sin = math.cos(self.angle), math.sin(self.angle)
+        cos = math.cos(self.angle)
+        sin = math.sin(self.angle)
         end = len(shocks) // 2 * 2
-        first, second = shocks[0:end:2], shocks[1:end:2]
+        first = shocks[0:end:2]
+        second = shocks[1:end:2]
         rotated = shocks.copy()
         rotated[0:end:2] = cos * first + sin * second
         rotated[1:end:2] = cos * second - sin * first

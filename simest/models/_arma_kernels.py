@@ -24,9 +24,11 @@ def predictors(ar: Array) -> Array:
 def _first_order(x: Array, shocks: Array, sigma: float, phi: float, last: float) -> None:
     """Continue an AR(1) from `last`. Two periods at a time halve the chain of products that wait for each other."""
     for t in range(len(x) // 2):
-        one, two = sigma * shocks[2 * t], sigma * shocks[2 * t + 1]
+        one = sigma * shocks[2 * t]
+        two = sigma * shocks[2 * t + 1]
         x[2 * t] = one + phi * last
-        x[2 * t + 1] = last = (two + phi * one) + (phi * phi) * last
+        last = (two + phi * one) + (phi * phi) * last
+        x[2 * t + 1] = last
     if len(x) % 2:
         x[-1] = sigma * shocks[len(x) - 1] + phi * last
 
@@ -37,16 +39,25 @@ def arma(thetas: Array, p: int, q: int, shocks: Array) -> Array:
 
     A row of `thetas` holds the mean if there is one, the coefficients and the variance.
     """
-    (n_paths, periods), first = shocks.shape, thetas.shape[1] - p - q - 1
-    out, x, spread = np.empty((len(thetas), n_paths, periods - q)), np.empty(periods), np.empty(p + 1)
+    n_paths, periods = shocks.shape
+    # The position of the first coefficient, which is 1 after a mean.
+    first = thetas.shape[1] - p - q - 1
+    out = np.empty((len(thetas), n_paths, periods - q))
+    x = np.empty(periods)
+    spread = np.empty(p + 1)
     for i in range(len(thetas)):
-        mean, ar, ma = thetas[i, 0] if first else 0.0, thetas[i, first : first + p], thetas[i, first + p :]
+        mean = thetas[i, 0] if first else 0.0
+        ar = thetas[i, first : first + p]
+        ma = thetas[i, first + p :]
         table = predictors(ar)
-        spread[p] = sigma = np.sqrt(thetas[i, -1])
+        sigma = np.sqrt(thetas[i, -1])
+        # Entry k is the standard deviation of a prediction from k lags.
+        spread[p] = sigma
         for k in range(p, 0, -1):
             spread[k - 1] = spread[k] / np.sqrt(1 - table[k, k - 1] ** 2)
         for s in range(n_paths):
-            e, y = shocks[s], out[i, s]
+            e = shocks[s]
+            y = out[i, s]
             # The first p values come from their exact predictions, so no burn-in is needed.
             for t in range(min(p, periods)):
                 x[t] = spread[t] * e[t]
@@ -63,9 +74,14 @@ def arma(thetas: Array, p: int, q: int, shocks: Array) -> Array:
                     total = sigma * e[t]
                     for j in range(1, p):
                         total += ar[j] * x[t - 1 - j]
-                    x[t] = last = total + ar[0] * last
-            for j in range(q + 1):
-                weight, lagged = (ma[j - 1] if j else 1.0), x[q - j :]
+                    last = total + ar[0] * last
+                    x[t] = last
+            current = x[q:]
+            for t in range(periods - q):
+                y[t] = mean + current[t]
+            for j in range(q):
+                weight = ma[j]
+                lagged = x[q - 1 - j :]
                 for t in range(periods - q):
-                    y[t] = (y[t] if j else mean) + weight * lagged[t]
+                    y[t] += weight * lagged[t]
     return out

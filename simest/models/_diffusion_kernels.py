@@ -10,15 +10,22 @@ from simest._utils.vector_math import exp2, log2
 _LANES = 16
 # A step whose standard deviation exceeds this share of its mean could cross zero.
 _NEAR_ZERO = 0.12
+# Over this further share, the step turns smoothly from normal to lognormal.
+_BLEND = 0.04
+# A level must stay positive, so that its logarithm exists.
+_TINY = 1e-300
 
 
 @kernel
 def gaussian_diffusion(thetas: Array, first: Array, shocks: Array, step: float) -> Array:
     """Take Euler steps of an Ornstein-Uhlenbeck process; the sub-steps of a period collapse to one sum."""
     n_paths, periods, substeps = shocks.shape
-    out, weights = np.empty((len(thetas), n_paths, periods + 1)), np.empty(substeps)
+    out = np.empty((len(thetas), n_paths, periods + 1))
+    weights = np.empty(substeps)
     for i in range(len(thetas)):
-        mu, decay, scale = thetas[i, 0], 1 - thetas[i, 1] * step, np.sqrt(thetas[i, -1] * step)
+        mu = thetas[i, 0]
+        decay = 1 - thetas[i, 1] * step
+        scale = np.sqrt(thetas[i, -1] * step)
         for j in range(substeps):
             weights[j] = scale * decay ** (substeps - 1 - j)
         persistence = decay**substeps
@@ -28,7 +35,8 @@ def gaussian_diffusion(thetas: Array, first: Array, shocks: Array, step: float) 
                 noise = 0.0
                 for j in range(substeps):
                     noise += weights[j] * shocks[s, t, j]
-                out[i, s, t + 1] = y = mu + persistence * (y - mu) + noise
+                y = mu + persistence * (y - mu) + noise
+                out[i, s, t + 1] = y
     return out
 
 
@@ -38,9 +46,9 @@ def _near_zero(mean: float, spread: float, shock: float) -> float:
     ratio = spread / mean
     log_variance = np.log1p(ratio * ratio)
     lognormal = mean * np.exp(np.sqrt(log_variance) * shock - log_variance / 2)
-    share = min((ratio - _NEAR_ZERO) / 0.04, 1.0)
+    share = min((ratio - _NEAR_ZERO) / _BLEND, 1.0)
     share = share * share * (3 - 2 * share)
-    return max(share * lognormal + (1 - share) * abs(mean + spread * shock), 1e-300)
+    return max(share * lognormal + (1 - share) * abs(mean + spread * shock), _TINY)
 
 
 # The rows of the lanes' table. Its sub-steps' shocks follow the last.
@@ -51,14 +59,21 @@ _LEVEL, _PULL, _DECAY, _GAMMA, _SCALE, _MEAN, _SPREAD, _SHOCKS = (row * _LANES f
 def _period(lanes: Array, substeps: int, root: bool, used: int) -> None:
     """Advance every lane by one period."""
     for j in range(substeps):
-        shocks, near = lanes[_SHOCKS + j * _LANES :], 0
+        shocks = lanes[_SHOCKS + j * _LANES :]
+        # The lanes near zero are only counted here, so that this loop vectorises.
+        near = 0
         for k in range(_LANES):
             level = lanes[_LEVEL + k]
             mean = lanes[_PULL + k] + lanes[_DECAY + k] * level
-            spread = lanes[_SCALE + k] * (np.sqrt(level) if root else exp2(lanes[_GAMMA + k] * log2(level)))
-            lanes[_LEVEL + k], lanes[_MEAN + k], lanes[_SPREAD + k] = abs(mean + spread * shocks[k]), mean, spread
+            power = np.sqrt(level) if root else exp2(lanes[_GAMMA + k] * log2(level))
+            spread = lanes[_SCALE + k] * power
+            lanes[_LEVEL + k] = abs(mean + spread * shocks[k])
+            lanes[_MEAN + k] = mean
+            lanes[_SPREAD + k] = spread
             near += not spread <= _NEAR_ZERO * mean
-        for k in range(used if near else 0):
+        if near == 0:
+            continue
+        for k in range(used):
             if not lanes[_SPREAD + k] <= _NEAR_ZERO * lanes[_MEAN + k]:
                 lanes[_LEVEL + k] = _near_zero(lanes[_MEAN + k], lanes[_SPREAD + k], shocks[k])
 
@@ -72,24 +87,35 @@ def positive_diffusion(thetas: Array, first: Array, shocks: Array, step: float) 
     its past, so that happens soon, and the result is to the last bit that of one long run.
     """
     n_paths, periods, substeps = shocks.shape
-    total, root = len(thetas) * n_paths, thetas.shape[1] == 3
+    total = len(thetas) * n_paths
+    root = thetas.shape[1] == 3
     out = np.empty((total, periods + 1))
     lanes = np.zeros(_SHOCKS + substeps * _LANES)
-    rows, paths, begins = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
+    rows = np.empty(_LANES, np.int64)
+    paths = np.empty(_LANES, np.int64)
+    begins = np.empty(_LANES, np.int64)
     for low in range(0, total, _LANES):
         count = min(total - low, _LANES)
         stretches = _LANES // count
-        length, used = -(-periods // stretches), count * stretches
+        length = (periods + stretches - 1) // stretches
+        used = count * stretches
         for k in range(_LANES):
-            rows[k], begins[k] = low + k % count, k // count * length
+            rows[k] = low + k % count
+            begins[k] = k // count * length
             i, paths[k] = divmod(rows[k], n_paths)
-            # Idle lanes rest at one.
-            lanes[_PULL + k] = thetas[i, 0] * thetas[i, 1] * step if k < used else 1.0
-            lanes[_DECAY + k] = 1 - thetas[i, 1] * step if k < used else 0.0
-            lanes[_SCALE + k] = np.sqrt(thetas[i, -1] * step) if k < used else 0.0
-            lanes[_GAMMA + k], lanes[_LEVEL + k] = thetas[i, 2], 1.0
+            if k < used:
+                lanes[_PULL + k] = thetas[i, 0] * thetas[i, 1] * step
+                lanes[_DECAY + k] = 1 - thetas[i, 1] * step
+                lanes[_SCALE + k] = np.sqrt(thetas[i, -1] * step)
+            else:
+                # Idle lanes rest at one.
+                lanes[_PULL + k] = 1.0
+                lanes[_DECAY + k] = 0.0
+                lanes[_SCALE + k] = 0.0
+            lanes[_GAMMA + k] = thetas[i, 2]
+            lanes[_LEVEL + k] = 1.0
             out[rows[k], min(begins[k], periods)] = first[i, paths[k]]
-        for again in range(stretches):
+        for n_passes in range(stretches):
             for k in range(used):
                 lanes[_LEVEL + k] = out[rows[k], min(begins[k], periods)]
             changed = True
@@ -99,7 +125,7 @@ def positive_diffusion(thetas: Array, first: Array, shocks: Array, step: float) 
                     for j in range(substeps):
                         lanes[_SHOCKS + j * _LANES + k] = drawn[j]
                 _period(lanes, substeps, root, used)
-                changed = not again
+                changed = n_passes == 0
                 for k in range(used):
                     if begins[k] + t < periods:
                         changed |= out[rows[k], begins[k] + t + 1] != lanes[_LEVEL + k]

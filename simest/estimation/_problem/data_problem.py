@@ -11,6 +11,7 @@ import numpy as np
 
 from simest._data.checks import check_variation
 from simest._data.sample import Sample
+from simest._utils.hooks import returned_by_prepare
 from simest._utils.typing import Array
 from simest.auxiliary.base import Auxiliary
 from simest.draws.layout import Layout, count, each
@@ -46,7 +47,7 @@ class DataProblem(Problem):
         cls, sample: Sample, model: Model, plug_in: Auxiliary, score: bool, n_sim: int, scheme: Scheme, seed: int
     ) -> Self:
         """Compute the observed statistics."""
-        model = prepared_model(model, sample)
+        model = returned_by_prepare(prepared_model(model, sample), model)
         check_variation(sample)
         kind = MeanScore if score else Statistics
         statistics = kind.observe(plug_in, sample)

@@ -9,6 +9,7 @@ import numpy as np
 
 from simest._data.labels import aligned, labelled
 from simest._data.sample import Sample
+from simest._utils.hooks import returned_by_prepare
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array
 from simest._utils.undefined import stack
@@ -30,10 +31,12 @@ class Statistics:
     @classmethod
     def observe(cls, plug_in: Auxiliary, sample: Sample) -> Self:
         """Tie a plug-in to the observed data."""
-        prepared = suited_to(plug_in, sample).prepare(sample)
+        prepared = returned_by_prepare(suited_to(plug_in, sample).prepare(sample), plug_in)
         values, labels = labelled(prepared.statistics(sample), "The auxiliary statistics")
         values = values.reshape(-1)
         names = list(labels or prepared.statistic_names or [f"m{i + 1}" for i in range(len(values))])
+        if len(names) != len(values):
+            raise ValueError(f"{prepared!r} returned {len(values)} statistics, but has {len(names)} statistic_names.")
         return cls(prepared.copy_with(statistic_names=names), names, values)
 
     @property
@@ -51,9 +54,14 @@ class Statistics:
     def of_many(self, endogs: Array, sample: Sample) -> Array:
         """Return the ``(n_sets, m)`` statistics of a stack of outcomes, with NaN where there are none."""
         values = self._batch(endogs, sample) if sample.is_plain else None
-        if values is not None:
-            return values
-        return stack(lambda endog: self.of(sample.with_endog(endog)), endogs, self.names)
+        if values is None:
+            return stack(lambda endog: self.of(sample.with_endog(endog)), endogs, self.names)
+        if np.shape(values) != (len(endogs), len(self.names)):
+            raise ValueError(
+                f"For a batch of {len(endogs)} data sets, {self.plug_in!r} returned shape {np.shape(values)}. It must "
+                f"return a row of {len(self.names)} statistics for each."
+            )
+        return values
 
     def _batch(self, endogs: Array, sample: Sample) -> Array | None:
         return self.plug_in.statistics_batch(endogs, sample)
