@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -12,10 +11,10 @@ import pandas as pd
 
 from simest._utils.typing import Table
 from simest._utils.validation import check_choice, check_count, listing
-from simest.montecarlo._design.cells import select
+from simest.montecarlo._design.cells import Levels, select
 from simest.montecarlo._measures import measurement
-from simest.montecarlo._measures.groups import names
-from simest.montecarlo._measures.request import Intervals, Names, Numbers, Request, StandardErrors
+from simest.montecarlo._measures.groups import Names, names
+from simest.montecarlo._measures.request import Intervals, Numbers, Request, StandardErrors
 from simest.montecarlo._replications.checkpoint import Checkpoint
 from simest.montecarlo._replications.frames import read_frame
 from simest.montecarlo._replications.table import Replications
@@ -107,7 +106,7 @@ class StudyResults(StudyPlots):
         """
         return self._replications.events(self._replications.warnings, "warning")
 
-    def where(self, /, **levels: Any) -> StudyResults:
+    def where(self, /, **levels: object) -> StudyResults:
         """Return a copy of the cells at the given levels, such as ``where(method="IV", nobs=[50, 100])``.
 
         Parameters
@@ -145,7 +144,7 @@ class StudyResults(StudyPlots):
         check_choice(overwrite, "overwrite", (False, True))
         Checkpoint(folder).save(self._replications, overwrite)
 
-    def replay(self, rep: int, /, **cell: Any) -> dict[str, Any]:
+    def replay(self, rep: int, /, **cell: object) -> dict[str, float]:
         """Run one replication again, in this process. If it failed, its exception is raised.
 
         Parameters
@@ -192,14 +191,14 @@ class StudyResults(StudyPlots):
         q: float | None = None,
         above: float | None = None,
         below: float | None = None,
-        null: Mapping[str, Any] | None = None,
+        null: Levels | None = None,
         nuisance: Names | None = None,
         tail: Literal["upper", "lower", "absolute"] | None = None,
-        versus: str | Mapping[str, Any] | None = None,
+        versus: str | Levels | None = None,
         controls: Names | None = None,
         antithetic: Names | None = None,
         normal_control: str | None = None,
-        where: Mapping[str, Any] | None = None,
+        where: Levels | None = None,
     ) -> MeasureTable:
         """Compute measures in every cell, each with its Monte Carlo standard error and count.
 
@@ -225,7 +224,7 @@ class StudyResults(StudyPlots):
         df : float, str or dict, optional
             Make the intervals from Student's t with these degrees of freedom, given like `true`.
         alpha : float, optional
-            The level of tests, and one less the confidence of intervals from `se`. By default 0.05.
+            The level of tests, and 1 − the confidence of intervals from `se`. By default 0.05.
         q : float, optional
             The probability of ``"quantile"``.
         above, below : float, optional
@@ -265,7 +264,7 @@ class StudyResults(StudyPlots):
 
         ``"model_se"`` is the root mean square of `se`, and ``"se_ratio"`` is that over the standard deviation.
         ``"relative_bias"`` is the mean of (estimate − true) / true. ``"relative_precision"`` is the variance of
-        `versus` over this one's, less one. Both are shares, and not percentages. ``"bias_eliminated_coverage"`` is
+        `versus` over this one's, minus 1. Both are shares, and not percentages. ``"bias_eliminated_coverage"`` is
         the share of intervals that hold the mean estimate. The kurtosis of a normal variable is 3.
 
         References
@@ -328,7 +327,9 @@ class StudyResults(StudyPlots):
             Mean, SD, median and interquartile range. With `true`, the bias and the median bias take the place of
             mean and median, and RMSE is added. With `se` come its ratio to the SD and, given `true`, coverage.
         """
-        measures = ["mean", "sd", "median", "iqr"] if true is None else ["bias", "sd", "rmse", "median_bias", "iqr"]
+        measures = ["mean", "sd", "median", "iqr"]
+        if true is not None:
+            measures = ["bias", "sd", "rmse", "median_bias", "iqr"]
         if se is not None:
             measures.append("se_ratio")
         if se is not None and true is not None:

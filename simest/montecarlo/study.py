@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -88,12 +88,12 @@ class Study:
 
     def __init__(
         self,
-        experiment: Callable[..., Any],
-        design: Mapping[str, Any] | Iterable[Mapping[str, Any]] | pd.DataFrame | None = None,
+        experiment: Callable[..., object],
+        design: Mapping[str, object] | Iterable[Mapping[str, object]] | pd.DataFrame | None = None,
         *,
         batch: int | None = None,
         common: bool | str | Sequence[str] = False,
-        setup: Callable[..., Any] | None = None,
+        setup: Callable[..., Mapping[str, object]] | None = None,
         redraw: bool = False,
     ) -> None:
         if not callable(experiment) or not (setup is None or callable(setup)):

@@ -19,13 +19,12 @@ from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.evaluator import Evaluator, usable
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
 from simest.exceptions import ReplicationWarning
+from simest.inference.block_length import influence_of_rows
 from simest.inference.resampling import IID, Cluster, Scheme
 
 TIED = "The moments function relies on the rows' places or number, so the data cannot be resampled."
 # Resamples whose mean error is more than this many of their standard deviations are distorted.
 _OFF_CENTRE = 1.5
-# A series is cut into this many stretches to find its block length.
-_STRETCHES = 200
 
 
 class Resample(NamedTuple):
@@ -127,8 +126,11 @@ class DataResampler(Resampler):
         if theta is not None:
             companions = list(evaluator.fresh_datasets(theta, Stream.CONDITIONAL, N_COMPANIONS))
         centre = _contrast(problem, companions, np.arange(sample.nobs), None)
-        has_automatic_length = getattr(scheme, "length", 1) is None
-        series = _influence_of_rows(problem) if has_automatic_length else sample.endog.reshape(sample.nobs, -1)
+        series = sample.endog.reshape(sample.nobs, -1)
+        if scheme.is_automatic:
+            series = influence_of_rows(
+                lambda rows: problem.statistics.of(sample.take(rows)), sample.nobs, problem.moment_names
+            )
         scheme = scheme.tuned(series)
         return cls(problem, scheme, companions, centre)
 
@@ -147,21 +149,6 @@ class DataResampler(Resampler):
             np.setdiff1d(np.arange(sample.nobs), part) for part in self.scheme.jackknife(sample.nobs, sample.groups)
         )
         return np.array([_contrast(self.problem, self.companions, rows, None) for rows in kept])
-
-
-def _influence_of_rows(problem: DataProblem) -> Array:
-    """Return, for each row of a series, the statistics without the short stretch around it.
-
-    A block must outlast the dependence in these, which can be far longer than that in the series: returns are
-    uncorrelated, and their sizes are not.
-    """
-    rows = np.arange(problem.nobs)
-    stretches = np.array_split(rows, min(problem.nobs, _STRETCHES))
-    values = stack(
-        lambda part: problem.statistics.of(problem.sample.take(np.delete(rows, part))), stretches, problem.moment_names
-    )
-    deviations = np.nan_to_num(values - problem.observed)
-    return np.repeat(deviations, [len(part) for part in stretches], axis=0)
 
 
 def _contrast(problem: DataProblem, companions: list[Array], rows: Array, groups: Array | None) -> Array:

@@ -6,13 +6,16 @@ import hashlib
 import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from simest._utils.validation import check_names
 from simest.montecarlo._design.labels import Label, description, is_plain, plain, short_name
+
+# A level for each of some factors: its label, or the object itself. Where cells are picked, also a list of them.
+Levels: TypeAlias = Mapping[str, object]
 
 # A grid made by arithmetic holds 0.30000000000000004 where the user writes 0.3.
 _ROUNDING = 1e-14
@@ -71,7 +74,7 @@ def label_frame(labels: Sequence[Mapping[str, Label]]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(labels)))
 
 
-def select(cells: Sequence[Cell], where: Any, name: str, *, several: bool = True) -> list[int]:
+def select(cells: Sequence[Cell], where: Levels | None, name: str, *, several: bool = True) -> list[int]:
     """Return the numbers of the cells at the given levels. With `several`, a list of levels means any of them."""
     if where is None:
         return list(range(len(cells)))
@@ -82,8 +85,12 @@ def select(cells: Sequence[Cell], where: Any, name: str, *, several: bool = True
     for factor, given in where.items():
         keys = {cell.keys.get(factor): cell.labels.get(factor) for cell in cells}
         # A level may itself be a list.
-        is_collection = isinstance(given, list | tuple | set | range | np.ndarray | pd.Index | pd.Series)
-        if several and is_collection and not {description(given), short_name(given)} & set(keys.values()):
+        is_level = bool({description(given), short_name(given)} & set(keys.values()))
+        if (
+            several
+            and not is_level
+            and isinstance(given, list | tuple | set | range | np.ndarray | pd.Index | pd.Series)
+        ):
             levels = list(given)
         else:
             levels = [given]
@@ -94,7 +101,7 @@ def select(cells: Sequence[Cell], where: Any, name: str, *, several: bool = True
     return chosen
 
 
-def _label_of(level: Any, labels_by_key: dict[Label, Label], factor: str, name: str) -> Label:
+def _label_of(level: object, labels_by_key: dict[Label, Label], factor: str, name: str) -> Label:
     """Return the label of a level that is given as a label, as a key, or as the object itself."""
     labels = list(labels_by_key.values())
     if is_plain(level):
@@ -117,7 +124,7 @@ def _label_of(level: Any, labels_by_key: dict[Label, Label], factor: str, name: 
     return label
 
 
-def counterparts(cells: Sequence[Cell], levels: Any, name: str) -> list[int]:
+def counterparts(cells: Sequence[Cell], levels: Levels, name: str) -> list[int]:
     """For every cell, return the cell that is like it but for the given levels."""
     found = {cells[number].identity(levels): number for number in select(cells, levels, name, several=False)}
     for cell in cells:

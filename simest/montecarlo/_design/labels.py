@@ -154,7 +154,8 @@ def _function(function: types.FunctionType, depth: int) -> str:
         for parameter in inspect.signature(function).parameters.values():
             if parameter.default is not parameter.empty:
                 held[parameter.name] = parameter.default
-        name += " " if held else ""
+        if held:
+            name += " "
     return _call(name, (), held, depth) if held else name
 
 

@@ -87,6 +87,13 @@ class Definition:
     ideal: float | None = None
     compare: Callable[[Figure, Figure], Figure] = difference
 
+    @property
+    def heading(self) -> str:
+        """The title in lower case, but for an abbreviation."""
+        if self.title[:2].isupper():
+            return self.title
+        return self.title[0].lower() + self.title[1:]
+
     def accepts(self, argument: str) -> bool:
         return argument in self.needs or argument in self.takes
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from simest._utils.typing import Array
 from simest._utils.validation import check_names, listing
 from simest.montecarlo._replications.table import Replications, holds_numbers
+
+Names: TypeAlias = str | Sequence[str]
 
 
 def names(given: Any, argument: str) -> list[str]:
@@ -27,7 +30,7 @@ def members(name: str, columns: Collection[str]) -> list[str]:
     return [column for column in columns if str(column).startswith(f"{name}[")]
 
 
-def chosen_outputs(replications: Replications, of: Any, argument: str = "of") -> list[str]:
+def chosen_outputs(replications: Replications, of: Names | None, argument: str = "of") -> list[str]:
     """Return the outputs that `of` names, by default all that hold numbers."""
     columns = replications.columns()
     if of is None:
@@ -68,7 +71,7 @@ def entry(given: Any, output: str, argument: str) -> Any:
     raise ValueError(f"{argument} has no entry for {output!r}, only for {listing(entries)}.")
 
 
-def by_position(values: Any, output: str, columns: Collection[str], argument: str) -> Any:
+def by_position(values: Sequence[float] | Array, output: str, columns: Collection[str], argument: str) -> float:
     """Return the element of a vector that stands where `output` stands in its group."""
     for group, _ in reversed(_splits(output)):
         siblings = members(group, columns)

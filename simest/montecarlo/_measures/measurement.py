@@ -5,18 +5,17 @@ from __future__ import annotations
 import collections
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from simest._utils.validation import check_names, warn
 from simest.exceptions import ReplicationWarning
-from simest.montecarlo._design.cells import Cell, counterparts, select
-from simest.montecarlo._design.labels import Label
+from simest.montecarlo._design.cells import Cell, Levels, counterparts, select
+from simest.montecarlo._design.labels import Label, description
 from simest.montecarlo._measures.definitions import COVERAGES, MEASURES, TESTS
 from simest.montecarlo._measures.evaluation import corrected_power, evaluate
 from simest.montecarlo._measures.figure import Figure, maximum
-from simest.montecarlo._measures.groups import chosen_outputs, counterpart, names
+from simest.montecarlo._measures.groups import Names, chosen_outputs, counterpart, names
 from simest.montecarlo._measures.reader import Draws, Reader, check_pvalues
 from simest.montecarlo._measures.request import Request
 from simest.montecarlo._replications.table import Replications
@@ -44,7 +43,7 @@ class Measured:
     title: str
 
 
-def measure(replications: Replications, request: Request, of: Any, where: Any) -> Measured:
+def measure(replications: Replications, request: Request, of: Names | None, where: Levels | None) -> Measured:
     """Evaluate a request, and warn once of each kind of problem."""
     rows = list(_Measurement(replications, request, of).rows(select(replications.cells, where, "where")))
     if not rows:
@@ -64,15 +63,19 @@ def measure(replications: Replications, request: Request, of: Any, where: Any) -
 def _title(request: Request) -> str:
     if request.versus is None:
         return ""
+    if isinstance(request.versus, str):
+        rival = request.versus
+    else:
+        rival = ", ".join(f"{factor} = {description(level)}" for factor, level in request.versus.items())
     if request.measures == ["relative_precision"]:
-        return f"Relative to {request.versus!r}"
-    return f"Differences from {request.versus!r}"
+        return f"Relative to {rival}"
+    return f"Differences from {rival}"
 
 
 class _Measurement:
     """Knows, for each cell and output, its null cell, its rival, and its peers across the nuisance factors."""
 
-    def __init__(self, replications: Replications, request: Request, of: Any) -> None:
+    def __init__(self, replications: Replications, request: Request, of: Names | None) -> None:
         self.replications = replications
         self.request = request
         self.reader = Reader(replications, request)
@@ -120,10 +123,8 @@ class _Measurement:
         for cell in chosen:
             labels = self.replications.cells[cell].labels
             for output in self.outputs:
-                if self.request.versus is not None and (self.rival_cells[cell], self.rival_outputs[output]) == (
-                    cell,
-                    output,
-                ):
+                is_own_rival = self.rival_cells[cell] == cell and self.rival_outputs[output] == output
+                if self.request.versus is not None and is_own_rival:
                     continue
                 for name in self._measures_in(cell):
                     if name != "size" or not self.nuisance:

@@ -14,7 +14,7 @@ from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_number
 from simest.montecarlo._measures.definitions import Definition, Sample
 from simest.montecarlo._measures.figure import Terms
-from simest.montecarlo._measures.groups import by_position, counterpart, entry, names
+from simest.montecarlo._measures.groups import Names, by_position, counterpart, entry, names
 from simest.montecarlo._measures.request import Request
 from simest.montecarlo._replications.table import Replications
 
@@ -117,17 +117,17 @@ class Reader:
         numbers = self.replications.numbers(cell)
         return Draws(cell, stream, len(values), numbers, sample, controls, partners, normal).take(usable)
 
-    def _column(self, name: Any, output: str, cell: int, argument: str) -> Array:
+    def _column(self, name: object, output: str, cell: int, argument: str) -> Array:
         if not isinstance(name, str):
             raise TypeError(f"{argument} must name a column of the draws, not {name!r:.80}.")
         return self.replications.column(counterpart(name, output, self._available), cell, argument)
 
-    def _columns(self, given: Any, output: str, cell: int, argument: str) -> dict[str, Array]:
+    def _columns(self, given: Names | None, output: str, cell: int, argument: str) -> dict[str, Array]:
         if given is None:
             return {}
         return {name: self._column(name, output, cell, argument) for name in names(given, argument)}
 
-    def _numbers(self, given: Any, output: str, cell: int, argument: str) -> Array:
+    def _numbers(self, given: object, output: str, cell: int, argument: str) -> Array:
         """Read an argument that is a number, a vector for a group, or the name of a factor or an output."""
         given = entry(given, output, argument)
         if isinstance(given, list | tuple | np.ndarray) and np.ndim(given) > 0:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice, check_names, check_number, listing
+from simest.montecarlo._design.cells import Levels
 from simest.montecarlo._measures.definitions import MEASURES, TESTS
+from simest.montecarlo._measures.groups import Names
 from simest.montecarlo._statistics.influence import check_thresholds
 
-Names: TypeAlias = str | Sequence[str]
 Numbers: TypeAlias = float | str | Sequence[float] | Array | pd.Series | Mapping[str, float | str]
 StandardErrors: TypeAlias = str | Mapping[str, str]
 Intervals: TypeAlias = tuple[str, str] | Mapping[str, tuple[str, str]]
@@ -27,21 +28,21 @@ class Request:
     """The measures, and the options that the user gave. The others are None."""
 
     measures: list[str]
-    true: Any = None
-    se: Any = None
-    interval: Any = None
-    df: Any = None
+    true: Numbers | None = None
+    se: StandardErrors | None = None
+    interval: Intervals | None = None
+    df: Numbers | None = None
     alpha: float | None = None
     q: float | None = None
     above: float | None = None
     below: float | None = None
-    null: Any = None
-    nuisance: Any = None
+    null: Levels | None = None
+    nuisance: Names | None = None
     tail: str | None = None
-    versus: Any = None
-    controls: Any = None
-    antithetic: Any = None
-    normal_control: Any = None
+    versus: str | Levels | None = None
+    controls: Names | None = None
+    antithetic: Names | None = None
+    normal_control: str | None = None
 
     def __post_init__(self) -> None:
         check_names(self.measures, MEASURES, "measures")

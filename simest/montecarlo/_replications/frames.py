@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from simest._utils.frames import as_pandas
-from simest._utils.typing import Array
+from simest._utils.typing import Array, Table
 from simest._utils.validation import check_names, listing, warn
 from simest.exceptions import DataWarning
 from simest.montecarlo._design.cells import Cell
@@ -21,7 +21,7 @@ from simest.montecarlo._replications.table import Plan, Replications, holds_numb
 _SORTED_BY_DESIGN = 10
 
 
-def read_common(common: Any, factors: list[str]) -> list[str]:
+def read_common(common: bool | str | Sequence[str], factors: list[str]) -> list[str]:
     """Return the factors across which cells share their random numbers."""
     if isinstance(common, bool | np.bool_):
         common = factors if common else []
@@ -30,7 +30,9 @@ def read_common(common: Any, factors: list[str]) -> list[str]:
     return sorted(names)
 
 
-def read_frame(frame: Any, factors: Any, rep: str | None, common: Any) -> Replications:
+def read_frame(
+    frame: Table, factors: str | Sequence[str], rep: str | None, common: bool | str | Sequence[str]
+) -> Replications:
     """Split a table with a row per replication into cells, in the order in which they first appear."""
     frame = _as_frame(frame)
     factors = list(dict.fromkeys([factors] if isinstance(factors, str) else factors))
@@ -67,7 +69,7 @@ def read_frame(frame: Any, factors: Any, rep: str | None, common: Any) -> Replic
     return Replications.of(Plan(cells, seed=None, common=shared), [[block] for block in blocks])
 
 
-def _as_frame(frame: Any) -> pd.DataFrame:
+def _as_frame(frame: Table) -> pd.DataFrame:
     frame = as_pandas(frame)
     if isinstance(frame, dict | list):
         frame = pd.DataFrame(frame)
@@ -86,7 +88,7 @@ def _as_frame(frame: Any) -> pd.DataFrame:
     return frame
 
 
-def _flat_name(parts: tuple[Any, ...]) -> str:
+def _flat_name(parts: tuple[object, ...]) -> str:
     return str(parts[0]) + "".join(f"[{part}]" for part in parts[1:] if part != "")
 
 

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
-from simest._utils.plotting import literal
 from simest._utils.typing import Array
-from simest.montecarlo._design.cells import select
+from simest.montecarlo._design.cells import Levels, select
 from simest.montecarlo._measures.definitions import MEASURES, Sample
-from simest.montecarlo._measures.groups import chosen_outputs
+from simest.montecarlo._measures.groups import Names, chosen_outputs
 from simest.montecarlo._measures.reader import Draws, Reader
-from simest.montecarlo._measures.request import Request
+from simest.montecarlo._measures.request import Numbers, Request
 from simest.montecarlo._replications.table import Replications
-from simest.montecarlo._report.dimensions import methods_of, place_of, varying
-from simest.montecarlo._report.panels import GREY, Panels, remark
+from simest.montecarlo._report.dimensions import Place, Renaming, methods_of, place_of, varying
+from simest.montecarlo._report.panels import GREY, AxesLike, Panels, count_axes, remark
 from simest.montecarlo._report.pvalue_plots import check_upto
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # The scale ends this many interquartile ranges beyond the quartiles. That holds all of a normal sample, and keeps
 # the outliers of an estimator without moments from flattening the picture.
@@ -27,7 +29,9 @@ _BINS = (10, 50)
 _MOST_INTERVALS = 400
 
 
-def _read(replications: Replications, request: Request, of: Any, where: Any) -> tuple[list[Any], list[Draws]]:
+def _read(
+    replications: Replications, request: Request, of: Names, where: Levels | None
+) -> tuple[list[Place], list[Draws]]:
     """Return the places and the draws of the chosen outputs in the chosen cells."""
     outputs = chosen_outputs(replications, of)
     reader = Reader(replications, request)
@@ -65,14 +69,22 @@ def _edges(samples: list[Array]) -> Array:
     return np.linspace(low, high, count + 1)
 
 
-def distribution(replications: Replications, of: Any, true: Any, where: Any, panels: Any, ax: Any) -> Any:
+def distribution(
+    replications: Replications,
+    of: Names,
+    true: Numbers | None,
+    where: Levels | None,
+    panels: Names | None,
+    names: Renaming | None,
+    ax: AxesLike | None,
+) -> Figure:
     """Draw histograms, with a line at the true value."""
     request = Request(["median"]) if true is None else Request(["median_bias"], true=true)
     places, draws = _read(replications, request, of, where)
-    on_one_axes = ax is not None and np.size(ax) == 1
+    on_one_axes = ax is not None and count_axes(ax) == 1
     if panels is None and not on_one_axes:
         panels = varying(places, without=methods_of(places))
-    grid = Panels(places, panels, ax, shared=False)
+    grid = Panels(places, panels, names, ax, shared=False)
     for panel, members in grid.groups():
         samples = [draws[member].sample.values for member in members]
         edges = _edges(samples)
@@ -87,14 +99,16 @@ def distribution(replications: Replications, of: Any, true: Any, where: Any, pan
         if true is not None:
             for value in {float(np.median(draws[member].sample.true)) for member in members}:
                 panel.axvline(value, color="black", linewidth=0.8, label="True value")
-        outputs = dict.fromkeys(str(places[member]["output"]) for member in members)
-        panel.set(xlabel=literal(", ".join(outputs)) if len(outputs) == 1 else "", ylabel="Density")
+        outputs = {grid.output(places[member]) for member in members}
+        if len(outputs) == 1:
+            panel.set_xlabel(outputs.pop())
+        panel.set_ylabel("Density")
         panel.margins(y=0.2)
         _remarks(panel, [draws[member] for member in members], hidden)
     return grid.finish()
 
 
-def _remarks(panel: Any, draws: list[Draws], hidden: float = 0.0) -> None:
+def _remarks(panel: Axes, draws: list[Draws], hidden: float = 0.0) -> None:
     failed = max(each.tried - len(each.numbers) for each in draws)
     bound = "up to " if len(draws) > 1 else ""
     lines = []
@@ -116,13 +130,21 @@ def _extremeness(sample: Sample) -> Array:
         return np.nan_to_num(np.abs(sample.errors) / np.maximum(reach, 0), nan=0.0)
 
 
-def zip_plot(replications: Replications, request: Request, of: Any, where: Any, upto: float, ax: Any) -> Any:
+def zip_plot(
+    replications: Replications,
+    request: Request,
+    of: Names,
+    where: Levels | None,
+    upto: float,
+    names: Renaming | None,
+    ax: AxesLike | None,
+) -> Figure:
     """Draw each replication's interval less the true value, with those furthest from covering at the top."""
     check_upto(upto)
     places, draws = _read(replications, request, of, where)
     # Methods run across, so that they stand side by side.
     methods = methods_of(places)
-    grid = Panels(places, varying(places, without=methods) + methods, ax, shared=False)
+    grid = Panels(places, varying(places, without=methods) + methods, names, ax, shared=False)
     for panel, (member,) in grid.groups():
         sample = draws[member].sample
         reps = len(sample.values)
@@ -140,13 +162,11 @@ def zip_plot(replications: Replications, request: Request, of: Any, where: Any, 
             span = (lower[kept].clip(-limit, limit), upper[kept].clip(-limit, limit))
             panel.hlines(percentiles[kept], *span, color=colour, linewidth=thickness, label=label)
         panel.axvline(0, color="black", linewidth=0.8)
-        coverage = covers.mean()
         if request.interval is None:
             panel.axhline(
                 100 * (1 - request.level), color="black", linestyle="--", linewidth=0.8, label="Nominal level"
             )
-        margin = special.ndtri(0.975) * np.sqrt(coverage * (1 - coverage) / reps)
-        text = f"{100 * coverage:.1f}% ± {100 * margin:.1f} cover"
+        text = f"{100 * covers.mean():.1f}% cover"
         box = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.5, "pad": 2}
         panel.text(0.03, 0.04, text, transform=panel.transAxes, fontsize="small", bbox=box)
         panel.set(xlim=(-limit, limit), ylim=(100 * (1 - upto), 100))

@@ -14,6 +14,20 @@ _GAP = "  "
 _NEGATIVE_NUMBER = re.compile(r"-(\d|inf)")
 
 
+class _Rules(NamedTuple):
+    """The LaTeX commands that rule a table."""
+
+    top: str
+    middle: str
+    bottom: str
+    partial: str
+    gap: str
+
+
+_BOOKTABS = _Rules(r"\toprule", r"\midrule", r"\bottomrule", r"\cmidrule(lr)", r"\addlinespace")
+_PLAIN = _Rules(r"\hline", r"\hline", r"\hline", r"\cline", r"\noalign{\smallskip}")
+
+
 class Heading(NamedTuple):
     """A heading over `span` columns."""
 
@@ -80,20 +94,19 @@ class Markup:
 
     def to_latex(self, booktabs: bool = False) -> str:
         """Return a ``tabular``. Without `booktabs` it needs no package."""
-        top, middle, bottom = (r"\toprule", r"\midrule", r"\bottomrule") if booktabs else (r"\hline",) * 3
-        partial_rule = r"\cmidrule(lr)" if booktabs else r"\cline"
-        lines = [r"\begin{tabular}{" + "l" * self.n_stubs + "r" * (self.n_columns - self.n_stubs) + "}", top]
+        rules = _BOOKTABS if booktabs else _PLAIN
+        lines = [r"\begin{tabular}{" + "l" * self.n_stubs + "r" * (self.n_columns - self.n_stubs) + "}", rules.top]
         for row in self.header:
             lines.append(_latex_row([_latex_heading(heading) for heading in row]))
             spanning = [columns for heading, columns in _spans(row) if heading.span > 1 and heading.text]
             if spanning:
-                lines.append(" ".join(f"{partial_rule}{{{span[0] + 1}-{span[-1] + 1}}}" for span in spanning))
-        lines.append(middle)
+                lines.append(" ".join(f"{rules.partial}{{{span[0] + 1}-{span[-1] + 1}}}" for span in spanning))
+        lines.append(rules.middle)
         for number, entries in enumerate(self.body):
             if number in self.breaks:
-                lines.append(r"\addlinespace" if booktabs else r"\noalign{\smallskip}")
+                lines.append(rules.gap)
             lines.append(_latex_row([_latex_entry(text) if self.typeset else latex(text) for text in entries]))
-        lines.append(bottom)
+        lines.append(rules.bottom)
         if self.typeset:
             lines += [
                 rf"\multicolumn{{{self.n_columns}}}{{l}}{{\footnotesize {latex(note)}}} \\" for note in self.notes

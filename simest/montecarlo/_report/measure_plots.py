@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from simest._utils.plotting import literal
 from simest._utils.typing import Array
 from simest._utils.validation import check_names
 from simest.montecarlo._design.labels import shown
-from simest.montecarlo._measures.definitions import MEASURES
+from simest.montecarlo._measures.groups import Names
 from simest.montecarlo._measures.measurement import Row
 from simest.montecarlo._report.dimensions import (
     MEASURE,
     OUTPUT,
     Place,
+    Renaming,
+    Titles,
     dimensions_of,
     distinct,
     key,
@@ -25,7 +27,11 @@ from simest.montecarlo._report.dimensions import (
     read_dimensions,
     varying,
 )
-from simest.montecarlo._report.panels import GREY, Panels
+from simest.montecarlo._report.panels import GREY, AxesLike, Panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _Z_95 = 1.96
 # Up to this many levels each get a tick.
@@ -41,7 +47,9 @@ _FACTOR_INCHES = 0.36
 _STEPS_SHARE = 0.4
 
 
-def over_factor(rows: Sequence[Row], x: str | None, panels: Any, title: str, ax: Any) -> Any:
+def over_factor(
+    rows: Sequence[Row], x: str | None, panels: Names | None, title: str, names: Renaming | None, ax: AxesLike | None
+) -> Figure:
     """Plot each measure over the factor `x`."""
     places = [place_of(row.labels, row.output, row.measure) for row in rows]
     factors = [name for name in dimensions_of(places) if name not in (OUTPUT, MEASURE)]
@@ -53,33 +61,39 @@ def over_factor(rows: Sequence[Row], x: str | None, panels: Any, title: str, ax:
     levels = [place.get(x) for place in places]
     numeric = all(type(level) in (int, float) and np.isfinite(level) for level in levels)  # type: ignore[arg-type]
     categories = list(dict.fromkeys(map(shown, levels)))
-    positions = np.array(levels if numeric else [categories.index(shown(level)) for level in levels], dtype=float)
+    if numeric:
+        positions = np.array(levels, dtype=float)
+    else:
+        positions = np.array([categories.index(shown(level)) for level in levels], dtype=float)
     values = np.array([row.figure.value for row in rows])
     margins = _Z_95 * np.array([row.figure.se for row in rows])
 
-    grid = Panels(places, panels, ax, without=[x])
+    grid = Panels(places, panels, names, ax, without=[x])
     for panel, members in grid.groups():
         for number, line in _lines(grid, places, members).items():
             line = line[np.argsort(positions[line])]
-            style = grid.style(places[line[0]], marker=True) | {"markersize": 4}
+            style = grid.style(places[line[0]], marker=True)
             if numeric and len(line) > 1:
                 panel.plot(positions[line], values[line], **style)
                 band = (values[line] - margins[line], values[line] + margins[line])
                 panel.fill_between(positions[line], *band, color=style["color"], alpha=0.2, linewidth=0)
             else:
                 shift = 0 if numeric else _DODGE * ((number + 0.5) / grid.n_lines - 0.5)
-                panel.errorbar(positions[line] + shift, values[line], margins[line], **style | {"linestyle": "none"})
+                style["linestyle"] = "none"
+                panel.errorbar(positions[line] + shift, values[line], margins[line], **style)
         if numeric:
             _numeric_axis(panel, np.unique(positions))
         else:
-            panel.set_xticks(range(len(categories)), [literal(category) for category in categories])
+            panel.set_xticks(
+                range(len(categories)), [literal(grid.titles.level(x, category)) for category in categories]
+            )
             panel.set_xlim(-0.5, len(categories) - 0.5)
-        panel.set_xlabel(literal(x))
-        _measure_axis(panel, rows[members[0]])
+        panel.set_xlabel(literal(grid.titles.dimension(x)))
+        _measure_axis(panel, rows[members[0]], grid.titles)
     return _titled(grid.finish(), grid, title, ax)
 
 
-def _titled(figure: Any, grid: Panels, title: str, ax: Any) -> Any:
+def _titled(figure: Figure, grid: Panels, title: str, ax: AxesLike | None) -> Figure:
     """Name a comparison. The user's own figure keeps its title."""
     if title and ax is None:
         figure.suptitle(literal(title), fontsize="medium")
@@ -96,7 +110,7 @@ def _lines(grid: Panels, places: Sequence[Place], members: list[int]) -> dict[in
     return {number: np.array(lines[number]) for number in sorted(lines)}
 
 
-def _numeric_axis(panel: Any, levels: Array) -> None:
+def _numeric_axis(panel: Axes, levels: Array) -> None:
     if not 1 < len(levels) <= _MOST_TICKS:
         return
 
@@ -112,13 +126,20 @@ def _numeric_axis(panel: Any, levels: Array) -> None:
     panel.set_xticks(levels, [f"{level:g}" for level in levels])
 
 
-def _measure_axis(panel: Any, row: Row) -> None:
-    panel.set_ylabel(MEASURES[row.measure].title)
+def _measure_axis(panel: Axes, row: Row, titles: Titles) -> None:
+    panel.set_ylabel(literal(titles.level(MEASURE, row.measure)))
     if row.ideal is not None:
         panel.axhline(row.ideal, color=GREY, linewidth=0.8, zorder=1)
 
 
-def nested_loop(rows: Sequence[Row], lines: Any, order: Any, title: str, ax: Any) -> Any:
+def nested_loop(
+    rows: Sequence[Row],
+    lines: Names | None,
+    order: Names | None,
+    title: str,
+    names: Renaming | None,
+    ax: AxesLike | None,
+) -> Figure:
     """Plot each measure over all cells in a row, above steps that show each factor's level."""
     places = [place_of(row.labels, row.output, row.measure) for row in rows]
     valid = [name for name in dimensions_of(places) if name != MEASURE]
@@ -134,18 +155,18 @@ def nested_loop(rows: Sequence[Row], lines: Any, order: Any, title: str, ax: Any
     given_axes = ax
     if ax is None:
         ax = _stacked_axes(len(distinct(places, [MEASURE])), len(loops))
-    grid = Panels(places, [], ax, without=loops)
+    grid = Panels(places, [], names, ax, without=loops)
     for panel, members in grid.groups():
         for line in _lines(grid, places, members).values():
             heights = np.full(len(cells), np.nan)
             heights[[position[key(places[member], loops)] for member in line]] = [rows[m].figure.value for m in line]
             panel.stairs(heights, edges, baseline=None, linewidth=1.4, **grid.style(places[line[0]]))
-        _measure_axis(panel, rows[members[0]])
+        _measure_axis(panel, rows[members[0]], grid.titles)
         panel.set(xlim=(0, len(cells)), xticks=[])
         for number in range(1, len(cells)):
             if len(loops) > 1 and cells[number][0] != cells[number - 1][0]:
                 panel.axvline(number, color="0.85", linewidth=0.8, zorder=0)
-    _draw_loops(panel, loops, cells)
+    _draw_loops(panel, loops, cells, grid.titles)
     figure = grid.finish(legend_below=given_axes is None)
     return _titled(figure, grid, title, given_axes)
 
@@ -160,7 +181,7 @@ def _stacked_axes(count: int, n_loops: int) -> Array:
     return plt.subplots(count, figsize=size, height_ratios=heights, squeeze=False, layout="constrained")[1]
 
 
-def _draw_loops(panel: Any, loops: list[str], cells: list[tuple[str, ...]]) -> None:
+def _draw_loops(panel: Axes, loops: list[str], cells: list[tuple[str, ...]], titles: Titles) -> None:
     """Make room below the lines, and draw there the levels that each factor runs through."""
     strip = _FACTOR_INCHES / (_LOOP_INCHES[1] + len(loops) * _FACTOR_INCHES)
     share = strip * len(loops)
@@ -174,7 +195,8 @@ def _draw_loops(panel: Any, loops: list[str], cells: list[tuple[str, ...]]) -> N
         bottom = share - (depth + 0.9) * strip
         heights = bottom + _STEPS_SHARE * strip * np.append(steps, steps[-1])
         panel.step(np.arange(len(heights)), heights, where="post", color=GREY, linewidth=0.8, transform=in_height)
+        levels = [titles.level(factor, level) for level in levels]
         if len(levels) > _MOST_TICKS:
             levels = [*levels[:2], "...", levels[-1]]
-        text = literal(f"{factor}: {', '.join(levels)}")
+        text = literal(f"{titles.dimension(factor)}: {', '.join(levels)}")
         panel.text(0.005, bottom + _STEPS_SHARE * strip, text, va="bottom", fontsize="small", transform=panel.transAxes)

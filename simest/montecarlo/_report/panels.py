@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from simest._utils.plotting import axes, literal
+from simest._utils.typing import Array
+from simest.montecarlo._measures.groups import Names
 from simest.montecarlo._report.dimensions import (
     MEASURE,
     OUTPUT,
     Place,
+    Renaming,
+    Titles,
     dimensions_of,
     distinct,
     is_named,
@@ -22,6 +26,12 @@ from simest.montecarlo._report.dimensions import (
     read_dimensions,
     varying,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | Array"
 
 GREY = "0.45"
 # Lines differ in dashes and markers too, so that a figure can be printed in black and white.
@@ -48,19 +58,21 @@ class Panels:
     def __init__(
         self,
         places: Sequence[Place],
-        panels: Any,
-        ax: Any,
+        panels: Names | None,
+        names: Renaming | None,
+        ax: AxesLike | None,
         *,
         without: Sequence[str] = (),
         most_lines: int = MOST_LINES,
         shared: bool = True,
     ) -> None:
         self._places = places
+        self.titles = Titles(names, places)
         free = varying(places, [*without, MEASURE])
         if panels is not None:
             valid = [name for name in dimensions_of(places) if name not in (*without, MEASURE)]
             self._by = read_dimensions(panels, valid, "panels")
-        elif ax is not None and np.size(ax) == len(distinct(places, [MEASURE])):
+        elif ax is not None and count_axes(ax) == len(distinct(places, [MEASURE])):
             self._by = []
         else:
             self._by = _automatic(places, free, most_lines)
@@ -78,7 +90,7 @@ class Panels:
             self.figure, found = axes(ax, len(keys))
         self._axes = dict(zip(keys, found, strict=True))
         self._shared = shared and self._own_grid
-        first: dict[str, Any] = {}
+        first: dict[str, Axes] = {}
         for (measure, *levels), panel in self._axes.items():
             if self._by:
                 panel.set_title(self._title(levels), fontsize="medium")
@@ -86,7 +98,7 @@ class Panels:
                 panel.sharex(first[measure])
                 panel.sharey(first[measure])
 
-    def groups(self) -> list[tuple[Any, list[int]]]:
+    def groups(self) -> list[tuple[Axes, list[int]]]:
         """Return each panel with the numbers of its places."""
         members: dict[tuple[str, ...], list[int]] = {each: [] for each in self._axes}
         for number, place in enumerate(self._places):
@@ -103,14 +115,23 @@ class Panels:
     def style(self, place: Place, *, marker: bool = False) -> dict[str, Any]:
         """Return the label and the look of a place's line, which are the same in every panel."""
         number = self.line_number(place)
-        style = {"label": self._label(place), "color": f"C{number % 10}", "linestyle": _DASHES[number % len(_DASHES)]}
+        style: dict[str, Any] = {
+            "label": self._label(place),
+            "color": f"C{number}",
+            "linestyle": _DASHES[number % len(_DASHES)],
+        }
         if marker:
             style["marker"] = _MARKERS[number % len(_MARKERS)]
+            style["markersize"] = 4
         return style
+
+    def output(self, place: Place) -> str:
+        """Return the name of a place's output, ready to be drawn."""
+        return literal(self.titles.level(OUTPUT, str(place[OUTPUT])))
 
     def _label(self, place: Place) -> str:
         if not self._lines_by:
-            return literal(place[OUTPUT])
+            return self.output(place)
         return literal(self._words(self._lines_by, key(place, self._lines_by)))
 
     def _title(self, levels: Sequence[str]) -> str:
@@ -119,14 +140,11 @@ class Panels:
         return literal(textwrap.fill(words, _TITLE_CHARACTERS).replace("\0", " "))
 
     def _words(self, dimensions: Sequence[str], levels: Sequence[str]) -> str:
-        parts = [
-            level if is_named(self._places, name) else f"{name} = {level}"
-            for name, level in zip(dimensions, levels, strict=True)
-            if level
-        ]
-        return ", ".join(parts)
+        return ", ".join(
+            self.titles.heading(name, level) for name, level in zip(dimensions, levels, strict=True) if level
+        )
 
-    def finish(self, *, legend_below: bool = False) -> Any:
+    def finish(self, *, legend_below: bool = False) -> Figure:
         """Add the legend, and return the figure. A grid of panels has it below, and otherwise the first panel."""
         panels = list(self._axes.values())
         entries: dict[str, Any] = {}
@@ -152,9 +170,17 @@ class Panels:
                 panel.set_xlabel("")
 
 
-def remark(panel: Any, text: str) -> None:
+def count_axes(ax: AxesLike) -> int:
+    """Return the number of axes that the user gave."""
+    return np.asarray(ax, dtype=object).size
+
+
+def remark(panel: Axes, text: str) -> None:
     """Write a count, such as that of failures, in a panel's corner."""
-    panel.text(0.98, 0.97, text, transform=panel.transAxes, ha="right", va="top", fontsize="x-small", color=GREY)
+    box = {"facecolor": "white", "linewidth": 0, "pad": 1}
+    panel.text(
+        0.98, 0.97, text, transform=panel.transAxes, ha="right", va="top", fontsize="x-small", color=GREY, bbox=box
+    )
 
 
 def _automatic(places: Sequence[Place], free: list[str], most_lines: int) -> list[str]:
@@ -182,7 +208,7 @@ def _positions(keys: list[tuple[str, ...]]) -> list[tuple[int, int]]:
     return positions
 
 
-def _grid(positions: list[tuple[int, int]]) -> tuple[Any, list[Any]]:
+def _grid(positions: list[tuple[int, int]]) -> tuple[Figure, list[Axes]]:
     import matplotlib.pyplot as plt
 
     n_rows = 1 + max(row for row, _ in positions)

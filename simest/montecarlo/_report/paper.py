@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +13,16 @@ import pandas as pd
 from simest._utils.text import latex
 from simest._utils.validation import check_choice, check_count, check_names, listing
 from simest.montecarlo._design.labels import shown
-from simest.montecarlo._measures.definitions import MEASURES
 from simest.montecarlo._measures.figure import Figure
+from simest.montecarlo._measures.groups import Names
 from simest.montecarlo._measures.groups import names as read_names
 from simest.montecarlo._measures.measurement import Measured
 from simest.montecarlo._report.dimensions import (
     MEASURE,
     OUTPUT,
     Place,
+    Renaming,
+    Titles,
     dimensions_of,
     distinct,
     is_named,
@@ -92,7 +93,13 @@ class PaperTable:
 
 
 def pivot(
-    measured: Measured, columns: Any, rows: Any, measures: Any, digits: Any, errors: str | None, names: Any
+    measured: Measured,
+    columns: Names | None,
+    rows: Names | None,
+    measures: Names | None,
+    digits: int | Mapping[str, int],
+    errors: str | None,
+    names: Renaming | None,
 ) -> PaperTable:
     """Check the arguments of `MeasureTable.pivot`, and lay the table out."""
     check_choice(errors, "errors", ("below", "beside", "note", None))
@@ -116,7 +123,7 @@ def pivot(
     down = _with_other_factors(down, across, places)
 
     layout = _Layout(
-        places, [row.figure for row in kept], down, across, _digits(digits, available), _names(names, places)
+        places, [row.figure for row in kept], down, across, _digits(digits, available), Titles(names, places)
     )
     return PaperTable(layout.markup(errors, measured.title), layout.frame())
 
@@ -129,22 +136,11 @@ def _with_other_factors(down: list[str], across: list[str], places: list[Place])
     return down + others
 
 
-def _digits(digits: Any, measures: list[str]) -> dict[str, int]:
+def _digits(digits: int | Mapping[str, int], measures: list[str]) -> dict[str, int]:
     if not isinstance(digits, Mapping):
         digits = dict.fromkeys(measures, digits)
     check_names(digits, measures, "digits")
     return {measure: check_count(digits.get(measure, DIGITS), "digits", 0) for measure in measures}
-
-
-def _names(names: Any, places: list[Place]) -> dict[str, str]:
-    if names is None:
-        return {}
-    if not isinstance(names, Mapping):
-        raise TypeError(f"names must be a dict such as {{'nobs': 'n'}}, not {names!r}.")
-    renamed = {shown(old): str(new) for old, new in names.items()}
-    known = dimensions_of(places) + [shown(level) for place in places for level in place.values()]
-    check_names(renamed, dict.fromkeys(known), "names")
-    return renamed
 
 
 def _number(value: float, digits: int) -> str:
@@ -164,7 +160,7 @@ class _Layout:
     down: list[str]
     across: list[str]
     digits: dict[str, int]
-    names: dict[str, str]
+    titles: Titles
 
     def __post_init__(self) -> None:
         self.row_keys = distinct(self.places, self.down)
@@ -194,11 +190,7 @@ class _Layout:
         for row in self.row_keys:
             if previous and len(row) > 1 and row[0] != previous[0]:
                 breaks.add(len(body))
-            # A level is written only where it, or one to its left, changes.
-            stubs = [
-                "" if row[: depth + 1] == previous[: depth + 1] else self._name(dimension, row[depth])
-                for depth, dimension in enumerate(self.down)
-            ]
+            stubs = self._stubs(row, previous)
             entries = [self._entry(row, column) for column in self.column_keys]
             if errors == "beside":
                 body.append(stubs + [f"{value} {error}".strip() for value, error in entries])
@@ -210,6 +202,14 @@ class _Layout:
         notes = self._notes(errors, title)
         return Markup(self._header(), body, notes, len(self.down), frozenset(breaks), typeset=True)
 
+    def _stubs(self, row: tuple[str, ...], previous: tuple[str, ...]) -> list[str]:
+        """Write a level only where it, or one to its left, changes."""
+        stubs = [""] * len(row)
+        for depth, dimension in enumerate(self.down):
+            if row[: depth + 1] != previous[: depth + 1]:
+                stubs[depth] = self.titles.level(dimension, row[depth])
+        return stubs
+
     def _entry(self, row: tuple[str, ...], column: tuple[str, ...]) -> tuple[str, str]:
         """Return a value and its standard error in parentheses."""
         if (row, column) not in self.positions:
@@ -220,25 +220,16 @@ class _Layout:
         error = "" if math.isnan(figure.se) else f"({_number(figure.se, digits)})"
         return _number(figure.value, digits), error
 
-    def _name(self, dimension: str, level: str) -> str:
-        if level in self.names:
-            return self.names[level]
-        return MEASURES[level].title if dimension == MEASURE else level
-
-    def _heading(self, dimension: str, level: str) -> str:
-        """A number needs the name of its factor."""
-        if is_named(self.places, dimension) or level in self.names or not level:
-            return self._name(dimension, level)
-        return f"{self.names.get(dimension, dimension)} = {level}"
-
     def _header(self) -> list[list[Heading]]:
         header = []
         for depth, dimension in enumerate(self.across, 1):
             groups = itertools.groupby(column[:depth] for column in self.column_keys)
-            header.append([Heading(self._heading(dimension, levels[-1]), len(list(group))) for levels, group in groups])
+            header.append(
+                [Heading(self.titles.heading(dimension, levels[-1]), len(list(group))) for levels, group in groups]
+            )
         if not header:
             header.append([Heading("value")])
-        stubs = [Heading(self.names.get(dimension, dimension)) for dimension in self.down]
+        stubs = [Heading(self.titles.dimension(dimension)) for dimension in self.down]
         blanks = [Heading("")] * len(stubs)
         return [blanks + row for row in header[:-1]] + [stubs + header[-1]]
 
@@ -247,7 +238,9 @@ class _Layout:
         first = self.places[0]
         constant = [name for name in first if name not in (*self.down, *self.across, OUTPUT)]
         if constant:
-            settings = [f"{self.names.get(name, name)} = {self._name(name, shown(first[name]))}" for name in constant]
+            settings = [
+                f"{self.titles.dimension(name)} = {self.titles.level(name, shown(first[name]))}" for name in constant
+            ]
             notes.append(", ".join(settings) + ".")
         notes.append(_counts(self.figures))
         if errors in ("below", "beside"):
@@ -265,7 +258,7 @@ class _Layout:
         for measure, se in largest.items():
             scale = 10 ** self.digits[measure]
             bounds.append(
-                f"{_number(np.ceil(se * scale) / scale, self.digits[measure])} ({self._name(MEASURE, measure)})"
+                f"{_number(np.ceil(se * scale) / scale, self.digits[measure])} ({self.titles.level(MEASURE, measure)})"
             )
         return ", ".join(bounds)
 

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from simest._utils.typing import Array
 from simest._utils.validation import check_number, warn
 from simest.exceptions import ReplicationWarning
-from simest.montecarlo._design.cells import counterparts, select
+from simest.montecarlo._design.cells import Levels, counterparts, select
 from simest.montecarlo._measures.definitions import LEVEL_ROUNDING
-from simest.montecarlo._measures.groups import chosen_outputs
+from simest.montecarlo._measures.groups import Names, chosen_outputs
 from simest.montecarlo._measures.reader import check_pvalues
 from simest.montecarlo._replications.table import Replications
-from simest.montecarlo._report.dimensions import place_of
-from simest.montecarlo._report.panels import GREY, Panels, remark
+from simest.montecarlo._report.dimensions import Renaming, place_of
+from simest.montecarlo._report.panels import GREY, AxesLike, Panels, remark
 from simest.montecarlo._statistics import size_correction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _Z_95 = 1.96
 
@@ -34,22 +38,30 @@ def check_upto(upto: float) -> None:
         raise ValueError(f"upto must be at most 1, not {upto!r}.")
 
 
-def _lines(replications: Replications, of: Any, where: Any) -> list[tuple[int, str]]:
+def _lines(replications: Replications, of: Names, where: Levels | None) -> list[tuple[int, str]]:
     outputs = chosen_outputs(replications, of)
     for output in outputs:
         check_pvalues(replications, output)
     return [(cell, output) for cell in select(replications.cells, where, "where") for output in outputs]
 
 
-def _count_failures(panel: Any, replications: Replications, lines: list[tuple[int, str]]) -> None:
+def _count_failures(panel: Axes, replications: Replications, lines: list[tuple[int, str]]) -> None:
     failed = max(replications.reps[cell] - len(finite_draws(replications, cell, output)) for cell, output in lines)
     if failed:
         remark(panel, f"{failed} failed" if len(lines) == 1 else f"up to {failed} failed")
 
 
 def rejection_rates(
-    replications: Replications, of: Any, where: Any, upto: float, panels: Any, ax: Any, *, discrepancy: bool
-) -> Any:
+    replications: Replications,
+    of: Names,
+    where: Levels | None,
+    upto: float,
+    panels: Names | None,
+    names: Renaming | None,
+    ax: AxesLike | None,
+    *,
+    discrepancy: bool,
+) -> Figure:
     """Plot rejection rates over the nominal level, or with `discrepancy` their excess over it."""
     check_upto(upto)
     lines = _lines(replications, of, where)
@@ -59,7 +71,7 @@ def rejection_rates(
     subtracted = levels if discrepancy else np.zeros_like(levels)
     exact = levels - subtracted
 
-    grid = Panels(places, panels, ax)
+    grid = Panels(places, panels, names, ax)
     for panel, members in grid.groups():
         margin = _Z_95 * np.sqrt(levels * (1 - levels) / min(len(samples[member]) for member in members))
         band = (exact - margin, exact + margin)
@@ -74,7 +86,16 @@ def rejection_rates(
     return grid.finish()
 
 
-def size_power(replications: Replications, of: Any, null: Any, where: Any, upto: float, panels: Any, ax: Any) -> Any:
+def size_power(
+    replications: Replications,
+    of: Names,
+    null: Levels,
+    where: Levels | None,
+    upto: float,
+    panels: Names | None,
+    names: Renaming | None,
+    ax: AxesLike | None,
+) -> Figure:
     """Plot power over actual size."""
     check_upto(upto)
     nulls = counterparts(replications.cells, null, "null")
@@ -97,7 +118,7 @@ def size_power(replications: Replications, of: Any, null: Any, where: Any, upto:
             break
 
     places = [place_of(replications.cells[cell].labels, output) for cell, output in lines]
-    grid = Panels(places, panels, ax)
+    grid = Panels(places, panels, names, ax)
     for panel, members in grid.groups():
         panel.plot([0, upto], [0, upto], color=GREY, linewidth=0.8)
         for member in members:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from simest.montecarlo._measures.request import Intervals, Names, Numbers, Request, StandardErrors
+from simest.montecarlo._design.cells import Levels
+from simest.montecarlo._measures.groups import Names
+from simest.montecarlo._measures.request import Intervals, Numbers, Request, StandardErrors
 from simest.montecarlo._replications.table import Replications
 from simest.montecarlo._report import draw_plots, pvalue_plots
+from simest.montecarlo._report.dimensions import Renaming
+from simest.montecarlo._report.panels import AxesLike
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -24,9 +26,10 @@ class StudyPlots:
         of: Names,
         *,
         true: Numbers | None = None,
-        where: Mapping[str, Any] | None = None,
+        where: Levels | None = None,
         panels: Names | None = None,
-        ax: Axes | Sequence[Axes] | None = None,
+        names: Renaming | None = None,
+        ax: AxesLike | None = None,
     ) -> Figure:
         """Draw histograms of the draws. Far outliers are counted in a corner, and not drawn.
 
@@ -41,6 +44,8 @@ class StudyPlots:
         panels : str or list of str, optional
             The factors, or ``"output"``, whose levels get a panel each. The rest are overlaid. By default only
             the methods are, as they are found for the columns of `MeasureTable.pivot`.
+        names : dict, optional
+            What to print for factors, levels, outputs and measures, as in `MeasureTable.pivot`.
         ax : Axes or array of Axes, optional
             One for each panel.
 
@@ -53,7 +58,7 @@ class StudyPlots:
         ValueError
             If a chosen cell has no values, or the plot would have more than 64 panels.
         """
-        return draw_plots.distribution(self._replications, of, true, where, panels, ax)
+        return draw_plots.distribution(self._replications, of, true, where, panels, names, ax)
 
     def plot_zip(
         self,
@@ -64,9 +69,10 @@ class StudyPlots:
         interval: Intervals | None = None,
         df: Numbers | None = None,
         alpha: float | None = None,
-        where: Mapping[str, Any] | None = None,
+        where: Levels | None = None,
         upto: float = 1.0,
-        ax: Axes | Sequence[Axes] | None = None,
+        names: Renaming | None = None,
+        ax: AxesLike | None = None,
     ) -> Figure:
         """Draw the replications' confidence intervals, ranked by how far they are from covering.
 
@@ -80,6 +86,8 @@ class StudyPlots:
             Levels that pick the cells, by default all. Each output of each cell gets a panel.
         upto : float
             The share of the intervals that is shown, from the top.
+        names : dict, optional
+            What to print for factors, levels, outputs and measures, as in `MeasureTable.pivot`.
         ax : Axes or array of Axes, optional
             One for each panel.
 
@@ -98,16 +106,17 @@ class StudyPlots:
         methods. Statistics in Medicine 38.
         """
         request = Request(["coverage"], true=true, se=se, interval=interval, df=df, alpha=alpha)
-        return draw_plots.zip_plot(self._replications, request, of, where, upto, ax)
+        return draw_plots.zip_plot(self._replications, request, of, where, upto, names, ax)
 
     def plot_pvalues(
         self,
         of: Names,
         *,
-        where: Mapping[str, Any] | None = None,
+        where: Levels | None = None,
         upto: float = 1.0,
         panels: Names | None = None,
-        ax: Axes | Sequence[Axes] | None = None,
+        names: Renaming | None = None,
+        ax: AxesLike | None = None,
     ) -> Figure:
         """Plot rejection rates over the nominal level. An exact test follows the diagonal.
 
@@ -119,7 +128,7 @@ class StudyPlots:
             Levels that pick the cells, by default all.
         upto : float
             The largest level shown.
-        panels, ax
+        panels, names, ax
             As in `MeasureTable.plot`.
 
         Returns
@@ -136,32 +145,34 @@ class StudyPlots:
         Davidson, R. and MacKinnon, J. G. (1998). Graphical methods for investigating the size and power of
         hypothesis tests. The Manchester School 66.
         """
-        return pvalue_plots.rejection_rates(self._replications, of, where, upto, panels, ax, discrepancy=False)
+        return pvalue_plots.rejection_rates(self._replications, of, where, upto, panels, names, ax, discrepancy=False)
 
     def plot_size_discrepancy(
         self,
         of: Names,
         *,
-        where: Mapping[str, Any] | None = None,
+        where: Levels | None = None,
         upto: float = 1.0,
         panels: Names | None = None,
-        ax: Axes | Sequence[Axes] | None = None,
+        names: Renaming | None = None,
+        ax: AxesLike | None = None,
     ) -> Figure:
         """Plot rejection rates less the nominal level. The arguments are those of `plot_pvalues`."""
-        return pvalue_plots.rejection_rates(self._replications, of, where, upto, panels, ax, discrepancy=True)
+        return pvalue_plots.rejection_rates(self._replications, of, where, upto, panels, names, ax, discrepancy=True)
 
     def plot_size_power(
         self,
         of: Names,
         *,
-        null: Mapping[str, Any],
-        where: Mapping[str, Any] | None = None,
+        null: Levels,
+        where: Levels | None = None,
         upto: float = 1.0,
         panels: Names | None = None,
-        ax: Axes | Sequence[Axes] | None = None,
+        names: Renaming | None = None,
+        ax: AxesLike | None = None,
     ) -> Figure:
         """Plot power over actual size, which compares tests whose sizes differ.
 
         `null` is as in `measure`, and the other arguments are those of `plot_pvalues`.
         """
-        return pvalue_plots.size_power(self._replications, of, null, where, upto, panels, ax)
+        return pvalue_plots.size_power(self._replications, of, null, where, upto, panels, names, ax)

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
 from simest._utils.typing import Array
-from simest.montecarlo._design.cells import Cell, label_frame, select
+from simest.montecarlo._design.cells import Cell, Levels, label_frame, select
 from simest.montecarlo._design.labels import shown
+from simest.montecarlo._measures.definitions import MEASURES
 from simest.montecarlo._measures.figure import Figure as MeasuredFigure
 from simest.montecarlo._measures.figure import covariance_matrix
+from simest.montecarlo._measures.groups import Names
 from simest.montecarlo._measures.measurement import Measured, Row
 from simest.montecarlo._report import measure_plots, paper
+from simest.montecarlo._report.dimensions import Renaming
 from simest.montecarlo._report.markup import Heading, Markup
+from simest.montecarlo._report.panels import AxesLike
 from simest.montecarlo._report.paper import PaperTable
 from simest.montecarlo._statistics.precision import replications_for, with_error
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -59,13 +62,13 @@ class MeasureTable:
 
     def pivot(
         self,
-        columns: str | Sequence[str] | None = None,
+        columns: Names | None = None,
         *,
-        rows: str | Sequence[str] | None = None,
-        measures: str | Sequence[str] | None = None,
+        rows: Names | None = None,
+        measures: Names | None = None,
         digits: int | Mapping[str, int] = paper.DIGITS,
         errors: Literal["below", "beside", "note"] | None = "below",
-        names: Mapping[Any, str] | None = None,
+        names: Renaming | None = None,
     ) -> PaperTable:
         """Lay the table out for a paper, with the methods across the columns.
 
@@ -134,9 +137,10 @@ class MeasureTable:
         self,
         x: str | None = None,
         *,
-        panels: str | Sequence[str] | None = None,
-        where: Mapping[str, Any] | None = None,
-        ax: Axes | Sequence[Axes] | None = None,
+        panels: Names | None = None,
+        where: Levels | None = None,
+        names: Renaming | None = None,
+        ax: AxesLike | None = None,
     ) -> Figure:
         """Plot each measure over a factor, with pointwise 95% Monte Carlo bands and a line at its nominal value.
 
@@ -149,6 +153,8 @@ class MeasureTable:
             panels are used if there would be more than six lines.
         where : dict, optional
             Levels that pick the cells, as in `StudyResults.where`.
+        names : dict, optional
+            What to print for factors, levels, outputs and measures, as in `pivot`.
         ax : Axes or array of Axes, optional
             One for each panel of each measure.
 
@@ -161,15 +167,16 @@ class MeasureTable:
         ValueError
             If the study has no factor, or the plot would have more than 64 panels.
         """
-        return measure_plots.over_factor(self._rows(where), x, panels, self._measured.title, ax)
+        return measure_plots.over_factor(self._rows(where), x, panels, self._measured.title, names, ax)
 
     def plot_nested_loop(
         self,
-        lines: str | Sequence[str] | None = None,
+        lines: Names | None = None,
         *,
-        order: str | Sequence[str] | None = None,
-        where: Mapping[str, Any] | None = None,
-        ax: Axes | Sequence[Axes] | None = None,
+        order: Names | None = None,
+        where: Levels | None = None,
+        names: Renaming | None = None,
+        ax: AxesLike | None = None,
     ) -> Figure:
         """Plot each measure over all cells in one row, above steps that show the level of each factor.
 
@@ -181,6 +188,8 @@ class MeasureTable:
             The other factors, from the outer loop to the inner. By default in the design's order.
         where : dict, optional
             Levels that pick the cells.
+        names : dict, optional
+            What to print for factors, levels, outputs and measures, as in `pivot`.
         ax : Axes or array of Axes, optional
             One for each measure.
 
@@ -198,9 +207,9 @@ class MeasureTable:
         Rücker, G. and Schwarzer, G. (2014). Presenting simulation results in a nested loop plot. BMC Medical
         Research Methodology 14.
         """
-        return measure_plots.nested_loop(self._rows(where), lines, order, self._measured.title, ax)
+        return measure_plots.nested_loop(self._rows(where), lines, order, self._measured.title, names, ax)
 
-    def _rows(self, where: Any) -> list[Row]:
+    def _rows(self, where: Levels | None) -> list[Row]:
         rows = self._measured.rows
         cells = [Cell(row.labels, self._measured.cells[row.cell].keys, {}) for row in rows]
         return [rows[number] for number in select(cells, where, "where")]
@@ -237,7 +246,8 @@ class MeasureTable:
                 values = [format(getattr(figure, name), style) for figure in figures.values()]
                 line.append(values[0] if len(set(values)) == 1 else "/".join(values))
             body.append(line)
-        header = [Heading(name) for name in [*self._design, "output", *measures, *counts]]
+        headings = [MEASURES[name].heading for name in measures]
+        header = [Heading(name) for name in [*self._design, "output", *headings, *counts]]
         note = "Monte Carlo standard errors in parentheses."
         if self._measured.title:
             note = f"{self._measured.title}. {note}"

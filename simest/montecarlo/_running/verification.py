@@ -120,11 +120,12 @@ def _differing(stored: Block, fresh: Block, tolerant: bool) -> set[str]:
     """Return the outputs that differ where the stored replication succeeded."""
     rows = stored.succeeded()
     absent = np.full(len(stored), np.nan)
-    tolerances = (_RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE) if tolerant else (0.0, 0.0)
+    rtol = _RELATIVE_TOLERANCE if tolerant else 0.0
+    atol = _ABSOLUTE_TOLERANCE if tolerant else 0.0
     names = set()
     for name in stored.columns | fresh.columns:
         old = stored.columns.get(name, absent)[rows]
         new = fresh.columns.get(name, absent)[rows]
-        if old.dtype.kind == "O" or not np.allclose(old, new, *tolerances, equal_nan=True):
+        if old.dtype.kind == "O" or not np.allclose(old, new, rtol, atol, equal_nan=True):
             names.add(name)
     return names
