@@ -190,6 +190,7 @@ class SimulatedEstimator:
         refine: int = 0,
         n_starts: int = 1,
         optimizer: str | Callable[..., Any] | None = None,
+        max_evaluations: int | None = None,
         n_jobs: int = 1,
         client: Client | None = None,
         progress: bool | None = None,
@@ -232,6 +233,9 @@ class SimulatedEstimator:
             A method of `scipy.optimize.minimize` or `scipy.optimize.least_squares`, one of
             ``"differential_evolution"``, ``"dual_annealing"`` and ``"direct"``, or a function
             ``optimizer(fun, x0, bounds=...)`` that returns the minimiser or an object with it in ``.x``.
+        max_evaluations : int, optional
+            The most parameter vectors at which to solve or simulate the model; those in `log` are free. A search that
+            needs more returns its best point so far, with a warning and ``converged=False``.
         n_jobs : int
             Worker processes, which share the solutions, data sets and starts. The result does not depend on them.
         client : distributed.Client, optional
@@ -239,7 +243,8 @@ class SimulatedEstimator:
         progress : bool, optional
             By default a bar appears for long work on a terminal or in a notebook.
         log : path, optional
-            A file that receives every evaluation. The same call resumes from it after an interrupt or a crash.
+            A file that receives every evaluation. The same call resumes from it after an interrupt or a crash, and
+            a later fit of the same problem, with any start or options, sets out from what it holds.
 
         Returns
         -------
@@ -270,7 +275,10 @@ class SimulatedEstimator:
 
         with numerics(), progress_bar(progress, None, "simulations") as bar:
             space = _starting_space(problem, options, given)
-            evaluator = Evaluator(problem, workers, None if log is None else Log(log, problem), bar)
+            if max_evaluations is not None:
+                # The start and a slope for each parameter are the least that gives a result.
+                max_evaluations = check_count(max_evaluations, "max_evaluations", len(space.free) + 1)
+            evaluator = Evaluator(problem, workers, None if log is None else Log(log, problem), bar, max_evaluations)
             with closing(evaluator):
                 fit = estimate(evaluator, options, space)
             return Results(build_record(self._title, problem, options, fit), Refitter(problem, options, fit))

@@ -59,6 +59,7 @@ class Fit:
     `criterion` is the one that the search minimised. `control_cov` is the joint covariance of the statistics and the
     control variate, where that took replications to measure. `refusal` says why an adjustment was not made.
     `misspecification` is None if the covariance is the textbook one, whether or not another was wanted.
+    A fit `was_cut_short` if `max_evaluations` left anything undone.
     """
 
     final: Sandwich
@@ -74,6 +75,7 @@ class Fit:
     control_cov: Array | None
     refusal: str
     converged: bool
+    was_cut_short: bool
     n_evaluations: int
     n_simulations: int
     n_failed: int

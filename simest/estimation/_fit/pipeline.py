@@ -14,7 +14,7 @@ from simest.estimation._fit.fit import Assessment, Calibration, Fit, Misspecific
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.simulator_checks import holds_own_regressors
 from simest.estimation._fit.steps import Estimate, first_step, later_steps
-from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._problem.evaluator import Evaluator, OutOfEvaluations
 from simest.estimation._problem.space import ParameterSpace
 
 # With misspecified="auto", the model counts as rejected where J does at this level.
@@ -52,6 +52,7 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
         control_cov=adjusted.control_cov,
         refusal=adjusted.refusal,
         converged=found.best.converged and found.weights_settled and not is_plateau,
+        was_cut_short=evaluator.was_cut_short,
         n_evaluations=evaluator.n_evaluations,
         n_simulations=evaluator.n_simulations,
         n_failed=evaluator.n_failed,
@@ -93,7 +94,10 @@ def _misspecification(
     evaluator: Evaluator, options: Options, found: Estimate, adjusted: Adjusted, warm: WarmStart | None
 ) -> Misspecification | None:
     if warm is None or warm.is_complete:
-        return misspecification.measure(evaluator, options, found, adjusted)
+        try:
+            return misspecification.measure(evaluator, options, found, adjusted)
+        except OutOfEvaluations:
+            return None
     terms = warm.fit.misspecification
     assert terms is not None
     return replace(terms, jacobian_change=np.zeros_like(terms.jacobian_change))

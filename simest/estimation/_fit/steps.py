@@ -19,12 +19,12 @@ from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._search.minimum import TOLERANCE, Minimum, Objective, Point, Search
+from simest.estimation._search.descent import Accuracy
+from simest.estimation._search.known_points import search_label, with_logged_start
+from simest.estimation._search.minimum import Minimum, Objective, Point, Search
 from simest.estimation._search.multistart import minimize_all, scattered_starts
 from simest.estimation._search.searches import LocalSearch, NewtonSteps, OutsideOptimizer, evaluate, linear_step
 
-# In standard errors: how exactly a first step, or a replication of a fit, is solved.
-_LOOSE_TOLERANCE = 0.3
 # A replication's first guess goes at most this share of the way to a bound.
 _GUESS_SHARE = 0.7
 # The two-step estimator takes a further step only if the last one moved more than so many standard errors per
@@ -91,12 +91,7 @@ def first_step(evaluator: Evaluator, options: Options, space: ParameterSpace, wa
     if weights.name == "model" and noise.model is None and not noise.is_inherited:
         first_weights = Weights("diagonal")
     objective = Objective(evaluator, weighted_criterion(problem, first_weights, noise, len(space.free)))
-    if warm is None:
-        point = Point(space.start, checked_start(evaluator, space.theta))
-        start = Minimum(space, point, nonsmooth=evaluator.problem.model.is_smooth is False)
-        starts = scattered_starts(objective, start, options.n_starts)
-    else:
-        starts = [_warm_start(objective, space, warm)]
+    starts = _cold_starts(objective, options, space) if warm is None else [_warm_start(objective, space, warm)]
     search = _search(options, warm, is_last=not _weights_need_estimate(weights, noise))
     return Estimate(minimize_all(search, objective, starts), weights, objective.criterion, noise)
 
@@ -162,8 +157,20 @@ def _search(options: Options, warm: WarmStart | None, is_last: bool, persist: bo
         return NewtonSteps(warm.steps)
     if options.optimizer is not None:
         return OutsideOptimizer(options.optimizer)
-    is_exact = is_last and (warm is None or warm.exact)
-    return LocalSearch(TOLERANCE if is_exact else _LOOSE_TOLERANCE, persist)
+    if not is_last:
+        return LocalSearch(Accuracy.ROUGH, persist and warm is None)
+    return LocalSearch(Accuracy.FULL if warm is None or warm.exact else Accuracy.REPLICATION, persist)
+
+
+def _cold_starts(objective: Objective, options: Options, space: ParameterSpace) -> list[Minimum]:
+    """Return the user's start, those that `n_starts` asks for, and the best point of a log."""
+    evaluator = objective.evaluator
+    if evaluator.log is not None:
+        optimizer = getattr(options.optimizer, "__name__", options.optimizer)
+        evaluator.log.begin(search_label(objective, space, f"{options.n_starts} {optimizer}"))
+    point = Point(space.start, checked_start(evaluator, space.theta))
+    start = Minimum(space, point, nonsmooth=evaluator.problem.model.is_smooth is False)
+    return with_logged_start(objective, scattered_starts(objective, start, options.n_starts))
 
 
 def _warm_start(objective: Objective, space: ParameterSpace, warm: WarmStart) -> Minimum:
@@ -171,7 +178,6 @@ def _warm_start(objective: Objective, space: ParameterSpace, warm: WarmStart) ->
     earlier = warm.fit.minima[0]
     same_parameters = np.array_equal(space.free, earlier.space.free)
     jacobian = earlier.point.jacobian if same_parameters else None
-    stencil = earlier.stencil if same_parameters else None
     guesses = [space.start]
     if warm.expected is not None and same_parameters:
         expected = Point(space.start, warm.expected, jacobian)
@@ -179,7 +185,7 @@ def _warm_start(objective: Objective, space: ParameterSpace, warm: WarmStart) ->
     for guess in guesses:
         point = replace(evaluate(objective, space, guess), jacobian=jacobian)
         if np.isfinite(point.moments).all():
-            return Minimum(space, point, nonsmooth=earlier.nonsmooth, smoothness_is_known=True, stencil=stencil)
+            return Minimum(space, point, nonsmooth=earlier.nonsmooth, smoothness_is_known=True)
     raise ValueError("The simulated moments are NaN or infinite at the start values.")
 
 

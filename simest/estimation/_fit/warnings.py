@@ -13,6 +13,7 @@ from simest._utils.validation import listing
 from simest.estimation._fit.fit import Fit
 from simest.estimation._fit.options import Options
 from simest.estimation._problem.problem import Problem
+from simest.estimation._search.minimum import Stop
 from simest.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -25,9 +26,8 @@ from simest.exceptions import (
 
 # Standard errors from fewer clusters are too small by more than about a tenth.
 _FEW_GROUPS = 15
-# The squared misfit, in standard errors, that a root may keep: in all, or for each moment where it is less exact.
-_ROOT_TOLERANCE = 1e-4
-_ROOT_TOLERANCE_OF_OUTSIDE_OPTIMIZER = 0.01
+# The squared misfit, in standard errors, that a root may keep for each moment.
+_ROOT_TOLERANCE = 0.01
 _ROOT_TOLERANCE_IF_NONSMOOTH = 0.5
 # A moment that no parameter moves keeps its whole error, which chance can make this large.
 _MISFIT_OF_UNMOVED_MOMENT = 10
@@ -62,10 +62,8 @@ class Review:
             return 0.0
         if self.fit.minima[0].nonsmooth:
             allowed = _ROOT_TOLERANCE_IF_NONSMOOTH * n_moments
-        elif self.options.optimizer is not None:
-            allowed = _ROOT_TOLERANCE_OF_OUTSIDE_OPTIMIZER * n_moments
         else:
-            allowed = _ROOT_TOLERANCE
+            allowed = _ROOT_TOLERANCE * n_moments
         allowed += _MISFIT_OF_UNMOVED_MOMENT * (n_moments - sandwich.rank)
         misfit = sandwich.criterion.misfit(sandwich.point.moments)
         return misfit if misfit**2 > allowed else 0.0
@@ -122,17 +120,44 @@ def estimate_on_bound(review: Review) -> SimestWarning | None:
 
 
 def no_convergence(review: Review) -> SimestWarning | None:
+    fit = review.fit
+    best = fit.minima[0]
+    if best.stop is Stop.OUT_OF_EVALUATIONS:
+        return ConvergenceWarning(
+            "The search did not converge: max_evaluations was reached. The estimate is the best point so far, and its "
+            "standard errors do not hold. Allow more evaluations; with log=, the next fit goes on from here."
+        )
     if review.missed_root:
         return ConvergenceWarning(
             "The just-identified model has no root, or none was found: the simulated moments stay "
             f"{review.missed_root:.3g} standard errors from the observed ones. The standard errors do not hold. Try "
             "n_starts=, or another model."
         )
-    if review.fit.converged:
+    if fit.converged:
         return None
+    if not best.converged:
+        reason = best.stop.value
+    elif fit.unadjusted.rank == 0:
+        reason = "no parameter moves the moments there"
+    else:
+        reason = "the iterated weights did not settle"
     return ConvergenceWarning(
-        "The search did not converge, so the estimates and standard errors do not hold. Try other start values, "
-        "n_starts=, or a larger n_sim."
+        f"The search did not converge: {reason}. The estimates and standard errors do not hold. Try other start "
+        "values, n_starts=, or a larger n_sim."
+    )
+
+
+def cut_short(review: Review) -> SimestWarning | None:
+    fit = review.fit
+    if not fit.was_cut_short or fit.minima[0].stop is Stop.OUT_OF_EVALUATIONS:
+        return None
+    if fit.wants_misspecification and fit.misspecification is None:
+        return ConvergenceWarning(
+            "The model misses its moments, and max_evaluations was reached before its curvature was measured. The "
+            "standard errors are the textbook ones, and do not hold. Allow more evaluations."
+        )
+    return ConvergenceWarning(
+        "max_evaluations left some starts or checks untried, so there may be a lower minimum. Allow more evaluations."
     )
 
 
@@ -202,7 +227,7 @@ def refused_adjustment(review: Review) -> SimestWarning | None:
 
 
 def no_curvature(review: Review) -> SimestWarning | None:
-    if not review.fit.wants_misspecification or review.fit.misspecification is not None:
+    if not review.fit.wants_misspecification or review.fit.misspecification is not None or review.fit.was_cut_short:
         return None
     return ConvergenceWarning(
         "The model misses its moments, and the criterion does not curve upwards in every direction around the "
@@ -216,6 +241,7 @@ _CHECKS = (
     unidentified_parameters,
     estimate_on_bound,
     no_convergence,
+    cut_short,
     rival_minimum,
     few_groups,
     unsound_optimal_weights,

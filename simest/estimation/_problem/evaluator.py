@@ -50,7 +50,8 @@ class _Datasets(NamedTuple):
 class Evaluator:
     """Simulated statistics as a function of the parameters. It keeps what it can reuse, and counts the rest.
 
-    With workers it must be closed. `max_evaluations` limits the parameter vectors of `within_budget`.
+    With workers it must be closed. `max_evaluations` limits the parameter vectors of `within_budget`, and
+    `was_cut_short` tells whether anything was left undone for that.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Evaluator:
         self.fixed = problem.own_batch
         self.n_simulations = 0
         self.n_failed = 0
+        self.was_cut_short = False
         self.evaluated: set[bytes] = set()
         self._bar = SilentBar() if bar is None else bar
         self._simulator = ParallelSimulator(self.problem, workers) if workers.parallel else Simulator(self.problem)
@@ -103,13 +105,24 @@ class Evaluator:
         self._bar.set_postfix_str(f"best criterion {value:.6g}", refresh=False)
 
     def affords(self, n_evaluations: int) -> bool:
-        return self.max_evaluations is None or self.n_evaluations + n_evaluations <= self.max_evaluations
+        """Tell whether so many more evaluations are allowed. A caller who hears no is taken to leave work undone."""
+        if self.max_evaluations is None or self.n_evaluations + n_evaluations <= self.max_evaluations:
+            return True
+        self.was_cut_short = True
+        return False
+
+    def recent(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the latest points at which all of the fit's data sets were simulated, with their mean statistics."""
+        for key, values in self._statistics.items():
+            if len(values) == self.fixed.size:
+                yield np.frombuffer(key), values.mean(axis=0)
 
     def within_budget(self, thetas: Array, batch: Batch) -> Array:
         """Return what `each` does, or raise `OutOfEvaluations`. Logged evaluations cost nothing."""
         if self.max_evaluations is not None:
             new = {theta.tobytes() for theta in thetas if self._recall(Request(batch, theta)) is None}
-            if not self.affords(len(new - self.evaluated)):
+            new -= self.evaluated
+            if new and not self.affords(len(new)):
                 raise OutOfEvaluations
         return self.each(thetas, batch)
 

@@ -1,7 +1,8 @@
-"""A log of a fit's evaluations, from which an interrupted fit resumes."""
+"""A log of evaluations, from which an interrupted fit resumes and later fits of the same problem set out."""
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 from typing import Any
@@ -46,7 +47,10 @@ def _is_header(value: Any) -> bool:
 
 
 class Log:
-    """One JSON line for each evaluation. The search is deterministic, so a rerun finds its steps here."""
+    """One JSON line for each evaluation. The search is deterministic, so a rerun finds its steps here.
+
+    `earlier` holds the parameters and mean statistics that other searches had logged when this one first began.
+    """
 
     def __init__(self, path: FilePath, problem: Problem) -> None:
         self.path = regular_file(path)
@@ -55,6 +59,10 @@ class Log:
         self._unused: dict[Key, None] = {}
         # The finite evaluations of the fit's own draws that the file held, in the order of the earlier search.
         self._stored: dict[Key, Array] = {}
+        self.earlier: list[tuple[Array, Array]] = []
+        self._search: str | None = None
+        # The search that logged each entry, where the entry names one.
+        self._searches: dict[Key, Any] = {}
         identity = {
             "seed": problem.seed,
             "parameters": list(problem.model.bounds),
@@ -98,6 +106,13 @@ class Log:
                 ):
                     key, statistics = self._parse_entry(value, header)
                     self.entries[key] = statistics
+                    self._searches.setdefault(key, value.get("search"))
+
+    def begin(self, search: str) -> None:
+        """Name the search that logs from now on. It sets out from what it knew at first, and so repeats its steps."""
+        self._search = search
+        before = itertools.takewhile(lambda key: self._searches[key] != search, self._searches)
+        self.earlier = [(np.array(key[1]), self._stored[key].mean(axis=0)) for key in before if key in self._stored]
 
     def _parse_entry(self, entry: dict[str, Any], header: dict[str, Any]) -> tuple[Key, Array]:
         try:
@@ -180,7 +195,8 @@ class Log:
         draws, params = key = self._key(batch, theta)
         self.entries[key] = values
         statistics = [[value if np.isfinite(value) else None for value in row] for row in values.tolist()]
+        entry = {"draws": draws, "params": params, "statistics": statistics, "search": self._search}
         with open(self.path, "ab", buffering=0) as file:
             # One write, which opens with a line break so that it cannot join a torn line.
-            file.write(("\n" + json.dumps({"draws": draws, "params": params, "statistics": statistics})).encode())
+            file.write(("\n" + json.dumps(entry)).encode())
             os.fsync(file.fileno())

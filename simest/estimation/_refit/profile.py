@@ -8,7 +8,8 @@ import pandas as pd
 from simest._utils.typing import Array
 from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._refit.refitter import Refitter
-from simest.estimation._search.minimum import TOLERANCE, Minimum, Objective
+from simest.estimation._search.descent import Accuracy
+from simest.estimation._search.minimum import Minimum, Objective
 from simest.estimation._search.searches import LocalSearch, evaluate
 
 # By default a profile has this many values on each side, the estimate included, and reaches this many standard
@@ -35,12 +36,12 @@ def profile(base: Refitter, name: str, values: Array) -> pd.DataFrame:
     outwards = np.argsort(np.abs(values - centre))
     with numerics():
         for side in (values >= centre, values < centre):
-            theta = best.theta
+            theta = best.anchor
             for row in outwards[side[outwards]]:
                 found = _minimize_given(objective, best, base.with_values(theta, {name: values[row]}), index)
                 if found is not None:
-                    theta = found.theta
-                    rows[row] = [objective.criterion.value(found.point.moments), *theta]
+                    theta = found.anchor
+                    rows[row] = [objective.criterion.value(found.point.moments), *found.theta]
     table = pd.DataFrame(rows, index=pd.Index(values, name=name), columns=["criterion", *base.names])
     return table.drop(columns=name)
 
@@ -55,4 +56,4 @@ def _minimize_given(objective: Objective, best: Minimum, theta: Array, held: int
     if not np.isfinite(point.moments).all():
         return None
     start = Minimum(space, point, nonsmooth=best.nonsmooth, smoothness_is_known=True)
-    return LocalSearch(TOLERANCE, persist=False).minimize(objective, start)
+    return LocalSearch(Accuracy.FULL, persist=False).minimize(objective, start)

@@ -108,5 +108,5 @@ def _at(evaluator: Evaluator, space: ParameterSpace, points: list[Array], batch:
     defined = np.array([space.defined(theta) for theta in thetas])
     values = np.full((len(points), batch.size, len(evaluator.problem.observed)), np.nan)
     if defined.any():
-        values[defined] = evaluator.each(thetas[defined], batch)
+        values[defined] = evaluator.within_budget(thetas[defined], batch)
     return values

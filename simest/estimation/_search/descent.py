@@ -1,168 +1,394 @@
-"""One run of Levenberg-Marquardt, with Broyden updates between measurements of the Jacobian."""
+"""One local search: steps on a surrogate of the moments, until a measured Jacobian confirms the minimum."""
 
 from __future__ import annotations
 
+import enum
 import math
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simest._utils.linalg import column_norms, norm
+from simest._utils.linalg import norm
 from simest._utils.typing import Array
-from simest.estimation._search.linear_model import LinearModel
-from simest.estimation._search.minimum import TOLERANCE, Point, extrapolated
-from simest.estimation._search.walker import Walker
+from simest.estimation._problem.evaluator import OutOfEvaluations
+from simest.estimation._search.coordinates import in_model_coordinates
+from simest.estimation._search.differences import is_smooth, narrow_jacobian, narrow_moves
+from simest.estimation._search.first_look import first_look, second_look, sizes_at
+from simest.estimation._search.minimum import Exploration, Minimum, Objective, Point, Stop
+from simest.estimation._search.surface import Surface
+from simest.estimation._search.surrogate import JITTER, Secants, Surrogate, fit_surrogate
+from simest.estimation._search.trust_region import Proposal, best_step, downhill_steps, gain_of, last_step
+from simest.estimation._search.wide_differences import LONGEST_MOVE, wide_jacobian, wide_moves
 
-_STRIDE, _SHARE = 3.0, 0.9
+
+class Accuracy(enum.Enum):
+    """How exactly a minimum is wanted."""
+
+    SCOUTING = "a few steps, to see whether a start is promising"
+    ROUGH = "a point to go on from, with the surrogate's Jacobian"
+    REPLICATION = "one of many estimates, with a Jacobian from the data sets at hand"
+    FULL = "an estimate with its standard errors"
+
+    @property
+    def is_rough(self) -> bool:
+        return self in (Accuracy.SCOUTING, Accuracy.ROUGH)
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """In standard errors per parameter: the step that may remain, and how far off the Jacobian may be measured."""
+
+    step: float
+    jacobian: float
+
+
+_SMOOTH = {
+    Accuracy.SCOUTING: _Tolerances(0.2, math.inf),
+    Accuracy.ROUGH: _Tolerances(0.2, math.inf),
+    Accuracy.REPLICATION: _Tolerances(0.05, 0.3),
+    Accuracy.FULL: _Tolerances(0.01, 0.03),
+}
+# Nonsmooth moments have no exact minimum, and their wide differences hold over a standard error.
+_NONSMOOTH = _Tolerances(0.2, 1.5)
+# Steps that are shorter than this drown in any jitter, so it is time to test for it, or to measure across it.
+_RESOLUTION = 0.5
+# The test of smoothness is repeated when the moments have moved so many standard errors per parameter.
+_TEST_HOLDS = 5.0
+# The trust region, in typical sizes of the parameters.
+_FIRST_RADIUS = 1.0
+_LARGEST_RADIUS = 3.0
+_SMALLEST_RADIUS = 1e-9
+# It grows after a step that kept this share of its promise, and shrinks after one that kept less than that.
+_GOOD_RATIO = 0.7
+_POOR_RATIO = 0.1
+_EXPAND = 2.5
+_SHRINK = 0.5
+_SHRINK_WITH_NEW_SLOPE = 0.8
+# It has collapsed if it is this small after so many poor steps with no good one between.
+_COLLAPSED = 0.01
+_MOST_POOR_STEPS = 3
+_MOST_SECOND_LOOKS = 4
+# A last step that is below this share of the typical sizes needs no simulation. Longer ones run along a weak
+# direction, and are followed so many times.
+_BLIND_STEP = 3e-3
+_MOST_WEAK_STEPS = 4
+# No step beyond this share of the typical sizes is taken blind.
+_NEAR = 0.05
+# The search is crawling if so many short steps in a row gained less than one that is just within the tolerance.
+_CRAWL = 10
+_MOST_WIDE_JACOBIANS = 5
+# A simulation checks any step that the Jacobian alone puts at this many times the tolerance.
+_SLACK = 3
+# A search gives up after so many steps, and so many more for each parameter.
+_MOST_STEPS = (150, 30)
+_SCOUTING_STEPS = (8, 2)
+
+
+def descend(objective: Objective, start: Minimum, accuracy: Accuracy) -> Minimum:
+    """Search from `start` until the minimum is confirmed, or for a reason that the result names."""
+
+    def method(surface: Surface, start: Minimum) -> Minimum:
+        few = surface.for_standard_errors(misfit=0.0)
+        if start.point.jacobian is None and 2 * few.n_sets <= surface.n_sets:
+            start = _approached(surface, few, start)
+        return Descent(surface, start, accuracy).run()
+
+    return in_model_coordinates(method, objective, start)
+
+
+def _approached(surface: Surface, few: Surface, start: Minimum) -> Minimum:
+    """In a very large sample, come near the minimum with a `few` of the data sets."""
+    near = Descent(few, replace(start, point=few.at(start.point.x)), Accuracy.ROUGH).run()
+    point = surface.at(near.point.x)
+    return replace(near, point=point) if np.isfinite(point.moments).all() else start
 
 
 class Descent:
-    """Lowers the criterion until the next step is within `tolerance`, no progress is made, or jumps appear."""
+    """The state of one search."""
 
-    def __init__(self, solver: Walker, point: Point, tolerance: float) -> None:
-        self.solver, self.surface, self.point, self.tolerance = solver, solver.surface, point, tolerance
-        self.nonsmooth, self.loose = self.surface.nonsmooth, tolerance > TOLERANCE
-        # A step is limited by the trust radius, to `stride` times each parameter's size, and to `share` of the
-        # way to a bound.
-        self.radius, self.stride, self.share = math.inf, _STRIDE, _SHARE
-        self.scale: Any = None
-        self.stale, self.sketch = point.jacobian is None, True
-        self.last_length, self.failures, self.idle = math.inf, 0, 0
-        self.values: list[float] = []
-        self.may_have_jumps = not (self.nonsmooth or solver.checked)
+    def __init__(self, surface: Surface, start: Minimum, accuracy: Accuracy, may_move: bool = True) -> None:
+        self._surface = surface
+        self._start = start
+        self._accuracy = accuracy
+        self._path = list(start.path)
+        self._point = start.point.bare()
+        self._move_to(self._point)
+        self._nonsmooth = start.nonsmooth
+        self._smoothness_is_known = start.smoothness_is_known or start.space.model.is_smooth is not None
+        self._radius = _FIRST_RADIUS
+        self._short_gains: list[float] = []
+        self._steering = surface.for_steering()
+        self._is_pressing = False
+        self._n_poor_steps = 0
+        self._n_second_looks = 0
+        self._n_weak_steps = 0
+        self._n_wide_jacobians = 0
+        self._known = start.exploration or self._first_look(may_move)
+        self._surrogate = self._fit()
 
-    def run(self) -> Point:
-        k = len(self.point.x)
-        for _ in range(60 + 5 * k if self.nonsmooth else 300 + 20 * k):
-            if self.stale:
-                self._measure()
-            # Crawling along a valley: another method will do better. Huge criteria fall slowly at first.
-            crawling = len(self.values) > 8 and self.values[-1] > 0.97 * self.values[-9] and self.stride == _STRIDE
-            if self.surface.nonsmooth != self.nonsmooth or crawling or self.idle >= 3 or self.failures > 14:
-                break
-            if not self.stale and (last := self._iterate()) is not None:
-                return last
-        if self.surface.nonsmooth == self.nonsmooth and not self.point.exact:
-            self.point = self.solver.measure(self.point)
-        if self.surface.nonsmooth != self.nonsmooth:
-            return self.point.bare()
-        # Gauss-Newton steps need not vanish where large residuals bend the criterion, but the gradient does.
-        step = self.solver.linear(self.point).step(damping=0.01)
-        return replace(self.point, converged=self.solver.length(self.point.jacobian, step) < 0.05)
+    def run(self) -> Minimum:
+        least, per_parameter = _SCOUTING_STEPS if self._accuracy is Accuracy.SCOUTING else _MOST_STEPS
+        try:
+            for _ in range(least + per_parameter * len(self._sizes)):
+                if stop := self._iterate():
+                    return self.result(stop)
+                self._surrogate = self._fit()
+        except OutOfEvaluations:
+            return self.result(Stop.OUT_OF_EVALUATIONS)
+        except np.linalg.LinAlgError:
+            return self.result(Stop.OVERFLOW)
+        return self.result(Stop.OUT_OF_STEPS)
 
-    def _measure(self) -> None:
-        solver, surface = self.solver, self.surface
-        self.point = point = solver.measure(self.point, self.sketch)
-        self.stale, self.sketch, self.last_length = False, False, math.inf
-        if surface.nonsmooth != self.nonsmooth:
+    def remaining_step(self) -> float | None:
+        """Measure the Jacobian, and return the length of the step that remains, or None for want of evaluations."""
+        try:
+            if not self._is_tested():
+                self._test_smoothness()
+            self._measure()
+        except OutOfEvaluations:
+            return None
+        self._surrogate = self._fit()
+        return self._propose(_LARGEST_RADIUS).length
+
+    def result(self, stop: Stop) -> Minimum:
+        jacobian = self._surrogate.jacobian
+        if self._known.measured is not None and self._is_measured():
+            jacobian = self._known.measured.jacobian
+        return replace(
+            self._start,
+            point=replace(self._point, jacobian=jacobian),
+            stop=stop,
+            nonsmooth=self._nonsmooth,
+            exploration=self._known,
+            path=tuple(self._path),
+        )
+
+    def _iterate(self) -> Stop | None:
+        """Take a step, or learn what is needed to judge a step that is too short to take."""
+        if self._is_stalled():
+            self._look_again()
+            return None
+        proposal = self._propose(self._radius)
+        if proposal.length >= self._shortest_step():
+            self._short_gains.clear()
+            self._try(proposal)
+            return None
+        if self._accuracy is Accuracy.SCOUTING and not proposal.limited:
+            return Stop.CONVERGED
+        if not self._is_tested():
+            self._test_smoothness()
+            return None
+        if self._nonsmooth:
+            return self._conclude_nonsmooth(proposal)
+        return self._conclude_smooth(proposal)
+
+    def _is_stalled(self) -> bool:
+        """Tell whether the trust region has collapsed, which shows that the typical sizes or the slopes are wrong."""
+        has_collapsed = self._radius < _COLLAPSED and self._n_poor_steps >= _MOST_POOR_STEPS
+        return has_collapsed and not self._nonsmooth and self._n_second_looks < _MOST_SECOND_LOOKS
+
+    def _look_again(self) -> None:
+        if not self._is_tested():
+            self._test_smoothness()
             return
-        sighted = Point(*surface.sighted.pop()) if surface.sighted else point
-        flat = surface.deficient or not point.jacobian.any(axis=0).all()
-        if flat and solver.value(sighted) < 0.9 * solver.value(point) and solver.misfit(point) > 2 * surface.width:
-            self.point, self.stale, surface.stencil = sighted, True, None
-            return
-        self.values.append(solver.value(point))
-        norms = column_norms(surface.criterion.root @ point.jacobian)
-        self.scale = norms if self.scale is None else np.maximum(norms, 0.3 * self.scale)
+        self._known = second_look(self._surface, self._point, self._sizes)
+        # The few data sets may be what misled.
+        self._steering = self._surface
+        self._radius = _FIRST_RADIUS
+        self._n_poor_steps = 0
+        self._n_second_looks += 1
 
-    def _iterate(self) -> Point | None:
-        """Take a step or ask for a new Jacobian. Return the minimum once it is reached."""
-        solver, point = self.solver, self.point
-        model = solver.linear(point, self.scale)
-        step = model.step()
-        length, bounded = solver.length(point.jacobian, step), bool(model.active)
-        fresh = point.measured_at is point.x
-        if length < self.tolerance:
-            if not fresh and point.measured_at is not None:
-                fresh = solver.length(point.jacobian, point.x - point.measured_at) < self.tolerance
-            if not fresh or (point.sketched and not self.loose):
-                self.stale, self.sketch = True, self.loose and not fresh
+    def _shortest_step(self) -> float:
+        if self._is_smooth():
+            return _SMOOTH[self._accuracy].step
+        if self._accuracy.is_rough or self._is_measured():
+            return _NONSMOOTH.step
+        return _RESOLUTION
+
+    def _conclude_smooth(self, proposal: Proposal) -> Stop | None:
+        if proposal.limited and not self._is_crawling(proposal):
+            self._try(proposal)
+            return None
+        if self._accuracy.is_rough:
+            return Stop.CONVERGED
+        if not self._is_measured():
+            self._measure()
+            return None
+        if self._descends_further():
+            return None
+        if proposal.limited:
+            return self._verdict_on_crawl()
+        if norm(proposal.step / self._sizes) > _BLIND_STEP and self._accuracy is Accuracy.FULL:
+            self._n_weak_steps += 1
+            if self._n_weak_steps <= _MOST_WEAK_STEPS and self._try(proposal):
                 return None
-            last = replace(point, converged=True) if self.nonsmooth else self._finish(step, length)
-            if last is not None:
-                return last
-        # Updated derivatives serve for as long as the steps shrink quickly.
-        if not point.exact and length > self.last_length * (0.5 if len(step) < 5 else 0.8):
-            self.stale, self.sketch = True, self.loose or length > 1
-        else:
-            self._advance(model, length, bounded, fresh)
+            return Stop.CONVERGED
+        last = last_step(self._surface, self._point, self._surrogate, self._sizes)
+        if self._is_near(last, 2 * self._shortest_step()) and norm((last.x - self._point.x) / self._sizes) < _NEAR:
+            self._move_to(last)
+        return Stop.CONVERGED
+
+    def _is_crawling(self, proposal: Proposal) -> bool:
+        """Tell whether short steps, which the trust region held back, have ceased to add up to anything."""
+        self._short_gains.append(proposal.length**2)
+        if self._radius < _SMALLEST_RADIUS or self._misfit() < self._shortest_step():
+            return True
+        recent = self._short_gains[-_CRAWL:]
+        return len(recent) == _CRAWL and sum(recent) < self._shortest_step() ** 2
+
+    def _descends_further(self) -> bool:
+        """Check by simulations that it is true curvature, and no error of the surrogate, that halts the search."""
+        allowed = _SLACK * self._shortest_step() * math.sqrt(len(self._sizes))
+        if self._misfit() < allowed:
+            return False
+        jacobian = self._surrogate.jacobian
+        for step in downhill_steps(self._surface, replace(self._point, jacobian=jacobian), allowed):
+            # If the criterion is no lower this far along, no point before gains more than the tolerance allows.
+            length = self._surface.length(jacobian @ step)
+            step = step * min(2 * (allowed / length) ** 2, LONGEST_MOVE / norm(step / self._sizes), 1.0)
+            trial, gain = self._simulate(step)
+            if gain > 0:
+                self._move_to(trial)
+                self._radius = max(self._radius, _EXPAND * norm(step / self._sizes))
+                self._short_gains.clear()
+                return True
+        return False
+
+    def _verdict_on_crawl(self) -> Stop:
+        """Judge a point from which no step gains: a minimum, unless the surrogate expects much from a longer one."""
+        if self._propose(_FIRST_RADIUS / 10).length < _NONSMOOTH.step:
+            return Stop.CONVERGED
+        return Stop.NO_PROGRESS
+
+    def _conclude_nonsmooth(self, proposal: Proposal) -> Stop | None:
+        if self._accuracy.is_rough:
+            return Stop.CONVERGED
+        # Jitter can make every step fail. A gain that it would hide anyway is no reason to go on.
+        if self._is_measured() and (not proposal.limited or self._propose(LONGEST_MOVE).length < _RESOLUTION):
+            return Stop.CONVERGED
+        if self._n_wide_jacobians == _MOST_WIDE_JACOBIANS:
+            return Stop.NO_PROGRESS
+        self._n_wide_jacobians += 1
+        self._measure()
+        self._radius = max(self._radius, LONGEST_MOVE)
         return None
 
-    def _advance(self, model: LinearModel, length: float, bounded: bool, fresh: bool) -> None:
-        solver, point = self.solver, self.point
-        magnitude = self.surface.magnitude(point.x)
-        reach = magnitude if self.nonsmooth else np.maximum(magnitude, 3 / model.scale)
-        limit = np.where(magnitude > 0, self.stride * reach, np.inf)
-        step, damping = model.trusted(self.radius, self.share, limit)
-        trial, gain, promised = self._try(model, step, damping, fresh and not self.nonsmooth)
-        size = norm(model.scale * step)
-        if not gain > 0:
-            if not point.exact and gain > -math.inf:
-                self.stale, self.sketch = True, not fresh and length > 1
-            else:
-                self._retreat(size, solver.length(point.jacobian, step), length, gain > -math.inf)
-            return
-        good, poor, held = gain > 0.6 * promised, gain < 0.2 * promised, not np.all(np.abs(step) < 0.999 * limit)
-        self.radius = max(self.radius, 3 * size) if good else size / 2 if poor else self.radius
-        self.stride = min(self.stride * 4, 100) if good and held else _STRIDE
-        self.share = min(1 - (1 - self.share) / 30, 0.9999) if good and bounded and length < 3 else _SHARE
-        negligible = 1e-3 if self.nonsmooth else 1e-4 / min(max(solver.misfit(point) ** 2, 10), 1e4)
-        self.idle = self.idle + point.exact if gain < negligible * solver.value(point) and not held else 0
-        self.point, self.failures, self.last_length = self._update(trial, model.scale), 0, length
-        self.stale, self.sketch = poor or self.surface.deficient, good and length > 1
-        solver.visit(self.point)
+    def _try(self, proposal: Proposal) -> bool:
+        """Simulate the step, take it if it gains, and adjust the trust region. Tell whether it was taken."""
+        if proposal.gain == 0:
+            # A curved inequality can bar every step of this length.
+            self._radius *= _SHRINK
+            return False
+        trial, gain = self._simulate(proposal.step)
+        is_taken = gain > -self._blur(proposal)
+        if is_taken:
+            self._move_to(trial)
+        size = norm(proposal.step / self._sizes)
+        is_good = gain > _GOOD_RATIO * proposal.gain
+        self._is_pressing = is_good and proposal.held
+        if is_good:
+            self._radius = min(max(self._radius, _EXPAND * size), _LARGEST_RADIUS)
+            self._n_poor_steps = 0
+        elif gain <= _POOR_RATIO * proposal.gain:
+            self._n_poor_steps += 1
+            radius = min(size, self._radius)
+            has_new_slope = gain > -math.inf and self._refresh_slope(_SHRINK * radius)
+            self._radius = radius * (_SHRINK_WITH_NEW_SLOPE if has_new_slope else _SHRINK)
+        return is_taken
 
-    def _retreat(self, size: float, tried: float, length: float, defined: bool) -> None:
-        # A short step that fails hints at jumps. Pressing on would end on one, and take it for a slope.
-        if self.may_have_jumps and defined and tried < 2:
-            self.may_have_jumps = False
-            self.surface.nonsmooth = not self.surface.is_smooth(self.point.x, self.point.moments, self.point.jacobian)
-        hopeless = tried < (0.3 if self.nonsmooth else 1e-4) * min(length, 1)
-        self.radius, self.failures = size / 4, self.failures + (15 if hopeless else 1)
+    def _blur(self, proposal: Proposal) -> float:
+        """Return the rise of the criterion that jitter alone may cause. The first-order conditions are more exact."""
+        if not self._nonsmooth:
+            return 0.0
+        squared_standard_error = proposal.gain / (proposal.length**2 * len(self._sizes))
+        return 2 * JITTER / math.sqrt(self._surface.n_sets) * self._misfit() * squared_standard_error
 
-    def _try(self, model: LinearModel, step: Array, damping: float, correct: bool) -> tuple[Point, float, float]:
-        """Return the point after `step`, the fall in the criterion, and the fall that was promised."""
-        root, moments, change = self.surface.criterion.root, self.point.moments, model.jacobian @ step
+    def _simulate(self, step: Array) -> tuple[Point, float]:
+        trial = self._surface.at(self._point.x + step)
+        change = trial.moments - self._point.moments
+        self._learn(self._surface.secants(self._point, (trial.x - self._point.x)[None], change[None]))
+        return trial, gain_of(self._surface, self._point, change)
 
-        def gain(trial: Point) -> float:
-            # This form stays accurate when the criterion is huge and its change is small.
-            actual = root @ (trial.moments - moments)
-            value = float(actual @ (2 * model.residual - actual))
-            return value if value == value else -math.inf
+    def _refresh_slope(self, radius: float) -> bool:
+        """Measure the slope that is least certain, if it is less so than a step of `radius` could bear."""
+        surrogate = self._surrogate = self._fit()
+        if surrogate.uncertainty[-1] <= radius:
+            return False
+        scaled = narrow_moves if self._is_smooth() else wide_moves
+        surface = self._steering
+        moves = surface.with_room(
+            self._point.x, scaled(surface, self._point, surrogate.directions[-1:], surrogate.jacobian)
+        )
+        self._learn(surface.secants(self._point, moves, surface.changes(self._point, moves)))
+        return True
 
-        trial = self.solver.at(self.point.x + step)
-        gained = gain(trial)
-        if correct and -math.inf < gained <= 0:
-            # In a curved valley, a second step that undoes the curvature can save the first.
-            back = model.unconstrained(damping, change - root @ (trial.moments - moments))
-            if norm(model.scale * back) < norm(model.scale * step) and self.surface.space.contains(trial.x + back):
-                trial = max(trial, self.solver.at(trial.x + back), key=gain)
-                gained = gain(trial)
-        return trial, gained, change @ (2 * model.residual - change)
+    def _measure(self) -> None:
+        """Measure the Jacobian that the verdict and the standard errors rest on."""
+        is_full = self._accuracy is Accuracy.FULL
+        guess = self._surrogate.jacobian
+        if self._nonsmooth:
+            jacobian, secants = wide_jacobian(self._surface, self._point, self._sizes, guess, precise=is_full)
+        else:
+            surface = self._surface.for_standard_errors(self._misfit()) if is_full else self._steering
+            jacobian, secants = narrow_jacobian(surface, self._point, self._sizes, guess)
+        self._learn(secants)
+        self._known = replace(self._known, measured=replace(self._point, jacobian=jacobian))
 
-    def _update(self, trial: Point, scale: Array) -> Point:
-        """Carry the Jacobian to the new point by Broyden's update. Short nonsmooth steps show only noise."""
-        point = self.point
-        step, jacobian = trial.x - point.x, point.jacobian
-        if not self.surface.deficient and not (
-            self.nonsmooth and self.solver.length(jacobian, step) < self.surface.width
-        ):
-            weighted, surprise = step * scale**2, trial.moments - point.moments - jacobian @ step
-            jacobian = jacobian + surprise[:, None] * (weighted / (weighted @ step))
-        return replace(point, x=trial.x, moments=trial.moments, jacobian=jacobian)
+    def _is_measured(self) -> bool:
+        measured = self._known.measured
+        if measured is None:
+            return False
+        # Along a weak direction the Jacobian can change although the moments do not.
+        distance = norm((self._point.bare().x - measured.x) / self._sizes)
+        if self._nonsmooth:
+            return self._is_near(measured, _NONSMOOTH.jacobian) and distance < 2 * LONGEST_MOVE
+        tolerance = _SMOOTH[self._accuracy].jacobian
+        return self._is_near(measured, tolerance) and distance < tolerance
 
-    def _finish(self, step: Array, length: float) -> Point | None:
-        """Take the last small step, unless the moments fail to follow it. What then remains needs no simulation."""
-        point = self.point
-        blind, slack = (0.05, 0.2) if self.loose else (1e-4, 1e-3)
-        if length > blind or not np.all(np.abs(step) <= max(blind, 1e-3) * self.surface.magnitude(point.x)):
-            trial = self.solver.at(point.x + step)
-            error = norm(self.surface.criterion.metric @ (trial.moments - point.moments - point.jacobian @ step))
-            if not error < 0.3 * length + slack:
-                return None
-            point = replace(point, x=trial.x, moments=trial.moments)
-            step = self.solver.linear(point).step()
-        last = extrapolated(point, step)
-        self.solver.visit(last)
-        return last
+    def _test_smoothness(self) -> None:
+        nonsmooth = not is_smooth(self._steering, self._point, self._sizes, self._surrogate.jacobian)
+        measured = self._known.measured if nonsmooth == self._nonsmooth else None
+        self._nonsmooth = nonsmooth
+        self._known = replace(self._known, tested=self._point, measured=measured)
+
+    def _is_tested(self) -> bool:
+        """Tell whether smoothness is known here. Far from the data, smooth moments can look like steps."""
+        tested = self._known.tested
+        return self._smoothness_is_known or (tested is not None and self._is_near(tested, _TEST_HOLDS))
+
+    def _is_smooth(self) -> bool:
+        return not self._nonsmooth and (self._smoothness_is_known or self._known.tested is not None)
+
+    def _is_near(self, other: Point, tolerance: float) -> bool:
+        apart = self._surface.length(self._point.bare().moments - other.moments)
+        return apart < tolerance * math.sqrt(len(other.x))
+
+    def _first_look(self, may_move: bool) -> Exploration:
+        exploration, better = first_look(self._surface, self._start)
+        if better is not None and may_move:
+            self._move_to(better)
+        return exploration
+
+    def _fit(self) -> Surrogate:
+        known = self._known
+        x = self._point.x
+        self._sizes = sizes_at(known, x, self._surface.space)
+        jitter = 0.0 if self._is_smooth() else JITTER
+        surrogate = fit_surrogate(known.secants, x, self._sizes, self._surface.criterion.metric, jitter)
+        if known.measured is None or self._nonsmooth or not self._is_measured():
+            return surrogate
+        return replace(surrogate, jacobian=known.measured.jacobian + surrogate.jacobian_change(x - known.measured.x))
+
+    def _propose(self, radius: float) -> Proposal:
+        return best_step(self._surface, self._point, self._surrogate, self._sizes, radius, self._is_pressing)
+
+    def _learn(self, secants: Secants) -> None:
+        self._known = replace(self._known, secants=self._known.secants.joined(secants))
+
+    def _misfit(self) -> float:
+        return self._surface.criterion.misfit(self._point.moments)
+
+    def _move_to(self, point: Point) -> None:
+        self._point = point
+        self._path.append((self._surface.space.expand(point.x), point.moments))
+        self._surface.evaluator.show_criterion(self._surface.criterion.value(point.moments))

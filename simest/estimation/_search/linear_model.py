@@ -8,101 +8,133 @@ from scipy import optimize
 from simest._utils.functions import derivative
 from simest._utils.linalg import column_norms, norm, svd
 from simest._utils.typing import Array
+from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._search.minimum import Point
 
 # The share of the way to a bound that a last step may go. Models are often undefined on the bound itself.
 ALMOST = 1 - 1e-6
+# An inequality is known only through its slope, so a step keeps more room from it.
+_ALMOST_AT_INEQUALITY = 0.9999
+# Singular values below this share of the largest are rounding error.
+_ROUNDING = 1e-14
+_TINY = 1e-300
+# A step fills the trust region if its length is within these shares of the radius.
+_TOO_SHORT = 0.6
+_LONG_ENOUGH = 1.1
+_TOO_LONG = 1.5
+_MOST_ITERATIONS = 30
+_MOST_CORRECTIONS = 8
 
 
 class LinearModel:
-    """The problem of minimising ``|residual - jacobian @ step|`` from the point `x`."""
+    """The problem of minimising ``|residual - jacobian @ step|`` from the point `x`.
+
+    Steps are measured in units of 1 / `scale`. After a step, `active` names the limits that held it.
+    """
 
     def __init__(
         self, space: ParameterSpace, x: Array, jacobian: Array, residual: Array, scale: Array | None = None
     ) -> None:
-        self.space, self.x, self.jacobian, self.residual = space, x, jacobian, residual
+        self.space = space
+        self.x = x
+        self.jacobian = jacobian
         self.scale = column_norms(jacobian) if scale is None else scale
-        self._left, values, right = svd(jacobian / self.scale)
-        self._values = values if not len(x) or values[-1] > 1e-14 * values[0] else values * (values > 1e-14 * values[0])
+        left, values, right = svd(jacobian / self.scale)
+        self._values = values * (values > _ROUNDING * values[:1])
         self._directions = right.T / self.scale[:, None]
-        self._gradient = self._values * residual.dot(self._left)
+        self._gradient = self._values * (residual @ left)
         self.active: list[str] = []
 
-    def trusted(self, radius: float, share: float, limit: Array) -> tuple[Array, float]:
+    @classmethod
+    def at(cls, space: ParameterSpace, point: Point, criterion: Criterion) -> LinearModel:
+        """Return the linear approximation of a criterion at a point that holds a Jacobian."""
+        residual = criterion.root @ (criterion.observed - point.moments)
+        return cls(space, point.x, criterion.root @ point.jacobian, residual)
+
+    def trusted(self, radius: float, share: float) -> tuple[Array, float]:
         """Return a step whose scaled length is at most about `radius`, and its damping."""
-        damping = 0.0 if radius == np.inf else self._damping_for(radius)
-        step = self.step(damping, share, limit)
+        damping = self._damping_for(radius)
+        step = self.step(damping, share)
         # A bound may block the direction that called for so much damping.
-        for _ in range(12):
-            if not (damping and self.active and norm(self.scale * step) < 0.6 * radius):
+        for _ in range(_MOST_ITERATIONS):
+            if not (damping and self.active and norm(self.scale * step) < _TOO_SHORT * radius):
                 break
-            longer = self.step(damping / 3, share, limit)
-            if norm(self.scale * longer) > 1.5 * radius:
+            # With a damping far below every singular value, the trust region holds nothing back.
+            less = damping / 3 if damping > 0.01 * self._values[-1] ** 2 else 0.0
+            longer = self.step(less, share)
+            if norm(self.scale * longer) > _TOO_LONG * radius:
                 break
-            step, damping = longer, damping / 3
+            step = longer
+            damping = less
         return step, damping
 
     def _damping_for(self, radius: float) -> float:
         """Return the damping at which the scaled step has about the length `radius`."""
-        damping, squares = 0.0, self._values**2 + 1e-300
-        for _ in range(30):
+        damping = 0.0
+        squares = self._values**2 + _TINY
+        for _ in range(_MOST_ITERATIONS):
             step = self._gradient / (squares + damping)
             length = norm(step)
-            if length <= 1.1 * radius:
+            if length <= _LONG_ENOUGH * radius:
                 break
             # Newton's method on 1 / length, which is almost linear in the damping (Moré 1978).
             damping += (length / radius - 1) / ((step / length) ** 2 @ (1 / (squares + damping)))
         return damping
 
-    def unconstrained(self, damping: float = 0.0, residual: Array | None = None) -> Array:
-        gradient = self._gradient if residual is None else self._values * residual.dot(self._left)
-        return self._directions.dot(gradient / (self._values * self._values + (damping or 1e-300)))
-
-    def step(self, damping: float = 0.0, share: float = ALMOST, limit: Array | None = None) -> Array:
-        """Return the best step that goes at most `share` of the way to any bound, and at most `limit` far."""
-        space, x = self.space, self.x
-        step, self.active = self.unconstrained(damping), []
-        low, high = share * (space.lower - x), share * (space.upper - x)
-        if limit is not None:
-            low, high = np.maximum(low, -limit), np.minimum(high, limit)
-        if np.all((step >= low) & (step <= high)) and not (space.constrained and len(x)):
+    def step(self, damping: float = 0.0, share: float = ALMOST) -> Array:
+        """Return the best step that goes at most `share` of the way to any bound or inequality."""
+        space = self.space
+        self.active = []
+        step = self._directions @ (self._gradient / (self._values**2 + (damping or _TINY)))
+        low = share * (space.lower - self.x)
+        high = share * (space.upper - self.x)
+        has_inequalities = space.constrained and len(step) > 0
+        if not has_inequalities and ((step >= low) & (step <= high)).all():
             return step
-        rows = np.vstack([np.eye(len(x)), -np.eye(len(x))])
+        rows = np.vstack([np.eye(len(step)), -np.eye(len(step))])
         least = np.concatenate([low, -high])
         labels = [space.names[j] for j in space.free] * 2
-        if not space.constrained:
+        if not has_inequalities:
             return self._within(step, damping, rows, least, labels).clip(low, high)
-        margins = space.margins(x)
-        slopes = derivative(space.margins, x, np.maximum(np.abs(x), np.abs(space.start)))
-        rows, labels, bend = np.vstack([rows, slopes]), labels + space.margin_labels(x), np.zeros(len(margins))
-        for _ in range(8):
-            wanted = np.concatenate([least, bend - min(share, 0.9999) * margins])
+
+        margins = space.margins(self.x)
+        slopes = derivative(space.margins, self.x, np.maximum(np.abs(self.x), np.abs(space.start)))
+        rows = np.vstack([rows, slopes])
+        labels += space.margin_labels(self.x)
+        bend = np.zeros(len(margins))
+        for _ in range(_MOST_CORRECTIONS):
+            wanted = np.concatenate([least, bend - min(share, _ALMOST_AT_INEQUALITY) * margins])
             trial = self._within(step, damping, rows, wanted, labels).clip(low, high)
-            reached = space.margins(x + trial)
+            reached = space.margins(self.x + trial)
             if np.all(reached >= 0):
                 return trial
             if not np.isfinite(reached).all():
                 break
-            # A curved boundary was crossed: ask the linear version for that much more room.
-            bend = np.maximum(1.01 * (margins + slopes @ trial - reached), 0) + 1e-14 * (np.abs(slopes) @ np.abs(x))
-        return trial * space.reach(x, trial, share)
+            # A curved boundary was crossed: ask the linear version for a little more room than was missing.
+            bend = np.maximum(1.01 * (margins + slopes @ trial - reached), 0)
+            bend += _ROUNDING * (np.abs(slopes) @ np.abs(self.x))
+        return trial * space.reach(self.x, trial, share)
 
     def _within(self, step: Array, damping: float, rows: Array, least: Array, labels: list[str]) -> Array:
         """Move `step` as cheaply as possible to where rows @ step >= least (Lawson and Hanson 1974, chapter 23)."""
         used = np.flatnonzero(np.isfinite(least) & np.isfinite(rows).all(axis=1) & rows.any(axis=1))
-        ellipse = self._directions / np.sqrt(self._values**2 + max(damping, 1e-12 * self._values[0] ** 2, 1e-300))
+        ellipse = self._directions / np.sqrt(self._values**2 + max(damping, 1e-12 * self._values[0] ** 2, _TINY))
         normals = rows[used] @ ellipse
         lengths = np.linalg.norm(normals, axis=1)
         shortfall = (least[used] - rows[used] @ step) / lengths
         worst = shortfall.max(initial=0)
         if worst <= 0:
             return step
+        # A limit that is very far off would swamp the others.
         system = np.vstack([normals.T / lengths, np.maximum(shortfall / worst, -1e8)])
         target = np.eye(len(system))[-1]
         try:
-            multipliers = optimize.nnls(system, target, maxiter=30 * len(used))[0]
+            multipliers = optimize.nnls(system, target, maxiter=_MOST_ITERATIONS * len(used))[0]
         except (RuntimeError, np.linalg.LinAlgError):
             return step
         gap = system @ multipliers - target
         self.active = list(dict.fromkeys(labels[i] for i in used[multipliers > 0]))
-        return step - ellipse @ gap[:-1] * (worst / gap[-1]) if gap[-1] < -1e-14 else step
+        if gap[-1] >= -_ROUNDING:
+            return step
+        return step - ellipse @ gap[:-1] * (worst / gap[-1])

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
 
 from simest._utils.typing import Array
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.space import ParameterSpace
-
-# In standard errors per parameter: the Jacobian is measured this near the estimate, which is far more exact.
-TOLERANCE = 0.03
+from simest.estimation._search.surrogate import Secants
 
 
 @dataclass(frozen=True)
@@ -25,34 +23,20 @@ class Objective:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A state of the search. The Jacobian is from `measured_at`; moments that are extrapolated have a `source`.
+    """Values of the free parameters, their moments, and their Jacobian where one is known.
 
-    A `sketched` Jacobian comes from only some of the simulated data sets.
+    Moments that were extrapolated over a last small step have the simulated point as their `source`.
     """
 
     x: Array
     moments: Array
     jacobian: Any = None
-    measured_at: Array | None = None
     source: Point | None = None
-    converged: bool = False
-    sketched: bool = False
-
-    @property
-    def exact(self) -> bool:
-        """Whether the Jacobian was measured here, with all data sets."""
-        return self.measured_at is self.x and not self.sketched
 
     def bare(self) -> Point:
         """Return the last simulated point, without derivatives."""
         point = self.source or self
         return Point(point.x, point.moments)
-
-
-def extrapolated(point: Point, step: Array) -> Point:
-    """Return the minimum one linear step from `point`."""
-    moments = point.moments + point.jacobian @ step
-    return replace(point, x=point.x + step, moments=moments, source=point, converged=True)
 
 
 class Stop(enum.Enum):
@@ -62,13 +46,33 @@ class Stop(enum.Enum):
     CONVERGED = "the remaining step is within the tolerance"
     STEPS_TAKEN = "the given number of Newton steps was taken"
     NO_PROGRESS = "the criterion stopped falling before a minimum was reached"
+    OUT_OF_STEPS = "the criterion was still falling after the largest number of steps"
+    OUT_OF_EVALUATIONS = "max_evaluations was reached"
+    OVERFLOW = "the derivatives of the moments overflowed"
+    OPTIMIZER_STOPPED_SHORT = "the optimizer stopped short of a minimum"
+
+
+@dataclass(frozen=True, eq=False)
+class Exploration:
+    """What a descent has learnt of the moments, in its own coordinates. It holds under any weights.
+
+    `sizes` are the parameters' typical sizes at `origin`. `measured` is where the Jacobian was last measured in full,
+    and `tested` where smoothness was last tested.
+    """
+
+    secants: Secants
+    origin: Array
+    sizes: Array
+    measured: Point | None = None
+    tested: Point | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
     """Where a search stands, with all that is needed to go on from there. A start is one that has not moved yet.
 
-    `path` holds the parameters and moments of each accepted step, and `n_starts` counts the searches that ended here.
+    Unless `smoothness_is_known`, a search tests it. `path` holds the parameters and moments of each accepted step,
+    and `n_starts` counts the searches that ended here.
     """
 
     space: ParameterSpace
@@ -76,7 +80,7 @@ class Minimum:
     stop: Stop = Stop.NOT_STARTED
     nonsmooth: bool = False
     smoothness_is_known: bool = False
-    stencil: Array | None = None
+    exploration: Exploration | None = None
     path: tuple[tuple[Array, Array], ...] = ()
     n_starts: int = 1
 
@@ -99,5 +103,8 @@ class Minimum:
 
 
 class Search(Protocol):
+    # Whether the library's own search may sort out the starts beforehand.
+    takes_rough_ends: ClassVar[bool]
+
     def minimize(self, objective: Objective, start: Minimum) -> Minimum:
         """Go on from `start`."""

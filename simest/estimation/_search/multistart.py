@@ -1,14 +1,17 @@
-"""Searches from many starts: where they set out, and which of their ends are distinct."""
+"""Searches from many starts: where they set out, which of them go on, and which of their ends are distinct."""
 
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from simest._parallel.workers import parallel_map
-from simest._utils.linalg import norm
+from simest._parallel.workers import Pool
+from simest._utils.linalg import norm, svd
 from simest._utils.typing import Array
 from simest.draws.schemes import Sobol
 from simest.draws.seeding import Stream, generator
@@ -17,42 +20,161 @@ from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.log import Log
 from simest.estimation._problem.problem import Batch, Problem
 from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._search.derivatives import Surface
-from simest.estimation._search.minimum import Minimum, Objective, Point, Search
+from simest.estimation._search.descent import Accuracy, descend
+from simest.estimation._search.first_look import typical_sizes
+from simest.estimation._search.known_points import at_lowest_known
+from simest.estimation._search.linear_model import LinearModel
+from simest.estimation._search.minimum import Minimum, Objective, Point, Search, Stop
+from simest.estimation._search.surface import Surface
 
 _CANDIDATES_PER_START = 10
+# After a few steps from every start, this share of the distinct ends goes on to its minimum.
+_SHARE_THAT_GOES_ON = 1 / 3
+# A minimum is solved exactly if its squared misfit could rival the best one's: within this factor and this margin.
+_RIVAL_FACTOR = 1.5
+_RIVAL_MARGIN = 10.0
+_MOST_RIVALS = 5
 # A search that stopped a hair short must not displace one that converged to the same place.
 _UNCONVERGED_HANDICAP = 1.02
-# Ends that are nearer than so many standard errors are the same minimum.
+# Ends that are nearer than so many standard errors per parameter are the same minimum.
 _SAME = 0.7
-_SAME_IF_NONSMOOTH = 2.0
+_SAME_IF_NONSMOOTH = 1.5
+# A squared misfit is poor if it exceeds its mean by this many times the root of that: far beyond chance.
+_POOR_FIT = 10.0
+# A direction is flat if a move by the parameters' typical sizes changes the moments by fewer standard errors.
+_FLAT = 0.5
+# Weights are lopsided if one moment's standard error counts this many times as much as another's.
+_LOPSIDED = 10.0
+# A rescue tries this many other starts, and must lower the criterion to this share.
+_RESCUE_STARTS = 4
+_CLEARLY_LOWER = 0.9
+# No further search begins when only this share of max_evaluations is left.
+_RESERVE = 0.25
+
+_Minimize = Callable[[Objective, Minimum], Minimum]
 
 
 def minimize_all(search: Search, objective: Objective, starts: list[Minimum]) -> list[Minimum]:
-    """Search from each start, and return the distinct minima from the lowest up."""
+    """Return the distinct minima from the lowest up. Only those that could be the lowest are solved by `search`."""
+    best, *others = _minimize_promising(search, objective, starts)
+    if best.stop is Stop.OUT_OF_EVALUATIONS:
+        best = at_lowest_known(objective, best)
+    return [best, *others]
+
+
+def _minimize_promising(search: Search, objective: Objective, starts: list[Minimum]) -> list[Minimum]:
     if len(starts) == 1:
         return [search.minimize(objective, starts[0])]
-    evaluator = objective.evaluator
+    if not search.takes_rough_ends:
+        return _distinct(_from_each(search.minimize, objective, starts), objective.criterion)
+    ends = _explore(objective, starts)
     criterion = objective.criterion
+    # The margin is in squared standard errors, whatever the scale of the weights.
+    lowest = criterion.value(ends[0].point.moments)
+    unit = lowest / max(criterion.misfit(ends[0].point.moments) ** 2, np.finfo(float).tiny) or 1.0
+    limit = _RIVAL_FACTOR * lowest + _RIVAL_MARGIN * unit
+    n_rivals = max(sum(criterion.value(end.point.moments) <= limit for end in ends[:_MOST_RIVALS]), 1)
+    return _distinct(_from_each(search.minimize, objective, ends[:n_rivals]) + ends[n_rivals:], criterion)
+
+
+def _explore(objective: Objective, starts: list[Minimum]) -> list[Minimum]:
+    """Take a few steps from every start, and follow the promising ones roughly to their minima."""
+    scout = functools.partial(descend, accuracy=Accuracy.SCOUTING)
+    ends = _distinct(_from_each(scout, objective, starts), objective.criterion)
+    n_promising = math.ceil(_SHARE_THAT_GOES_ON * len(starts))
+    unfinished = [end for end in ends[:n_promising] if not end.converged]
+    finished = _from_each(functools.partial(descend, accuracy=Accuracy.ROUGH), objective, unfinished)
+    return _distinct(finished + [end for end in ends if end not in unfinished], objective.criterion)
+
+
+class _Spent(NamedTuple):
+    """What a search with an evaluator of its own simulated."""
+
+    n_simulations: int
+    n_failed: int
+    evaluated: set[bytes]
+
+
+def _from_each(minimize: _Minimize, objective: Objective, starts: list[Minimum]) -> list[Minimum]:
+    """Run the searches side by side. A budget, or a log that a cluster cannot reach, makes them take turns."""
+    evaluator = objective.evaluator
+    is_log_remote = evaluator.log is not None and evaluator.workers.client is not None
+    if len(starts) < 2 or evaluator.max_evaluations is not None or is_log_remote:
+        return _in_turn(minimize, objective, starts)
     found = []
-    task = functools.partial(_minimize_apart, search, criterion, evaluator.problem, evaluator.log)
-    for minimum, n_simulations, n_failed, evaluated in parallel_map(
-        task, starts, evaluator.workers.n_jobs, evaluator.workers.client
-    ):
-        evaluator.count(n_simulations)
-        evaluator.n_failed += n_failed
-        found.append(minimum)
-        evaluator.evaluated |= evaluated
-        evaluator.show_criterion(min(criterion.value(other.point.moments) for other in found))
-    return _distinct(found, criterion)
+    task = functools.partial(_minimize_apart, minimize, objective.criterion, evaluator.problem, evaluator.log)
+    with Pool(task, evaluator.workers) as pool:
+        for minimum, spent in pool.map(starts):
+            evaluator.count(spent.n_simulations)
+            evaluator.n_failed += spent.n_failed
+            evaluator.evaluated |= spent.evaluated
+            found.append(minimum)
+            evaluator.show_criterion(min(objective.criterion.value(end.point.moments) for end in found))
+    return found
+
+
+def _in_turn(minimize: _Minimize, objective: Objective, starts: list[Minimum]) -> list[Minimum]:
+    """Run one search after the other. The later ones leave a part of the budget, to finish the best."""
+    evaluator = objective.evaluator
+    found: list[Minimum] = []
+    for start in starts:
+        reserve = math.ceil(_RESERVE * (evaluator.max_evaluations or 0)) if found else 0
+        first_look = len(start.point.x) if start.point.jacobian is None else 0
+        if reserve + first_look == 0 or evaluator.affords(reserve + first_look):
+            found.append(minimize(objective, start))
+        elif start.stop is not Stop.NOT_STARTED:
+            found.append(replace(start, stop=Stop.OUT_OF_EVALUATIONS))
+    return found
 
 
 def _minimize_apart(
-    search: Search, criterion: Criterion, problem: Problem, log: Log | None, start: Minimum
-) -> tuple[Minimum, int, int, set[bytes]]:
+    minimize: _Minimize, criterion: Criterion, problem: Problem, log: Log | None, start: Minimum
+) -> tuple[Minimum, _Spent]:
     evaluator = Evaluator(problem, log=log)
-    minimum = search.minimize(Objective(evaluator, criterion), start)
-    return minimum, evaluator.n_simulations, evaluator.n_failed, evaluator.evaluated
+    minimum = minimize(Objective(evaluator, criterion), start)
+    return minimum, _Spent(evaluator.n_simulations, evaluator.n_failed, evaluator.evaluated)
+
+
+def rescue(objective: Objective, start: Minimum, found: Minimum) -> Minimum | None:
+    """Return a clearly lower point to go on from, if `found` looks like a failed search and there is one."""
+    criterion = objective.criterion
+    rank = len(criterion.metric)
+    is_poor = criterion.misfit(found.point.moments) ** 2 > rank + _POOR_FIT * math.sqrt(rank)
+    # A search that merely goes on under new weights has had its rescue.
+    is_first = start.exploration is None
+    if found.stop is Stop.OUT_OF_EVALUATIONS or not len(found.point.x):
+        return None
+    if found.converged and not (is_poor and is_first):
+        return None
+    ends = []
+    if is_poor and _is_lopsided(criterion):
+        # Such weights can all but ignore the moment that tells the minima apart.
+        efficient = Objective(objective.evaluator, replace(criterion, root=criterion.metric, is_efficient=True))
+        ends.append(descend(objective, descend(efficient, found, Accuracy.ROUGH), Accuracy.ROUGH))
+    if not found.converged or _is_cornered_or_flat(objective, found):
+        others = scattered_starts(objective, start, _RESCUE_STARTS + 1)[1:]
+        ends += _explore(objective, others)
+    best = min(ends, key=lambda end: criterion.value(end.point.moments), default=found)
+    if not criterion.value(best.point.moments) < _CLEARLY_LOWER * criterion.value(found.point.moments):
+        return None
+    return replace(best, n_starts=found.n_starts)
+
+
+def _is_lopsided(criterion: Criterion) -> bool:
+    if criterion.is_efficient:
+        return False
+    importance = np.linalg.norm(criterion.root, axis=0) * criterion.whitening.sd
+    importance = importance[np.isfinite(importance) & (importance > 0)]
+    return bool(importance.max(initial=0) > _LOPSIDED * importance.min(initial=np.inf))
+
+
+def _is_cornered_or_flat(objective: Objective, found: Minimum) -> bool:
+    """A poor fit on a bound or on a plateau is more often a failed search than a minimum."""
+    model = LinearModel.at(found.space, found.point, objective.criterion)
+    model.step()
+    sizes = np.maximum(typical_sizes(found.space, found.point.x), typical_sizes(found.space, found.space.start))
+    _, effects, _ = svd(objective.criterion.metric @ found.point.jacobian * sizes)
+    return bool(model.active) or effects[-1] < _FLAT
 
 
 def _distinct(found: list[Minimum], criterion: Criterion) -> list[Minimum]:
@@ -74,7 +196,7 @@ def _distinct(found: list[Minimum], criterion: Criterion) -> list[Minimum]:
 def _are_the_same(one: Minimum, other: Minimum, criterion: Criterion) -> bool:
     by_parameters = one.point.jacobian @ (other.theta - one.theta)[one.space.free]
     by_moments = other.point.moments - one.point.moments
-    limit = _SAME_IF_NONSMOOTH if one.nonsmooth else _SAME
+    limit = (_SAME_IF_NONSMOOTH if one.nonsmooth else _SAME) * math.sqrt(len(one.point.x))
     return norm(criterion.metric @ by_parameters) < limit and norm(criterion.metric @ by_moments) < limit
 
 
@@ -101,6 +223,12 @@ def scattered_starts(objective: Objective, first: Minimum, n_starts: int) -> lis
     if n_starts == 1 or not len(space.free):
         return [first]
     n_candidates = _CANDIDATES_PER_START * n_starts
+    evaluator = objective.evaluator
+    if evaluator.max_evaluations is not None:
+        # Screening may take a third of what is left.
+        n_candidates = min(n_candidates, (evaluator.max_evaluations - evaluator.n_evaluations) // 3)
+        if n_candidates < 1 or not evaluator.affords(n_candidates + len(space.free)):
+            return [first]
     # Constraints may exclude most of the box.
     n_points = 10 * n_candidates if space.constrained else n_candidates
     (unit,) = Sobol().points(generator(problem.seed, Stream.STARTS), 1, n_points, len(space.free))
@@ -108,7 +236,7 @@ def scattered_starts(objective: Objective, first: Minimum, n_starts: int) -> lis
     inside = np.flatnonzero([space.contains(x) for x in xs])[:n_candidates]
     if not len(inside):
         return [first]
-    surface = Surface(objective.evaluator, space, objective.criterion)
+    surface = Surface.of(objective, space)
     screened = surface.each(xs[inside], Batch((Stream.STARTS, 1), problem.scheme.batch, problem.scheme))
     values = np.array([objective.criterion.value(moments) for moments in screened.mean(axis=1)])
     n_good = min(np.isfinite(values).sum(), max(len(inside) // 2, n_starts))
@@ -119,6 +247,7 @@ def scattered_starts(objective: Objective, first: Minimum, n_starts: int) -> lis
         chosen.append(ranked.pop(int(distances.argmax())))
     if not chosen:
         return [first]
-    points = [Point(x, moments) for x, moments in zip(xs[chosen], surface(xs[chosen]), strict=True)]
-    starts = [Minimum(space, point, nonsmooth=first.nonsmooth) for point in points if np.isfinite(point.moments).all()]
+    points = [Point(x, moments) for x, moments in zip(xs[chosen], surface.moments(xs[chosen]), strict=True)]
+    nonsmooth = problem.model.is_smooth is False
+    starts = [Minimum(space, point, nonsmooth=nonsmooth) for point in points if np.isfinite(point.moments).all()]
     return [first, *starts]

@@ -4,42 +4,47 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
+
+import numpy as np
 
 from simest._utils.typing import Array
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._search.derivatives import Surface
-from simest.estimation._search.large_samples import from_few_sets
+from simest.estimation._search.coordinates import ReparameterizedSpace, in_free_parameters, in_model_coordinates
+from simest.estimation._search.descent import Accuracy, Descent, descend
 from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.minimum import Minimum, Objective, Point, Stop
-from simest.estimation._search.optimizers import external
-from simest.estimation._search.reparameterization import ReparameterizedSpace
-from simest.estimation._search.solver import Solver
+from simest.estimation._search.multistart import rescue
+from simest.estimation._search.optimizers import run_optimizer
+from simest.estimation._search.surface import Surface
 
-# A curved equality may have to be solved for another parameter on the way, and SciPy's methods stop at a count of
-# iterations. A search sets out at most this many times.
+# SciPy's methods stop at a count of iterations. A restart rescales the problem, and often finishes.
 _ATTEMPTS = 3
-# An outside optimiser has converged if the remaining step is shorter than so many standard errors.
+# An outside optimiser has converged if the remaining step is shorter than so many standard errors per parameter.
 _OUTSIDE_TOLERANCE = 0.1
 _OUTSIDE_NONSMOOTH_TOLERANCE = 1.0
+# A Newton step that no trial checks goes at most this share of the way to a bound.
+_NEWTON_SHARE = 0.99
 
 
 @dataclass(frozen=True)
 class LocalSearch:
-    """The library's search, to a `tolerance` in standard errors. If it should `persist`, it tries rescues."""
+    """The library's search. If it should `persist`, a doubtful end is tested from other starts."""
 
-    tolerance: float
+    accuracy: Accuracy
     persist: bool = True
+    takes_rough_ends: ClassVar[bool] = True
 
     def minimize(self, objective: Objective, start: Minimum) -> Minimum:
-        return _in_model_coordinates(self._solve, objective, start)
-
-    def _solve(self, solver: Solver, point: Point) -> Point:
-        nearer = from_few_sets(solver, point, self.tolerance)
-        if nearer is not None and nearer.converged:
-            return nearer
-        return solver.solve(nearer or point, self.tolerance, self.persist)
+        found = descend(objective, start, self.accuracy)
+        if not self.persist or self.accuracy is Accuracy.REPLICATION:
+            return found
+        # A model that declares itself smooth is a built-in one or its like, with start values from the data.
+        if found.converged and start.space.model.is_smooth:
+            return found
+        better = rescue(objective, start, found)
+        return found if better is None else descend(objective, better, self.accuracy)
 
 
 @dataclass(frozen=True)
@@ -47,10 +52,20 @@ class NewtonSteps:
     """So many steps with the Jacobian that the start holds, at one evaluation each."""
 
     steps: int
+    takes_rough_ends: ClassVar[bool] = False
 
     def minimize(self, objective: Objective, start: Minimum) -> Minimum:
-        found = _in_model_coordinates(lambda solver, point: solver.chord(point, self.steps), objective, start)
-        return replace(found, stop=Stop.STEPS_TAKEN)
+        return replace(in_model_coordinates(self._take_steps, objective, start), stop=Stop.STEPS_TAKEN)
+
+    def _take_steps(self, surface: Surface, start: Minimum) -> Minimum:
+        point = start.point
+        for _ in range(self.steps - 1):
+            x = _stepped(surface.space, point, surface.criterion, _NEWTON_SHARE).x
+            point = replace(surface.at(x), jacobian=point.jacobian)
+            if not np.isfinite(point.moments).all():
+                raise ValueError("A Newton step led to parameters at which the moments are not finite.")
+        last = _stepped(surface.space, point, surface.criterion, _NEWTON_SHARE)
+        return replace(start, point=replace(last, source=point))
 
 
 @dataclass(frozen=True)
@@ -58,86 +73,47 @@ class OutsideOptimizer:
     """SciPy's or the user's optimiser. Its convergence is judged by the step that remains."""
 
     optimizer: str | Callable[..., Any]
+    takes_rough_ends: ClassVar[bool] = False
 
     def minimize(self, objective: Objective, start: Minimum) -> Minimum:
-        return _within_constraints(self._solve, objective, start)
+        return in_free_parameters(self._optimize, objective, start)
 
-    def _solve(self, solver: Solver, point: Point) -> Point:
-        if not len(point.x):
-            return solver.solve(point)
+    def _optimize(self, surface: Surface, start: Minimum) -> Minimum:
+        found = _judged(surface, start, measure=False)
         for _ in range(_ATTEMPTS if isinstance(self.optimizer, str) else 1):
-            point = self._run_once(solver, point)
-            if point.converged:
+            point = run_optimizer(surface, found.point, self.optimizer)
+            found = _judged(surface, replace(found, point=point), measure=True)
+            if found.stop is not Stop.OPTIMIZER_STOPPED_SHORT:
                 break
-        return point
-
-    def _run_once(self, solver: Solver, point: Point) -> Point:
-        surface = solver.surface
-        point = solver.measure_surely(point)
-        solver.visit(point)
-        point = solver.measure_surely(solver.at(external(surface, point.x, point.jacobian, self.optimizer)))
-        if not surface.nonsmooth and not solver.checked:
-            surface.nonsmooth = not surface.is_smooth(point.x, point.moments, point.jacobian)
-        tolerance = _OUTSIDE_TOLERANCE
-        if surface.nonsmooth:
-            point = replace(point, jacobian=surface.precise(point.x, point.moments, point.jacobian))
-            tolerance = _OUTSIDE_NONSMOOTH_TOLERANCE
-        solver.visit(point)
-        return replace(point, converged=solver.length(point.jacobian, solver.linear(point).step()) < tolerance)
+        return found
 
 
-_Solve = Callable[[Solver, Point], Point]
-
-
-def _in_model_coordinates(solve: _Solve, objective: Objective, start: Minimum) -> Minimum:
-    if not ReparameterizedSpace.applies(start.space):
-        return _within_constraints(solve, objective, start)
-    space = ReparameterizedSpace(start.space)
-    found = _within_constraints(solve, objective, replace(start, space=space, point=space.enter(start.point)))
-    return replace(found, space=start.space, point=space.leave(found.point))
-
-
-def _within_constraints(solve: _Solve, objective: Objective, start: Minimum) -> Minimum:
-    for _ in range(_ATTEMPTS):
-        found = _run(solve, objective, start)
-        if found.converged or not start.space.equalities:
-            break
-        space = start.space.at(found.theta)
-        if space.free.tolist() == start.space.free.tolist():
-            break
-        point = evaluate(objective, space, space.start)
-        start = Minimum(space, point, nonsmooth=found.nonsmooth, path=found.path, n_starts=found.n_starts)
-    return found
-
-
-def _run(solve: _Solve, objective: Objective, start: Minimum) -> Minimum:
-    surface = Surface(objective.evaluator, start.space, objective.criterion, start.nonsmooth)
-    surface.stencil = start.stencil
-    solver = Solver(surface)
-    solver.path = list(start.path)
-    solver.checked |= start.smoothness_is_known
-    point = solve(solver, start.point)
-    return replace(
-        start,
-        point=point,
-        stop=Stop.CONVERGED if point.converged else Stop.NO_PROGRESS,
-        nonsmooth=surface.nonsmooth,
-        smoothness_is_known=solver.checked,
-        stencil=surface.stencil,
-        path=tuple(solver.path),
-    )
+def _judged(surface: Surface, end: Minimum, measure: bool) -> Minimum:
+    """Return the point as it is, with a Jacobian that is rough unless asked to `measure` it, and a verdict."""
+    descent = Descent(surface, replace(end, exploration=None), Accuracy.FULL, may_move=False)
+    if not measure:
+        return descent.result(Stop.NOT_STARTED)
+    remaining = descent.remaining_step()
+    if remaining is None:
+        return descent.result(Stop.OUT_OF_EVALUATIONS)
+    found = descent.result(Stop.CONVERGED)
+    tolerance = _OUTSIDE_NONSMOOTH_TOLERANCE if found.nonsmooth else _OUTSIDE_TOLERANCE
+    return found if remaining < tolerance else replace(found, stop=Stop.OPTIMIZER_STOPPED_SHORT)
 
 
 def evaluate(objective: Objective, space: ParameterSpace, x: Array) -> Point:
     """Return the point `x` with its moments, which are NaN where the model is not defined."""
-    return Point(x, Surface(objective.evaluator, space, objective.criterion)(x[None])[0])
+    return Surface.of(objective, space).at(x)
 
 
 def linear_step(space: ParameterSpace, point: Point, criterion: Criterion, share: float, reparameterize: bool) -> Point:
     """Take one Gauss-Newton step without simulating, at most `share` of the way to any bound."""
-    if reparameterize and ReparameterizedSpace.applies(space):
-        coordinates = ReparameterizedSpace(space)
-        return coordinates.leave(linear_step(coordinates, coordinates.enter(point), criterion, share, False))
-    residual = criterion.root @ (criterion.observed - point.moments)
-    step = LinearModel(space, point.x, criterion.root @ point.jacobian, residual).step(share=share)
+    if not (reparameterize and ReparameterizedSpace.applies(space)):
+        return _stepped(space, point, criterion, share)
+    coordinates = ReparameterizedSpace(space)
+    return coordinates.leave(_stepped(coordinates, coordinates.enter(point), criterion, share))
+
+
+def _stepped(space: ParameterSpace, point: Point, criterion: Criterion, share: float) -> Point:
+    step = LinearModel.at(space, point, criterion).step(share=share)
     return Point(point.x + step, point.moments + point.jacobian @ step, point.jacobian)

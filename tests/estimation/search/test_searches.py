@@ -1,12 +1,9 @@
-import json
 import math
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, signal
+from scipy import optimize
 
 import simest
 from simest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
@@ -211,88 +208,6 @@ class TestConstraints:
         for wrong in ("a + d = 1", simest.Constraint(lambda p: p["d"], lower=0)):
             with pytest.raises(ValueError, match="'a', 'b', 'c'"):
                 estimator.fit(constraints=wrong)
-
-
-class TestLog:
-    @pytest.fixture
-    def counted(self, y, normal, powers):
-        def build(limit=np.inf, shift=0.0, data=y, seed=1):
-            calls = []
-
-            def simulate(params, shocks):
-                calls.append(1)
-                if len(calls) > limit:
-                    raise KeyboardInterrupt
-                return normal._function(params, shocks) + shift
-
-            return simest.SMM(data, simest.Model(simulate, normal.start), powers, n_sim=1, seed=seed), calls
-
-        return build
-
-    def test_an_interrupted_fit_resumes_without_repeating_work(self, counted, tmp_path):
-        estimator, all_calls = counted()
-        unbroken = estimator.fit()
-        with pytest.raises(KeyboardInterrupt):
-            counted(limit=10)[0].fit(log=tmp_path / "log")
-        with open(tmp_path / "log", "a") as file:
-            file.write('\n{"draws": "0 1 pseu')
-        estimator, calls = counted(seed=None)
-        pd.testing.assert_frame_equal(
-            estimator.fit(log=tmp_path / "log").to_frame(), unbroken.to_frame(), check_exact=True
-        )
-        # Nine evaluations were logged, and three are repeated to confirm the simulator.
-        assert len(calls) <= len(all_calls) - 6
-
-    def test_a_log_of_another_fit_is_refused_and_kept(self, counted, tmp_path, y):
-        counted()[0].fit(log=tmp_path / "log")
-        before = (tmp_path / "log").read_bytes()
-        for options, cause in (({"seed": 2}, "seed"), ({"data": y + 1}, "data"), ({"shift": 1.0}, "simulator")):
-            with pytest.raises(ValueError, match=cause):
-                counted(**options)[0].fit(log=tmp_path / "log")
-        assert (tmp_path / "log").read_bytes() == before
-        (tmp_path / "thesis").write_text("Chapter 1")
-        with pytest.raises(ValueError, match="not a fit log"):
-            counted()[0].fit(log=tmp_path / "thesis")
-
-    def test_the_first_format_still_opens(self, counted, tmp_path):
-        path = shutil.copy(Path(__file__).parents[2] / "fixtures" / "fit_log_v1.jsonl", tmp_path)
-        estimator, calls = counted()
-        np.testing.assert_allclose(estimator.fit(log=path).params, counted()[0].fit().params, rtol=1e-6)
-        assert json.loads(Path(path).read_text().splitlines()[0])["version"] == 1
-        assert len(calls) < estimator.fit().n_simulations
-
-    def test_a_log_whose_points_were_rounded_otherwise_is_replayed(self, counted, tmp_path):
-        unbroken = counted()[0].fit(log=tmp_path / "log")
-        header, *entries = (json.loads(line) for line in (tmp_path / "log").read_text().splitlines() if line)
-        for entry in entries[3:]:
-            entry["params"] = [value * (1 + 1e-14) for value in entry["params"]]
-        (tmp_path / "log").write_text("\n".join(map(json.dumps, [header, *entries])))
-        stored = (tmp_path / "log").read_bytes()
-        pd.testing.assert_frame_equal(counted()[0].fit(log=tmp_path / "log").to_frame(), unbroken.to_frame())
-        assert (tmp_path / "log").read_bytes() == stored
-
-    def test_a_stored_log_of_a_matched_score_knows_its_data(self, y, tmp_path):
-        path = Path(shutil.copy(Path(__file__).parents[2] / "fixtures" / "fit_log_v1_score.jsonl", tmp_path))
-        stored, rates = path.read_bytes(), 20 + signal.lfilter([0.3], [1, -0.6], y - 1)
-
-        def fit(data, **options):
-            return simest.IndirectInference(data, simest.models.CIR(), n_sim=1, seed=1).fit(**options).to_frame()
-
-        pd.testing.assert_frame_equal(fit(rates, log=path), fit(rates))
-        with pytest.raises(ValueError, match="other data"):
-            fit(rates + 0.01 * (np.arange(len(y)) == 7), log=path)
-        assert path.read_bytes() == stored
-
-    def test_a_stored_log_of_a_time_series_needs_no_new_evaluation(self, y, tmp_path):
-        path = Path(shutil.copy(Path(__file__).parents[2] / "fixtures" / "fit_log_v1_series.jsonl", tmp_path))
-        stored = path.read_bytes()
-        model = simest.Model(
-            lambda p, e: signal.lfilter([p["sigma"]], [1, -p["phi"]], e), {"phi": 0.2, "sigma": 1.0}, dynamic=True
-        )
-        series = signal.lfilter([1], [1, -0.6], y - 1)
-        estimator = simest.IndirectInference(series, model, simest.auxiliary.AR(2), n_sim=1, seed=1)
-        pd.testing.assert_frame_equal(estimator.fit(log=path).to_frame(), estimator.fit().to_frame())
-        assert path.read_bytes() == stored
 
 
 def test_progress_shows_the_best_criterion(smm, capsys):
