@@ -3,7 +3,18 @@
 from simest import auxiliary, draws, estimation, exceptions, inference, models, montecarlo
 from simest._version import __version__
 from simest.draws import Normal, Uniform
-from simest.estimation import HAC, QMCMD, SMM, Constraint, IndirectInference, Results, SimulatedEstimator, compare, load
+from simest.estimation import (
+    HAC,
+    QMCMD,
+    SMM,
+    Constraint,
+    IndirectInference,
+    Results,
+    SimulatedEstimator,
+    Targets,
+    compare,
+    load,
+)
 from simest.exceptions import NoSolution, SimestWarning
 from simest.models import MarkovModel, Model
 from simest.models.binary import set_formula_estimator as _set_formula_estimator
@@ -23,6 +34,7 @@ __all__ = [
     "Results",
     "SimestWarning",
     "SimulatedEstimator",
+    "Targets",
     "Uniform",
     "__version__",
     "auxiliary",

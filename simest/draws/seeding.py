@@ -36,6 +36,8 @@ class Stream(enum.IntEnum):
     SIGNS = 22
     REPLICATIONS = 23
     MISSPECIFICATION = 24
+    CALIBRATION = 30
+    COUNTERFACTUAL = 31
 
 
 def resolve_seed(seed: Seed) -> int:

@@ -10,6 +10,7 @@ from simest.estimation._report.tables import Summary
 from simest.estimation.base import SimulatedEstimator
 from simest.estimation.estimators import QMCMD, SMM, IndirectInference
 from simest.estimation.results import Results, load
+from simest.estimation.targets import Targets
 
 __all__ = [
     "HAC",
@@ -23,6 +24,7 @@ __all__ = [
     "Results",
     "SimulatedEstimator",
     "Summary",
+    "Targets",
     "compare",
     "load",
 ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -17,7 +17,7 @@ from simest._data.sample import Sample
 from simest._parallel.progress import progress_bar
 from simest._parallel.workers import Workers
 from simest._utils.typing import Data, RowLabels, Table
-from simest._utils.validation import check_choice, check_count
+from simest._utils.validation import check_choice, check_count, listing
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
 from simest.draws.schemes import Scheme, resolve_scheme
@@ -27,6 +27,7 @@ from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.pipeline import estimate
 from simest.estimation._fit.recording import build_record
+from simest.estimation._problem.calibrated import Calibrated, Calibrations
 from simest.estimation._problem.constraints import Constraint, parse_constraints
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.evaluator import Evaluator, numerics
@@ -148,6 +149,7 @@ class SimulatedEstimator:
             raise ValueError('match="score" does not apply to the short paths of QMCMD, which match parameters.')
         score = (match or plug_in.match) == "score" and kind is not ShortPathProblem
         self._unseeded = seed is None
+        self._model = model
         with np.errstate(all="ignore"):
             self._problem = kind.of(sample, model, plug_in, score, n_sim, scheme, resolve_seed(seed)).checked()
 
@@ -181,6 +183,7 @@ class SimulatedEstimator:
         start: Values | None = None,
         *,
         fixed: Values | None = None,
+        calibrated: Calibrations | None = None,
         constraints: str | Constraint | Sequence[str | Constraint] | None = None,
         weights: str | ArrayLike = "auto",
         misspecified: bool | str = "auto",
@@ -204,6 +207,10 @@ class SimulatedEstimator:
             Start values for some or all parameters, in place of the model's.
         fixed : mapping, optional
             Parameters to hold at these values: whole vectors, or elements such as ``"beta[0]"``.
+        calibrated : mapping, fit, or list of them, optional
+            Parameters to hold at estimates from other data, whose errors enter the standard errors and the tests.
+            A mapping gives independent ``(value, standard error)`` by name. An earlier fit, of simest or
+            statsmodels, gives those of its parameters that the model has, with their whole covariance.
         constraints : str, Constraint or list of them, optional
             Such as ``"a + b = 1"`` or ``"a <= b"``.
         weights : {"auto", "optimal", "model", "diagonal", "identity", "iterated"} or matrix
@@ -251,13 +258,15 @@ class SimulatedEstimator:
         Results
         """
         problem = self._problem
-        held = _checked_values(fixed, problem.model, "fixed")
+        outside = Calibrated.of(calibrated, problem.model)
+        held = _held_values(fixed, outside, problem.model)
         given = _checked_values(start, problem.model, "start")
         check_choice(control_variate, "control_variate", (False, True, "unit"))
         check_choice(misspecified, "misspecified", ("auto", True, False))
         check_optimizer(optimizer)
         options = Options(
             fixed=held,
+            calibrated=outside,
             restrictions=parse_constraints(constraints, problem.model),
             weights=Weights.of(weights, problem.moment_names),
             misspecified=misspecified if isinstance(misspecified, str) else bool(misspecified),
@@ -281,7 +290,9 @@ class SimulatedEstimator:
             evaluator = Evaluator(problem, workers, None if log is None else Log(log, problem), bar, max_evaluations)
             with closing(evaluator):
                 fit = estimate(evaluator, options, space)
-            return Results(build_record(self._title, problem, options, fit), Refitter(problem, options, fit))
+            return Results(
+                build_record(self._title, problem, options, fit), Refitter(problem, options, fit, self._model)
+            )
 
 
 def _checked_values(values: Values | None, model: Model, what: str) -> dict[str, float]:
@@ -290,6 +301,22 @@ def _checked_values(values: Values | None, model: Model, what: str) -> dict[str,
     named = named_values(values, what, model.vectors)
     check_within(named, model.bounds, what)
     return named
+
+
+def _held_values(fixed: Values | None, calibrated: Calibrated | None, model: Model) -> dict[str, float]:
+    if isinstance(fixed, Mapping):
+        pairs = [name for name, value in fixed.items() if name in model.bounds and isinstance(value, tuple | list)]
+        if pairs:
+            raise ValueError(
+                f"fixed takes one number for {listing(pairs)}. Pass (value, standard error) in calibrated=."
+            )
+    held = _checked_values(fixed, model, "fixed")
+    if calibrated is None:
+        return held
+    both = [name for name in held if name in calibrated.values]
+    if both:
+        raise ValueError(f"The parameters {listing(both)} are both fixed and calibrated. Give each in one place.")
+    return held | calibrated.values
 
 
 def _starting_space(problem: Problem, options: Options, given: dict[str, float]) -> ParameterSpace:

@@ -10,15 +10,19 @@ from numpy.typing import ArrayLike
 
 from simest._data.sample import Sample
 from simest._utils.typing import Data, RowLabels
+from simest._utils.validation import check_count
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
-from simest.draws.schemes import Scheme
+from simest.draws.schemes import PseudoRandom, Scheme
 from simest.draws.seeding import resolve_seed
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.published import PublishedProblem
+from simest.estimation._problem.published import PublishedProblem, with_generator
 from simest.estimation._problem.short_paths import ShortPathProblem
 from simest.estimation.base import SimulatedEstimator, documented
+from simest.estimation.targets import Targets
 from simest.models.base import Model
+from simest.models.parameters import Bounds
+from simest.models.vectors import Values
 
 
 @documented
@@ -82,28 +86,31 @@ class SMM(SimulatedEstimator):
     @classmethod
     def from_moments(
         cls,
-        moments: ArrayLike | Mapping[str, float],
+        moments: Targets | ArrayLike | Mapping[str, float],
         simulate_moments: Callable[..., Any],
-        start: Mapping[str, float],
+        start: Values,
         *,
-        cov: ArrayLike,
-        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        cov: ArrayLike | None = None,
+        bounds: Bounds | None = None,
         solve: Callable[..., Any] | None = None,
+        n_sim: int = 1,
         seed: int | np.random.Generator | None = None,
     ) -> Self:
-        """Build the estimator from published moments, without the data.
+        """Build the estimator from moments and a function that simulates them, in any layout or none.
 
         Parameters
         ----------
-        moments : array_like, Series or dict
+        moments : Targets, array_like, Series or dict
             The ``(m,)`` observed moments. Labels are matched by name.
         simulate_moments : callable
             ``simulate_moments(params, rng)`` returns ``(m,)`` moments. The generator is in the same state at
-            every evaluation, and fresh ones measure the simulation noise.
+            every evaluation, and fresh ones measure the simulation noise. A deterministic model needs no `rng`.
         start, bounds, solve
             As for `Model`. With `solve`, `simulate_moments` receives the solution in place of the parameters.
-        cov : matrix
-            The covariance of the observed moments themselves, not that of single observations.
+        cov : matrix, optional
+            The covariance of the observed moments themselves, not that of single observations. `Targets` have theirs.
+        n_sim : int
+            The calls of `simulate_moments`, each with its own generator, that every evaluation averages.
         seed : int or Generator, optional
 
         Returns
@@ -121,10 +128,28 @@ class SMM(SimulatedEstimator):
         >>> estimator.fit().bse.round(1).tolist()
         [0.1]
         """
+        if isinstance(moments, Targets) == (cov is not None):
+            raise TypeError(
+                "from_moments needs either moments with their cov=, or simest.Targets. Those take standard errors "
+                "alone, or compute the covariance from data."
+            )
+        targets = moments if isinstance(moments, Targets) else Targets(moments, cov=cov)
+        if not targets.se.any():
+            raise ValueError("The standard errors of all moments are zero, so there is nothing to weigh them by.")
+        function = with_generator(simulate_moments, "simulate_moments")
         estimator = cls.__new__(cls)
         estimator._unseeded = seed is None
-        model = Model(simulate_moments, start, bounds=bounds, solve=solve, shocks="rng")
-        estimator._problem = PublishedProblem.of(moments, cov, simulate_moments, model, resolve_seed(seed))
+        estimator._model = Model(function, start, bounds=bounds, solve=solve, shocks="rng")
+        estimator._problem = PublishedProblem(
+            model=estimator._model,
+            observed=targets.values.to_numpy(),
+            moment_names=list(targets.values.index),
+            n_sim=check_count(n_sim, "n_sim"),
+            scheme=PseudoRandom(),
+            seed=resolve_seed(seed),
+            sources=targets._sources,
+            simulate_moments=function,
+        )
         return estimator
 
 

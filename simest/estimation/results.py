@@ -17,7 +17,7 @@ from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_count, check_names
 from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.estimation._problem.evaluator import numerics
-from simest.estimation._refit import bootstrap, check, monte_carlo_tests, profile
+from simest.estimation._refit import bootstrap, check, monte_carlo_tests, profile, sensitivity
 from simest.estimation._refit.check import Check
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._refit.study import study_replication
@@ -28,7 +28,7 @@ from simest.inference.bootstrap import BootstrapResults
 from simest.inference.confidence import ConfidenceSet
 from simest.inference.resampling import Scheme
 from simest.inference.result import HypothesisTest
-from simest.models.base import check_region
+from simest.models.base import Model, check_region
 from simest.models.parameters import check_within, named_values
 from simest.montecarlo.study import Study
 
@@ -48,7 +48,7 @@ class Results(Estimates):
     Attributes
     ----------
     nobs : int or None
-        The number of rows; None for published moments.
+        The number of rows; None for published moments, and for several sources their sum.
     converged : bool
         Whether the search reached a minimum, which for a just-identified model must be a root.
     criterion : float
@@ -109,6 +109,14 @@ class Results(Estimates):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Results.__init__(self, state["record"], pickle.loads(state["refitter"]))
+
+    @property
+    def model(self) -> Model | None:
+        """The model that was fitted; None for saved results."""
+        return None if self._refitter is None else self._refitter.model
+
+    def _measured_sensitivity(self, names: list[str]) -> Array:
+        return sensitivity.to_held(self._base("The sensitivity to fixed values"), names)
 
     def _theta(self, params: Mapping[str, float] | None, base: Refitter) -> Array:
         values = {} if params is None else named_values(params, "params", base.problem.model.vectors)
@@ -374,7 +382,7 @@ class Results(Estimates):
             names = [names]
         curves = {name: self.profile(name)["criterion"] for name in names}
         cutoff = None
-        if self._record.has_optimal_weights:
+        if self._record.has_optimal_weights and not (self._record.calibrated or self._record.worst_case):
             cutoff = self._record.distinct_minima.criterion[0] + special.chdtri(1, 0.05)
         return plots.profiles(curves, self.params_unadjusted, cutoff, ax)
 

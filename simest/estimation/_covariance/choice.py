@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from simest._utils.validation import check_choice, warn
 from simest.estimation._covariance.contributions import SANDWICHES, Dependence
 from simest.estimation._covariance.hac import HAC
@@ -33,7 +35,7 @@ def choose_method(
     """
     if problem.known_covariance is not None:
         if cov_type != "auto":
-            raise ValueError("cov_type does not apply to from_moments, where cov= gives the covariance.")
+            raise ValueError("cov_type does not apply to from_moments, where cov= or the Targets give the covariance.")
         return KnownCovariance(noise_reps=reps)
     problem = with_data(problem, "cov_type")
     hac = HAC()
@@ -58,6 +60,18 @@ def choose_method(
         return SimulatedCovariance(conditional=conditional, note=note, reps=reps)
     top_up = adjusted or not problem.has_plain_draws
     return SandwichCovariance(conditional=conditional, dependence=Dependence(cov_type, hac), top_up=top_up)
+
+
+def choose_method_without_model(problem: DataProblem, cov_type: str | HAC | Scheme, reps: int | None) -> Method:
+    """Return the method for data that nothing simulates. Their regressors count as random."""
+    if isinstance(cov_type, str):
+        check_choice(cov_type, "cov_type", [name for name in COV_TYPES if name != "simulated"])
+    method = choose_method(problem, cov_type, reps, adjusted=False, needs_inverse=False)
+    if method.name == "simulated":
+        method = BootstrapCovariance(note=method.note, reps=reps)
+    if method.name == "bootstrap" and not (can_resample_data(problem) or has_influence_functions(problem)):
+        raise ValueError(f"{TIED} Pass what it needs as exog=, groups= or sample_weights=.")
+    return replace(method, conditional=False)
 
 
 def _automatic(problem: DataProblem) -> tuple[str, str]:

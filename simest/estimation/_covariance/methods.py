@@ -17,6 +17,7 @@ from simest.estimation._covariance.resampling import TIED, Resampler, find_resam
 from simest.estimation._covariance.thinning import thinned_covariance
 from simest.estimation._problem.evaluator import Evaluator, usable
 from simest.estimation._problem.problem import Problem
+from simest.estimation._problem.published import PublishedProblem
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
 from simest.inference.resampling import Scheme
 
@@ -88,9 +89,16 @@ class KnownCovariance(Method):
     name = "published"
 
     def from_data(self, evaluator: Evaluator) -> CovarianceEstimate:
-        matrix = evaluator.problem.known_covariance
-        assert matrix is not None
-        return CovarianceEstimate(matrix, "published")
+        problem = evaluator.problem
+        assert isinstance(problem, PublishedProblem)
+        sources = problem.sources
+        return CovarianceEstimate(
+            problem.known_covariance,
+            " + ".join(dict.fromkeys(source.description for source in sources)),
+            effective_df=min(source.effective_df for source in sources),
+            reps=min(source.reps for source in sources),
+            influences=problem.influences if problem.influences.size else None,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from simest._utils.validation import listing
 from simest.estimation._covariance import singular
 from simest.estimation._covariance.methods import Method
 from simest.estimation._covariance.model_covariance import model_covariance
-from simest.estimation._covariance.parts import Covariance, CovarianceEstimate
+from simest.estimation._covariance.parts import CalibrationEffects, Covariance, CovarianceEstimate
 from simest.estimation._covariance.simulation_noise import DETERMINISTIC, noise_over_fresh_batches
 from simest.estimation._problem.evaluator import Evaluator
 
@@ -50,6 +50,8 @@ class Noise:
         The covariance in simulated data, once it is measured for the weights.
     scheme_noise
         The covariance of the simulated mean under draws that are not plain, once it is measured.
+    calibration
+        The effects of the calibrated parameters' errors, once they are measured.
     floor
         A moment whose standard deviation is at most this counts as constant.
     n_identities
@@ -70,6 +72,7 @@ class Noise:
     is_inherited: bool = False
     model: CovarianceEstimate | None = None
     scheme_noise: Array | None = None
+    calibration: CalibrationEffects | None = None
 
     @classmethod
     def before_search(cls, evaluator: Evaluator, method: Method) -> Noise:

@@ -27,6 +27,8 @@ class CovarianceEstimate:
         The matrix that then restored the identities among the moments, if there are any.
     scheme
         The resampling scheme of a bootstrap, with its block length.
+    influences
+        The ``(m, n_units)`` errors of independent units, which make up the part of a known covariance that has data.
     """
 
     matrix: Array
@@ -38,6 +40,7 @@ class CovarianceEstimate:
     n_companions: int = 0
     projection: Array | None = None
     scheme: Scheme | None = None
+    influences: Array | None = None
 
     @property
     def df(self) -> float:
@@ -48,15 +51,37 @@ class CovarianceEstimate:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """A covariance by its independent sources."""
+    """A covariance by its independent sources.
+
+    `calibration` has a column for each independent error of the calibrated parameters, with its effect in one
+    standard deviation. Unlike a covariance, such effects can be added to others of the same errors.
+    """
 
     data: Array
     simulation: Array
+    calibration: Array | None = None
 
     @property
     def total(self) -> Array:
-        return self.data + self.simulation
+        if self.calibration is None:
+            return self.data + self.simulation
+        return self.data + self.simulation + self.calibration @ self.calibration.T
 
-    def transformed(self, matrix: Array) -> Covariance:
-        """Return the covariance of a linear function."""
-        return Covariance(matrix @ self.data @ matrix.T, matrix @ self.simulation @ matrix.T)
+    def transformed(self, matrix: Array, direct: Array | None = None) -> Covariance:
+        """Return the covariance of a linear function, on which the calibration may also have a `direct` effect."""
+        calibration = None if self.calibration is None else matrix @ self.calibration
+        if calibration is not None and direct is not None:
+            calibration = calibration + direct
+        return Covariance(matrix @ self.data @ matrix.T, matrix @ self.simulation @ matrix.T, calibration)
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationEffects:
+    """The effects of the calibration's errors while the free parameters stay: on all parameters, and on the misfit.
+
+    `steps` are the moves of the calibrated parameters that measured them.
+    """
+
+    parameters: Array
+    misfit: Array
+    steps: Array

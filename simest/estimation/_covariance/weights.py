@@ -49,8 +49,15 @@ class Weights:
         if self.name != "auto":
             return self
         if reason := too_many_moments(problem, noise, n_free):
-            return Weights("model", reason=reason)
+            return Weights.in_place_of_optimal(problem, reason)
+        if len(problem.scales_without_correlations):
+            return Weights("optimal", reason="as if the unknown correlations were zero")
         return Weights("optimal", reason="no sign of bias")
+
+    @classmethod
+    def in_place_of_optimal(cls, problem: Problem, reason: str) -> Weights:
+        """Return sound weights. A function of moments may be deterministic, and then has no covariance of its own."""
+        return cls("diagonal" if problem.may_be_deterministic else "model", reason=reason)
 
     def criterion(self, target: Array, covariance: Covariance, noise: Noise, n_free: int) -> Criterion:
         """Return the criterion of these weights, for statistics with this covariance."""
@@ -78,7 +85,7 @@ class Weights:
 
 def too_many_moments(problem: Problem, noise: Noise, n_free: int) -> str:
     """Say so if the data are too few to estimate optimal weights from, and else return no text."""
-    if noise.method.name in ("published", "simulated"):
+    if noise.method.name == "simulated" or problem.nobs is None:
         return ""
     n_moments = len(problem.observed) - noise.n_identities
     if n_moments - n_free <= _MANY_MOMENTS_PER_UNIT * problem.n_units:

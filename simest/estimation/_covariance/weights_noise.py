@@ -38,6 +38,8 @@ def weights_noise(
     weighted_jacobian = jacobian.T @ criterion.root.T @ criterion.root
     scaled_misfit = noise.weights_per_data_covariance * weighted_misfit
     estimate = noise.model or noise.data
+    if estimate.influences is not None:
+        return _noise_of_units(estimate.influences, weighted_jacobian, scaled_misfit, is_diagonal, textbook)
     if estimate.rows is None:
         one_piece = _noise_of_one_normal_piece(estimate.matrix, weighted_jacobian, scaled_misfit, is_diagonal)
         data = textbook.data + one_piece / estimate.effective_df
@@ -57,6 +59,16 @@ def weights_noise(
     # Exact moments have no contributions, and keep the variance that stands in for them.
     data = data + (weighted_jacobian * noise.constants.variances) @ weighted_jacobian.T
     return replace(textbook, data=data)
+
+
+def _noise_of_units(
+    influences: Array, weighted_jacobian: Array, misfit: Array, is_diagonal: bool, textbook: Covariance
+) -> Covariance:
+    """Replace the part of the independent units in `textbook` by one that has their shares of the weights too."""
+    shares = influences * misfit[:, None] if is_diagonal else misfit @ influences
+    before = weighted_jacobian @ influences
+    after = centred((weighted_jacobian @ (influences * (1 - shares))).T)
+    return replace(textbook, data=textbook.data - before @ before.T + after @ after.T)
 
 
 def _partners(problem: DataProblem, dependence: Dependence, rows: Array) -> Array:

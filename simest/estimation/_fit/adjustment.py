@@ -72,7 +72,7 @@ def adjust(
     point = linear_step(best.space, corrected, criterion, _SHARE, reparameterize=options.control_variate != "unit")
     moment_cov = replace(unadjusted.moment_cov, simulation=own_share * remains)
     filling = replace(unadjusted.filling, simulation=own_share * remains)
-    sandwich = Sandwich(best.space, point, criterion, moment_cov, filling)
+    sandwich = Sandwich(best.space, point, criterion, moment_cov, filling, unadjusted.calibration)
     if refusal := _is_too_long(sandwich, corrected, unadjusted):
         return Adjusted(unadjusted, control_cov=control_cov, refusal=refusal)
     return Adjusted(sandwich, corrected, control_cov)

@@ -21,10 +21,11 @@ from simest.estimation._fit.j_test import JTest
 from simest.estimation._fit.linear_replications import LinearReplications, Outcomes
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
-from simest.estimation._fit.signs import Signs, SimulatedSet, read_signs
+from simest.estimation._fit.signs import Signs, SimulatedSet, read_signs, signs_of_influences
 from simest.estimation._fit.steps import Estimate, weighted_criterion
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._report.reference import Reference
+from simest.estimation._report.worst_case import WorstCase
 
 # The contributions of at most so many simulated data sets are examined, and of fewer once they hold so many rows.
 _MOST_SETS = 10
@@ -68,6 +69,8 @@ def assess(
         dependence = noise.method.dependence_in(evaluator)
         signs = read_signs(evaluator.data_problem, noise, dependence, assessment.sandwich, simulated)
         signs = replace(signs, reasons=signs.reasons or earlier_reasons)
+    elif noise.data.influences is not None:
+        signs = signs_of_influences(noise.data.influences, assessment.sandwich)
     assessment = replace(assessment, signs=signs)
     if signs.reasons:
         replications = LinearReplications.run(
@@ -87,7 +90,11 @@ def _linearise(evaluator: Evaluator, found: Estimate) -> Sandwich:
         latest = weighted_criterion(evaluator.problem, found.weights, found.noise, len(found.best.point.x))
         criterion = replace(criterion, metric=latest.metric, whitening=latest.whitening)
     covariance = found.noise.for_weights
-    return Sandwich(found.best.space, found.best.point, criterion, covariance, covariance)
+    effects = found.noise.calibration
+    if effects is None:
+        return Sandwich(found.best.space, found.best.point, criterion, covariance, covariance)
+    covariance = replace(covariance, calibration=effects.misfit)
+    return Sandwich(found.best.space, found.best.point, criterion, covariance, covariance, effects.parameters)
 
 
 def is_regular(sandwich: Sandwich, found: Estimate) -> bool:
@@ -129,7 +136,7 @@ def _with_noise(sandwich: Sandwich, noise: Noise, filling: Array, simulation: Ar
         if count and noise.has_plain_draws:
             # Contributions less the mean of simulated ones hold a part of the model's variance too.
             measured = positive_part(((count + 1) * measured - noise.n_sim * simulation) / count, measured)
-        return Covariance(noise.filled(measured), simulation)
+        return Covariance(noise.filled(measured), simulation, sandwich.moment_cov.calibration)
 
     return replace(sandwich, moment_cov=by_source(noise.data.matrix), filling=by_source(filling))
 
@@ -168,7 +175,8 @@ def calibrate(
     """Choose the reference distributions for the final estimate: measured ones if it was replicated, else t and F."""
     final = adjusted.sandwich
     problem = evaluator.problem
-    j_test = JTest(final, noise.whiten(final.moment_cov.total).matrix, assessment.covariance_df)
+    whitener = noise.whiten(final.moment_cov.total).matrix
+    j_test = JTest(final, whitener, assessment.covariance_df, WorstCase(problem.scales_without_correlations))
     if warm is not None and not warm.is_complete:
         earlier = warm.fit.calibration
         if earlier.j_test.replicated is not None:
@@ -197,6 +205,8 @@ def plain_sets(options: Options, noise: Noise, refusal: str) -> int | None:
 
 def _formula_df(evaluator: Evaluator, noise: Noise, signs: Signs) -> float:
     """Return the degrees of freedom of t: the effective number of independent groups or rows, less one."""
+    if evaluator.problem.known_covariance is not None:
+        return noise.data.effective_df
     if noise.method.name not in ("robust", "cluster", "bootstrap") or evaluator.data_problem.is_one_series:
         return math.inf
     problem = evaluator.data_problem

@@ -42,7 +42,8 @@ class Misspecification:
 
     `curvature` is taken from the Hessian, and the `feedback` of weights that depend on the estimate is added to it.
     `jacobian_change` leads to a Jacobian from more data sets. Its noise adds `jacobian_noise` to the covariance of the
-    gradient, where that of the search's own Jacobian adds `own_jacobian_noise`.
+    gradient, where that of the search's own Jacobian adds `own_jacobian_noise`. The errors of calibrated parameters
+    move the gradient by `calibration`, through the Jacobian. `moves` are the steps that measured the curvature.
     """
 
     curvature: Array
@@ -50,6 +51,8 @@ class Misspecification:
     jacobian_change: Array
     jacobian_noise: Array
     own_jacobian_noise: Array
+    moves: Array
+    calibration: Array | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
+from simest._utils.linalg import svd
 from simest._utils.typing import Array
 from simest.estimation._fit.sandwich import Sandwich
+from simest.estimation._report.worst_case import UNKNOWN_CORRELATIONS, WorstCase
 
 # Below this the factor would be mostly noise. Such a J is compared with replications, or not at all.
 _LEAST_HOTELLING_FACTOR = 0.1
@@ -34,6 +36,7 @@ class JTest:
     sandwich: Sandwich
     whitener: Array
     covariance_df: float
+    worst_case: WorstCase = field(default_factory=WorstCase)
     replicated: Array | None = None
 
     @property
@@ -55,6 +58,8 @@ class JTest:
 
     @property
     def distribution(self) -> str:
+        if self.worst_case:
+            return UNKNOWN_CORRELATIONS
         if self.replicated is not None:
             return f"{len(self.replicated)} data sets simulated at the estimate"
         if math.isinf(self._denominator_df):
@@ -65,6 +70,10 @@ class JTest:
         """Return the p-value of a value of J, or NaN where there is no test."""
         if self.df < 1:
             return math.nan
+        if self.worst_case:
+            jacobian = self.whitener @ self.sandwich.point.jacobian @ self.sandwich.directions.identified
+            tested = svd(jacobian.T)[2][self.sandwich.rank :] if self.sandwich.rank else np.eye(self.df)
+            return self.worst_case.pvalue(statistic, tested @ self.whitener)
         if self.replicated is not None:
             return _rank_pvalue(statistic, self.replicated)
         if math.isinf(self._denominator_df):

@@ -35,6 +35,12 @@ class _Replication(NamedTuple):
     data_variance: Array
 
 
+class _CalibrationErrors(NamedTuple):
+    normals: Array
+    misfit: Array
+    parameters: Array
+
+
 class Outcomes(NamedTuple):
     """Each replication's errors of the estimates, the covariance that it reports for them, and its J."""
 
@@ -78,6 +84,17 @@ class LinearReplications:
         statistics = np.array([replication.statistics for replication in self.replications])
         return (statistics - statistics.mean(axis=0)) * len(self) / (len(self) - 1)
 
+    @cached_property
+    def _calibration(self) -> _CalibrationErrors:
+        """Each replication has calibrated values of its own."""
+        misfit = self.sandwich.moment_cov.calibration
+        parameters = self.sandwich.calibration
+        if misfit is None or parameters is None:
+            misfit = np.empty((self._deviations.shape[1], 0))
+            parameters = np.empty((len(self.sandwich.theta), 0))
+        normals = generator(self.seed, Stream.CALIBRATION).standard_normal((len(self), misfit.shape[1]))
+        return _CalibrationErrors(normals, misfit, parameters)
+
     def _moment_errors(self, simulation: Array, n_sets: int | None) -> Array:
         """Add the error of the simulated mean: that of `n_sets` other data sets, or else a normal one."""
         if n_sets is not None and 2 * n_sets <= len(self):
@@ -92,12 +109,15 @@ class LinearReplications:
 
         `n_sets` is the number of data sets in that mean, if they are plain likes of the observed one.
         """
-        moment_errors = self._moment_errors(simulation, n_sets)
+        normals, on_misfit, on_parameters = self._calibration
+        moment_errors = self._moment_errors(simulation, n_sets) + normals @ on_misfit.T
         sensitivities = np.array([replication.sensitivity for replication in self.replications])
         data_variances = np.array([replication.data_variance for replication in self.replications])
-        errors = np.einsum("bkm,bm->bk", sensitivities, moment_errors)
+        errors = np.einsum("bkm,bm->bk", sensitivities, moment_errors) + normals @ on_parameters.T
         covs = data_variances + sensitivities @ simulation @ sensitivities.transpose(0, 2, 1)
-        return Outcomes(errors, covs, self._j_statistics(moment_errors, simulation))
+        effects = sensitivities @ on_misfit + on_parameters
+        covs += effects @ effects.transpose(0, 2, 1)
+        return Outcomes(errors, covs, self._j_statistics(moment_errors, simulation + on_misfit @ on_misfit.T))
 
     def _j_statistics(self, moment_errors: Array, simulation: Array) -> Array:
         """J is the Wald statistic of the combinations of the moments that no parameter moves."""
@@ -123,7 +143,9 @@ class LinearReplications:
         fixed = replace(sandwich, criterion=replace(sandwich.criterion, root=root)).sensitivity[free]
         fixed_errors = self._deviations @ fixed.T
         # A parameter that an exact moment pins has no error to compare.
-        varies = fixed_errors.std(axis=0) > 0.01 * np.sqrt(sandwich.cov.total.diagonal()[free])
+        varies = fixed_errors.std(axis=0) > 0.01 * np.sqrt(
+            replace(sandwich.cov, calibration=None).total.diagonal()[free]
+        )
         bias = np.abs(errors.mean(axis=0)) / errors.std(axis=0)
         ratio = np.sqrt(np.mean(errors**2, axis=0) / np.mean(fixed_errors**2, axis=0))
         return float(bias[varies].max(initial=0)), float(ratio[varies].max(initial=1))

@@ -19,6 +19,7 @@ from simest.estimation._covariance.model_covariance import model_covariance
 from simest.estimation._covariance.weights_noise import weights_noise
 from simest.estimation._fit.adjustment import Adjusted
 from simest.estimation._fit.fit import Misspecification
+from simest.estimation._fit.held import Held
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate
@@ -83,7 +84,18 @@ def measure(evaluator: Evaluator, options: Options, found: Estimate, adjusted: A
     refine = 0 if adjusted.refusal else options.refine
     jacobian, noise = _jacobian_and_its_noise(stencil, condition, found, refine, bool(options.control_variate))
     feedback = _feedback_of_weights(evaluator, found, condition, stencil)
-    return Misspecification(curvature, feedback, jacobian - best.point.jacobian, *noise)
+    calibration = None
+    if options.calibrated is not None and found.noise.calibration is not None:
+        held = Held(evaluator, best.space, anchor.x, sandwich.criterion.metric)
+        names = list(options.calibrated.values)
+        calibration = held_curvature(held, sandwich, names, found.noise.calibration.steps, stencil.moves)
+        calibration = calibration @ options.calibrated.root
+    return Misspecification(curvature, feedback, jacobian - best.point.jacobian, *noise, stencil.moves, calibration)
+
+
+def held_curvature(held: Held, sandwich: Sandwich, names: list[str], steps: Array, moves: Array) -> Array:
+    """Return the derivative of G'a with respect to held parameters, with a as it is."""
+    return held.mixed_derivatives(names, steps, moves, _Condition(sandwich).weighted_misfit)
 
 
 def _rotation(size: int) -> Array:
@@ -185,7 +197,7 @@ def robust(
 ) -> Sandwich:
     """Correct the covariance for the curvature, the noise of the weights, and the given noise of the Jacobian."""
     condition = _Condition(sandwich)
-    textbook = sandwich.filling.transformed(condition.weighted_jacobian)
+    textbook = sandwich.filling.transformed(condition.weighted_jacobian, terms.calibration)
     gradient = weights_noise(
         evaluator,
         found.weights,
@@ -196,6 +208,6 @@ def robust(
         textbook,
     )
     simulation = positive_part(gradient.simulation + jacobian_noise, gradient.total)
-    hessian = condition.gauss_newton - terms.curvature + terms.feedback
-    cov = replace(gradient, simulation=simulation).transformed(sandwich.tangent @ np.linalg.inv(hessian))
+    sandwich = replace(sandwich, hessian=condition.gauss_newton - terms.curvature + terms.feedback)
+    cov = replace(gradient, simulation=simulation).transformed(sandwich.bread, sandwich.calibration)
     return replace(sandwich, corrected_cov=cov)

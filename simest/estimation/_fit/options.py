@@ -9,6 +9,7 @@ from typing import Any
 from simest._utils.validation import check_memory
 from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.weights import Weights
+from simest.estimation._problem.calibrated import Calibrated
 from simest.estimation._problem.constraints import Restriction
 from simest.estimation._problem.problem import Problem
 from simest.inference.resampling import Scheme
@@ -16,9 +17,10 @@ from simest.inference.resampling import Scheme
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `SimulatedEstimator.fit` that define the estimator."""
+    """The arguments of `SimulatedEstimator.fit` that define the estimator. `fixed` holds calibrated values too."""
 
     fixed: dict[str, float]
+    calibrated: Calibrated | None
     restrictions: list[Restriction]
     weights: Weights
     misspecified: bool | str

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from simest.estimation._covariance.parts import CalibrationEffects
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit import misspecification
 from simest.estimation._fit.adjustment import Adjusted, adjust
 from simest.estimation._fit.assessment import assess, calibrate, is_regular
 from simest.estimation._fit.fit import Assessment, Calibration, Fit, Misspecification, WarmStart
+from simest.estimation._fit.held import Held
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.simulator_checks import holds_own_regressors
 from simest.estimation._fit.steps import Estimate, first_step, later_steps
@@ -66,15 +68,29 @@ def _search_and_assess(
     found = first_step(evaluator, options, space, warm)
     if warm is None and holds_own_regressors(evaluator, found.best.anchor):
         found = replace(found, noise=found.noise.made_conditional())
-    found = later_steps(evaluator, options, found, warm)
+    found = _with_calibration(evaluator, options, later_steps(evaluator, options, found, warm))
     if evaluator.log is not None:
         evaluator.log.confirm(evaluator.problem, found.best.theta)
     assessment = assess(evaluator, found, warm)
     if options.weights.name == "auto" and assessment.fault_of_weights:
-        found = replace(found, weights=Weights("model", reason=assessment.fault_of_weights))
-        found = later_steps(evaluator, options, found, warm)
+        found = replace(found, weights=Weights.in_place_of_optimal(evaluator.problem, assessment.fault_of_weights))
+        found = _with_calibration(evaluator, options, later_steps(evaluator, options, found, warm))
         assessment = assess(evaluator, found, warm, assessment.signs.reasons)
     return found, assessment
+
+
+def _with_calibration(evaluator: Evaluator, options: Options, found: Estimate) -> Estimate:
+    """Measure at the minimum what the errors of the calibrated parameters do.
+
+    The weights leave them out. Weights that knew them would take the noise in these slopes for information.
+    """
+    calibrated = options.calibrated
+    if calibrated is None or found.noise.is_inherited:
+        return found
+    held = Held(evaluator, found.best.space, found.best.point.bare().x, found.criterion.metric)
+    slopes = held.slopes(list(calibrated.values), calibrated.standard_errors)
+    effects = CalibrationEffects(slopes.parameters @ calibrated.root, -slopes.moments @ calibrated.root, slopes.steps)
+    return replace(found, noise=replace(found.noise, calibration=effects))
 
 
 def _wants_misspecification(

@@ -25,6 +25,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     j_statistic = j_test.statistic() if j_test.df else 0.0
     reference = fit.calibration.reference
     value = fit.criterion.value
+    calibration = final.moment_cov.calibration
     minima = [[*end.theta, value(end.point.moments), end.n_starts, end.converged] for end in fit.minima]
     path = [[*theta.tolist(), value(moments)] for theta, moments in best.path]
     return Record(
@@ -49,6 +50,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         names=names,
         vectors=problem.model.vectors,
         fixed=list(options.fixed),
+        calibrated=[] if options.calibrated is None else list(options.calibrated.values),
         free=[names[j] for j in final.space.free],
         at_bound=review.at_bound,
         moment_names=problem.moment_names,
@@ -72,6 +74,9 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         fitted=final.point.moments,
         cov_data=final.moment_cov.data,
         cov_simulation=final.moment_cov.simulation,
+        calibration_effects=np.empty((len(problem.observed), 0)) if calibration is None else calibration,
+        scales_without_correlations=problem.scales_without_correlations,
+        response=final.response,
         weight_root=final.criterion.root,
         whitener=final.criterion.metric,
         jacobian=final.point.jacobian,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simest._utils.linalg import identified_directions, norm, pseudo_inverse, unidentified
+from simest._utils.linalg import centred, identified_directions, norm, pseudo_inverse, unidentified
 from simest._utils.typing import Array
 from simest.estimation._covariance.contributions import leverage_corrected
 from simest.estimation._covariance.methods import Method
@@ -48,7 +48,9 @@ class Sandwich:
     """The linear approximation of the estimator at its estimate.
 
     `moment_cov` is the covariance of the statistics as measured, and `filling` is what the estimates' covariance
-    uses in its place. A `corrected_cov` replaces the textbook covariance of the estimates.
+    uses in its place. A `corrected_cov` replaces the textbook covariance of the estimates, and under a
+    misfit the `hessian` of the criterion replaces G'WG. `calibration` is the effect of the calibrated parameters'
+    errors on all parameters, while the free ones stay.
     """
 
     space: ParameterSpace
@@ -56,7 +58,9 @@ class Sandwich:
     criterion: Criterion
     moment_cov: Covariance
     filling: Covariance
+    calibration: Array | None = None
     corrected_cov: Covariance | None = None
+    hessian: Array | None = None
 
     @cached_property
     def theta(self) -> Array:
@@ -82,13 +86,26 @@ class Sandwich:
         return self.tangent @ identified @ pseudo_inverse(root @ self.point.jacobian @ identified) @ root
 
     @cached_property
+    def bread(self) -> Array:
+        """The derivative of the estimates with respect to the criterion's gradient, under a misfit."""
+        assert self.hessian is not None
+        return self.tangent @ np.linalg.inv(self.hessian)
+
+    @property
+    def response(self) -> Array:
+        """The `sensitivity`, with what a misfit adds to it."""
+        if self.hessian is None:
+            return self.sensitivity
+        return self.bread @ (self.criterion.root @ self.point.jacobian).T @ self.criterion.root
+
+    @cached_property
     def cov(self) -> Covariance:
         """The covariance of the estimates."""
         return self.corrected_cov or self.textbook_cov
 
     @property
     def textbook_cov(self) -> Covariance:
-        return self.filling.transformed(self.sensitivity)
+        return self.filling.transformed(self.sensitivity, self.calibration)
 
     def inflated(self, inflation: Array | None) -> Sandwich:
         """Return the sandwich with the covariance V of its estimates turned into A V A'."""
@@ -121,10 +138,16 @@ def leverage_corrected_covariance(
 ) -> Array:
     """Return the statistics' covariance for the sandwich of optimal weights, which were fitted to the same rows."""
     whitener = sandwich.criterion.metric
-    if estimate.rows is None or not 0 < sandwich.rank < len(whitener):
+    if not 0 < sandwich.rank < len(whitener):
+        return estimate.matrix
+    jacobian = sandwich.point.jacobian @ sandwich.directions.identified
+    if estimate.influences is not None:
+        corrected = centred(leverage_corrected(estimate.influences.T, None, whitener, jacobian))
+        return estimate.matrix - estimate.influences @ estimate.influences.T + corrected @ corrected.T
+    if estimate.rows is None:
         return estimate.matrix
     problem = evaluator.data_problem
     dependence = method.dependence_in(evaluator)
     units = dependence.units(problem, len(estimate.rows), estimate.block_length)
-    rows = leverage_corrected(estimate.rows, units, whitener, sandwich.point.jacobian @ sandwich.directions.identified)
+    rows = leverage_corrected(estimate.rows, units, whitener, jacobian)
     return dependence.covariance(problem, rows).matrix

@@ -81,6 +81,17 @@ def read_signs(
     return Signs(reasons, effective_units, own_bias, is_persistent)
 
 
+def signs_of_influences(influences: Array, sandwich: Sandwich) -> Signs:
+    """Examine moments that have no simulated likes, by the ``(m, n_units)`` errors of the units that are known."""
+    total = sandwich.moment_cov.data + sandwich.moment_cov.simulation
+    rest = total - influences @ influences.T
+    whitener = whiten(total).matrix
+    values, vectors = np.linalg.eigh(whitener @ rest @ whitener.T)
+    root = total @ whitener.T @ vectors * np.sqrt(np.maximum(values, 0) / 2)
+    # The other errors count as units in opposite pairs, which have a variance and cause no bias.
+    return Signs(bias=_leverage_terms([np.hstack([influences, root, -root])], sandwich)[0])
+
+
 def _standardised(influences: Array) -> Array:
     """Scale ``(n_sets, k, n_units)`` influences so that their squares sum to one in the average data set."""
     scale = np.sqrt(np.mean(np.sum(influences * influences, axis=2), axis=0))

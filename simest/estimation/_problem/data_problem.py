@@ -227,5 +227,7 @@ class DataProblem(Problem):
 def with_data(problem: Problem, purpose: str) -> DataProblem:
     """Return a problem that holds data, or refuse `purpose` for want of them."""
     if not isinstance(problem, DataProblem):
-        raise ValueError(f"{purpose} needs the data, and a fit from published moments has none.")
+        raise ValueError(
+            f"{purpose} needs the data and a simulator of them, and from_moments has only moments. Use SMM(endog, ...)."
+        )
     return problem

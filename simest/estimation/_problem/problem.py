@@ -108,6 +108,11 @@ class Problem(ABC):
         return None
 
     @property
+    def scales_without_correlations(self) -> Array:
+        """A row for each source of moments whose correlations are unknown, with their standard errors."""
+        return np.empty((0, len(self.observed)))
+
+    @property
     def matches_score(self) -> bool:
         return False
 

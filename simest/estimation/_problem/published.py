@@ -1,62 +1,134 @@
-"""Moments and their covariance without the data, matched by a function that simulates moments."""
+"""Moments and their covariance from any sources, matched by a function that simulates moments."""
 
 from __future__ import annotations
 
+import functools
+import inspect
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
+from scipy import linalg
 
-from simest._data.labels import aligned, labelled
+from simest._data.labels import flattened, in_order
+from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.undefined import stack
-from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import generator
-from simest.estimation._problem.matrices import square_matrix
 from simest.estimation._problem.problem import Batch, Problem, Simulated
-from simest.models.base import Model
 from simest.models.parameters import named_values
 from simest.models.solving import solution_at
+
+PUBLISHED = "published"
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Moments that are independent of those of other sources.
+
+    Attributes
+    ----------
+    cov
+        Their covariance, with zeros for the correlations unless the source `knows_correlations`.
+    effective_df, reps
+        The independent pieces of the data behind it, and the resamples that measured it.
+    influences
+        The ``(m, n_units)`` errors that independent units contribute, if the moments are means over such units.
+    draw_error
+        A bootstrap of other moments whose data are known.
+    """
+
+    values: Array
+    labels: list[str] | None
+    cov: Array
+    knows_correlations: bool = True
+    description: str = PUBLISHED
+    notes: tuple[str, ...] = ()
+    nobs: int | None = None
+    n_groups: int | None = None
+    effective_df: float = math.inf
+    reps: float = math.inf
+    influences: Array | None = None
+    draw_error: Callable[[np.random.Generator], Array] | None = None
+
+    def resampled(self, rng: np.random.Generator) -> tuple[Array, Source]:
+        """Return a bootstrap error, and the source as that resample shows it. Published moments get a normal one."""
+        if self.influences is not None:
+            n_units = self.influences.shape[1]
+            drawn = self.influences[:, rng.integers(n_units, size=n_units)]
+            influences = drawn - drawn.mean(axis=1, keepdims=True)
+            return drawn.sum(axis=1), replace(self, cov=influences @ influences.T, influences=influences)
+        if self.draw_error is not None:
+            return self.draw_error(rng), self
+        root = whiten(self.cov).matrix @ self.cov
+        return rng.standard_normal(len(root)) @ root, self
+
+
+def joint_covariance(sources: tuple[Source, ...]) -> Array:
+    return linalg.block_diag(*(source.cov for source in sources))
+
+
+def scales_without_correlations(sources: tuple[Source, ...]) -> Array:
+    """Return a row for each source that lacks correlations: its standard errors, and zero for other moments."""
+    scales = linalg.block_diag(*(np.sqrt(source.cov.diagonal()) for source in sources))
+    lacks_them = np.array([not source.knows_correlations for source in sources])
+    return scales[lacks_them & (np.count_nonzero(scales, axis=1) > 1)]
+
+
+def observations(sources: tuple[Source, ...]) -> int | None:
+    """Return the rows of the sources whose data are known."""
+    return sum(source.nobs or 0 for source in sources) or None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PublishedProblem(Problem):
     """``simulate_moments(params, rng)`` gives the counterparts of the moments. Labelled ones match by name."""
 
-    cov: Array
+    sources: tuple[Source, ...]
     simulate_moments: Callable[..., Any]
-    has_labels: bool
-
-    @classmethod
-    def of(cls, moments: Any, cov: Any, simulate_moments: Callable[..., Any], model: Model, seed: int) -> Self:
-        values, labels = labelled(moments, "moments")
-        if values.ndim > 1:
-            raise ValueError(f"moments must be a vector, but it has shape {values.shape}.")
-        observed = np.atleast_1d(values).copy()
-        if labels is None and isinstance(cov, pd.DataFrame):
-            labels = labelled(cov, "cov")[1]
-        names = labels or [f"m{i + 1}" for i in range(len(observed))]
-        return cls(
-            model=model,
-            observed=observed,
-            moment_names=names,
-            n_sim=1,
-            scheme=PseudoRandom(),
-            seed=seed,
-            cov=square_matrix(cov, names, "cov"),
-            simulate_moments=simulate_moments,
-            has_labels=labels is not None,
-        )
 
     @property
     def description(self) -> str:
-        return "published moments"
+        if len(self.sources) > 1:
+            return f"moments of {len(self.sources)} sources"
+        return "published moments" if self.nobs is None else "moments"
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        notes = [note for source in self.sources for note in source.notes]
+        if len(self.scales_without_correlations):
+            notes.append(
+                "Some moments have standard errors but no correlations. The standard errors and tests are the worst "
+                "case over those, and so are conservative."
+            )
+        return tuple(notes)
+
+    @property
+    def nobs(self) -> int | None:
+        return observations(self.sources)
+
+    @property
+    def n_groups(self) -> int | None:
+        if all(source.n_groups is None for source in self.sources):
+            return None
+        return sum(source.n_groups or source.nobs or 0 for source in self.sources)
+
+    @cached_property
     def known_covariance(self) -> Array:
-        return self.cov
+        return joint_covariance(self.sources)
+
+    @property
+    def scales_without_correlations(self) -> Array:
+        return scales_without_correlations(self.sources)
+
+    @cached_property
+    def influences(self) -> Array:
+        """The ``(m, n_units)`` errors of the units of all sources that have such."""
+        parts = [np.empty((len(s.values), 0)) if s.influences is None else s.influences for s in self.sources]
+        return linalg.block_diag(*parts)
 
     @property
     def may_be_deterministic(self) -> bool:
@@ -64,6 +136,13 @@ class PublishedProblem(Problem):
 
     def start(self, known: Mapping[str, float]) -> Array:
         return np.array(list(named_values(self.model.start, "start", self.model.vectors).values()))
+
+    def resampled(self, rng: np.random.Generator, seed: int, shift: Array) -> Self:
+        """Return a bootstrap replication, in which each source is resampled by itself and moved by `shift`."""
+        errors, sources = zip(*(source.resampled(rng) for source in self.sources), strict=True)
+        if not np.isfinite(np.concatenate(errors)).all():
+            raise ValueError("The resampled moments are NaN or infinite.")
+        return replace(self, seed=seed, shift=shift + np.concatenate(errors), sources=sources)
 
     def draw(self, batch: Batch) -> Array:
         """Return a seed for each simulation."""
@@ -76,9 +155,35 @@ class PublishedProblem(Problem):
 
     def _moments(self, theta: Array, seed: int) -> Array:
         result = self.simulate_moments(solution_at(self.model, theta).get(), np.random.default_rng(seed))
-        if not self.has_labels and result is not None:
-            result = labelled(result, "The simulated moments")[0]
-        values = aligned(result, self.moment_names)
-        if values.ndim > 1:
-            raise ValueError(f"simulate_moments returned shape {values.shape}, not {self.observed.shape}.")
-        return values
+        values, labels = read_moments(result, "The simulated moments")
+        if all(source.labels is None for source in self.sources):
+            labels = None
+        return in_order(values, labels, self.moment_names, "a simulated data set")
+
+
+def read_moments(result: Any, what: str) -> tuple[Array, list[str] | None]:
+    """Return moments as one vector, under the names that a moments function gives the entries of a table or a dict."""
+    values, labels = flattened(result, what)
+    if labels is None and np.ndim(result) > 1:
+        raise ValueError(f"{what} must be a vector or have labels, but they have shape {np.shape(result)}.")
+    return values, labels
+
+
+def with_generator(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """Let a function of the parameters alone be called as ``function(params, rng)``."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        # A compiled function may have no signature.
+        return function
+    try:
+        signature.bind_partial(None, None)
+    except TypeError:
+        return functools.update_wrapper(functools.partial(_without_generator, function), function)
+    return function
+
+
+def _without_generator(function: Callable[..., Any], params: Any, rng: np.random.Generator) -> Any:
+    return function(params)

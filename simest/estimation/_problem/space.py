@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -59,6 +60,12 @@ class ParameterSpace:
     def at(self, theta: Array, without: int | None = None) -> ParameterSpace:
         """Return the coordinates around another point, with one more parameter held if asked."""
         return ParameterSpace(self.model, theta, self.movable[self.movable != without], self.restrictions)
+
+    def with_held(self, index: int, value: float) -> ParameterSpace:
+        """Return the same coordinates, with a held parameter at another value."""
+        changed = copy.copy(self)
+        changed.theta = _placed(self.theta, np.array([index]), np.array([value]))
+        return changed
 
     def _nearest_feasible(self, theta: Array) -> Array:
         limits = self.inequalities + self.hard_limits

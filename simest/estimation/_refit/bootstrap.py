@@ -97,7 +97,7 @@ def bootstrap_test(
             return float(ratios.sum())
         return float(ratios @ np.linalg.pinv(cov[np.ix_(tested, tested)] / np.outer(sd, sd)) @ ratios)
 
-    if scheme is None:
+    if scheme is None and base.problem.known_covariance is None:
         scheme = "parametric"
     population = Population.of(base, base.restricted(null).theta, scheme, reps, seed, steps, keep_misfit=False)
     outcome = replicate(population.replicate, reps, seed=seed, key=(Stream.TEST,), label=_LABEL, **run)

@@ -96,7 +96,7 @@ def check(base: Refitter, reps: int, seed: int) -> Check:
         covers = np.abs(outcomes.errors) <= margins * np.sqrt(covs.diagonal(axis1=1, axis2=2))
     pvalues = np.array([fit.j_test.pvalue(statistic) for statistic in outcomes.j_statistics])
     j_size = float(np.mean(pvalues <= _LEVEL)) if np.isfinite(pvalues).all() else math.nan
-    is_estimated = final.cov.total.diagonal() > 0
+    is_estimated = (final.cov.total.diagonal() > 0) & ~np.isin(base.names, list(base.options.fixed))
     errors = pd.DataFrame(outcomes.errors, columns=base.names).loc[:, is_estimated]
     coverage = pd.Series(covers.mean(axis=0), index=base.names, name="coverage")[is_estimated]
     found = Check(errors.mean().rename("bias"), errors.std().rename("std"), coverage, j_size, [], len(errors), seed)

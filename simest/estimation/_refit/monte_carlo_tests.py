@@ -89,7 +89,8 @@ def _refitted(restricted: Refitter, theta: Array, inherit: bool, rng: np.random.
     with numerics():
         drawn = problem.like(problem.fresh_sample(theta, rng), new_seed(rng))
         warm = WarmStart(restricted.fit, inherits=inherit, exact=not inherit)
-        return restricted.repeat(drawn, restricted.space(theta), warm).j_test.statistic()
+        space = restricted.recalibrated(restricted.space(theta), rng)
+        return restricted.repeat(drawn, space, warm).j_test.statistic()
 
 
 def _nuisance_points(restricted: Refitter, nuisance: Any) -> list[Array]:
@@ -117,7 +118,8 @@ def pmc_test(base: Refitter, null: dict[str, float], nuisance: Any, reps: int, s
     reps = check_count(reps, "reps")
     base.data("pmc_test")
     held = base.holding(null)
-    if not len(held.free):
+    # Calibrated parameters are nuisance parameters too, so a null beside them is never complete.
+    if not len(held.free) and base.options.calibrated is None:
         if nuisance is not None:
             raise ValueError("nuisance does not apply, because the null fixes every parameter.")
         with numerics():

@@ -14,8 +14,9 @@ from simest._utils.validation import check_choice, check_count, warn
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._covariance.resampling import TIED, Resampler, checked_scheme, find_resampler
 from simest.estimation._fit.fit import Fit, WarmStart
-from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.evaluator import Evaluator, numerics
+from simest.estimation._problem.problem import Problem
+from simest.estimation._problem.published import PublishedProblem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._refit.refitter import Refitter
 from simest.exceptions import ReplicationWarning
@@ -68,6 +69,8 @@ class Population:
         """With `keep_misfit`, resamples of data that reject the model are not recentred (Lee 2014)."""
         if steps is not None:
             steps = check_count(steps, "steps")
+        if base.problem.known_covariance is not None:
+            return _OfTargets.of_sources(base, theta, scheme, reps, seed, steps, keep_misfit)
         chosen = _choose_scheme(base, scheme)
         resampler = None
         if chosen is not None and not _can_refit_data(base, chosen):
@@ -75,15 +78,19 @@ class Population:
             chosen = None if resampler is None else resampler.scheme
         n_sets = _SETS_TO_GUIDE if chosen is None else int(np.clip(reps, *_SETS_TO_RECENTRE))
         warm = WarmStart(base.fit, base.expected(theta, seed, n_sets), steps)
-        if not keep_misfit or base.fit.misspecification is None:
-            return cls(base, base.space(theta), chosen, resampler, warm)
-        if chosen is None or steps is not None:
-            _warn_if_misfit_matters(base.fit)
-            return cls(base, base.space(theta), chosen, resampler, warm)
+        population = cls(base, base.space(theta), chosen, resampler, warm)
+        return population._with_misfit(is_resampled=chosen is not None) if keep_misfit else population
+
+    def _with_misfit(self, is_resampled: bool) -> Population:
+        fit = self.base.fit
+        if fit.misspecification is None:
+            return self
+        if not is_resampled or self.warm.steps is not None:
+            _warn_if_misfit_matters(fit)
+            return self
         # A Gauss-Newton step of a loose search would ignore the curvature.
-        warm = replace(warm, exact=True, keeps_misfit=True)
-        misfit = base.problem.observed - base.fit.final.point.moments
-        return cls(base, base.space(theta), chosen, resampler, warm, misfit)
+        warm = replace(self.warm, exact=True, keeps_misfit=True)
+        return replace(self, warm=warm, misfit=self.base.problem.observed - fit.final.point.moments)
 
     def __str__(self) -> str:
         return "parametric" if self.scheme is None else str(self.scheme)
@@ -92,9 +99,9 @@ class Population:
         # Bootstrap results keep their population for replays, and users' lambdas are beyond plain pickle.
         import cloudpickle
 
-        return _revive, (cloudpickle.dumps(vars(self)),)
+        return _revive, (type(self), cloudpickle.dumps(vars(self)))
 
-    def _draw(self, rng: np.random.Generator) -> tuple[DataProblem, WarmStart]:
+    def _draw(self, rng: np.random.Generator) -> tuple[Problem, WarmStart]:
         """Draw a sample. Resampled statistics are shifted, so that the estimate is their true value."""
         problem = self.base.data(_PURPOSE)
         sample = problem.sample
@@ -119,7 +126,7 @@ class Population:
     def _fit(self, rng: np.random.Generator) -> Fit:
         with numerics():
             problem, warm = self._draw(rng)
-            return self.base.repeat(problem, self.space, warm)
+            return self.base.repeat(problem, self.base.recalibrated(self.space, rng), warm)
 
     def replicate(self, rng: np.random.Generator) -> Replication:
         """Draw a sample and fit it."""
@@ -141,8 +148,58 @@ class Population:
             return jackknife_acceleration(resampler.jackknife() @ self.base.fit.final.sensitivity.T)
 
 
-def _revive(state: bytes) -> Population:
-    return Population(**pickle.loads(state))
+class _OfTargets(Population):
+    """The population of a fit from moments, whose sources are resampled each by itself."""
+
+    @classmethod
+    def of_sources(
+        cls,
+        base: Refitter,
+        theta: Array,
+        scheme: str | Scheme | None,
+        reps: int,
+        seed: int,
+        steps: int | None,
+        keep_misfit: bool,
+    ) -> Population:
+        if base.problem.nobs is None:
+            raise ValueError(f"{_PURPOSE} needs the data. Give from_moments simest.Targets.from_data(...).")
+        if len(base.problem.scales_without_correlations):
+            raise ValueError(f"{_PURPOSE} needs the moments' correlations. Give Targets cov= or independent=True.")
+        if scheme is not None:
+            raise ValueError("scheme does not apply to Targets, which are resampled as their cov_type says.")
+        n_sets = int(np.clip(reps, *_SETS_TO_RECENTRE)) if base.fit.noise.for_weights.simulation.any() else 1
+        population = cls(
+            base, base.space(theta), None, None, WarmStart(base.fit, base.expected(theta, seed, n_sets), steps)
+        )
+        return population._with_misfit(is_resampled=True) if keep_misfit else population
+
+    @property
+    def _problem(self) -> PublishedProblem:
+        assert isinstance(self.base.problem, PublishedProblem)
+        return self.base.problem
+
+    def __str__(self) -> str:
+        return "resampled targets"
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Problem, WarmStart]:
+        assert self.warm.expected is not None
+        shift = self.warm.expected + self.misfit - self._problem.observed
+        return self._problem.resampled(rng, new_seed(rng), shift), self.warm
+
+    def acceleration(self) -> Array:
+        if any(source.draw_error is not None for source in self._problem.sources):
+            raise ValueError(
+                'A BCa interval needs Targets that are means of independent units. Use method="percentile".'
+            )
+        final = self.base.fit.final
+        influences = final.sensitivity @ self._problem.influences
+        with numerics():
+            return np.nan_to_num(np.sum(influences**3, axis=1) / (6 * final.textbook_cov.total.diagonal() ** 1.5))
+
+
+def _revive(kind: type[Population], state: bytes) -> Population:
+    return kind(**pickle.loads(state))
 
 
 def _warn_if_misfit_matters(fit: Fit) -> None:

@@ -17,16 +17,18 @@ from simest.estimation._problem.data_problem import DataProblem, with_data
 from simest.estimation._problem.evaluator import Evaluator, numerics, usable
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
+from simest.models.base import Model
 from simest.models.parameters import check_within, named_values
 
 
 @dataclass(frozen=True)
 class Refitter:
-    """A fit together with its problem and options."""
+    """A fit together with its problem and options. `model` is the one that the user gave."""
 
     problem: Problem
     options: Options
     fit: Fit
+    model: Model
 
     @property
     def theta(self) -> Array:
@@ -45,6 +47,12 @@ class Refitter:
     def with_values(self, theta: Array, values: Mapping[str, float]) -> Array:
         """Return `theta` with some parameters replaced."""
         return np.array([values.get(name, value) for name, value in zip(self.names, theta, strict=True)])
+
+    def recalibrated(self, space: ParameterSpace, rng: np.random.Generator) -> ParameterSpace:
+        """Return the space of a replication, whose calibrated parameters have errors of their own."""
+        if self.options.calibrated is None:
+            return space
+        return space.at(self.with_values(space.theta, self.options.calibrated.draw(rng, space.model.bounds)))
 
     def repeat(self, problem: Problem, space: ParameterSpace, warm: WarmStart) -> Fit:
         """Run the whole estimator on `problem`."""

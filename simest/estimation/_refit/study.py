@@ -25,7 +25,7 @@ def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -
         drawn = problem.like(problem.fresh_sample(theta, rng), new_seed(rng))
         # Starting at the truth would flatter the search, so a built-in model takes its start from the data.
         start = drawn.start(fixed) if drawn.model.self_contained else base.theta
-        space = base.space(base.with_values(start, fixed))
+        space = base.recalibrated(base.space(base.with_values(start, fixed)), rng)
         fit = base.repeat(drawn, space, WarmStart(base.fit, inherits=False, exact=True, is_complete=True))
         j_pvalue = fit.j_test.pvalue(fit.j_test.statistic())
         variances = fit.final.cov.total.diagonal()

@@ -133,4 +133,7 @@ def _own_column(fit: Estimates) -> _Column:
         facts["J p-value"] = f"{j_test.pvalue:.3f}"
     table = fit.to_frame()
     fixed = [name for name in fit._record.fixed if np.isnan(table.loc[name, "std_err"])]
-    return _Column(table, facts, fixed, fit._record.notes)
+    notes = list(fit._record.notes)
+    if fit._record.calibrated:
+        notes.append(f"The parameters {listing(fit._record.calibrated)} are calibrated.")
+    return _Column(table, facts, fixed, notes)

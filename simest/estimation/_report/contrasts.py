@@ -19,6 +19,7 @@ from simest._utils.typing import Array
 from simest._utils.validation import check_number
 from simest.estimation._report.record import Record
 from simest.estimation._report.reference import critical_values, t_pvalues, wald_pvalue
+from simest.estimation._report.worst_case import UNKNOWN_CORRELATIONS
 from simest.inference.result import HypothesisTest
 from simest.models.vectors import ByName, by_element
 
@@ -47,7 +48,7 @@ def open_functions(record: Record, gradients: Array) -> Array:
 
 def standard_errors(record: Record, gradients: Array) -> Array:
     """Return the standard errors of functions of the parameters; NaN, never 0, where there is none."""
-    variances = np.einsum("ij,jk,ik->i", gradients, record.cov, gradients)
+    variances = record.variances(gradients)
     gross = (np.abs(gradients) @ np.sqrt(np.abs(record.cov.diagonal()))) ** 2
     return np.sqrt(np.where(open_functions(record, gradients) | (variances <= 1e-14 * gross), np.nan, variances))
 
@@ -88,6 +89,9 @@ def wald_test(record: Record, restrictions: Any) -> HypothesisTest:
         raise ValueError(f"The restrictions {_null(labels, null)} contradict each other or the fit's constraints.")
     statistic = float(np.sum((root @ gaps) ** 2))
     df = len(root)
+    if record.worst_case:
+        pvalue = record.worst_case.pvalue(statistic, root @ gradients @ record.response)
+        return HypothesisTest("Wald test", statistic, pvalue, _null(labels, null), UNKNOWN_CORRELATIONS, df)
     denominator_df = record.reference.denominator_df(root @ gradients)
     distribution = f"chi2({df})"
     if np.isfinite(denominator_df):

@@ -11,7 +11,6 @@ from simest._utils.linalg import (
     column_norms,
     identified_directions,
     pseudo_inverse,
-    quadratic_forms,
     svd,
     unidentified,
     whiten,
@@ -96,25 +95,31 @@ def j_test(record: Record) -> HypothesisTest:
 
 
 def moment_fit(record: Record) -> pd.DataFrame:
-    cov = record.moment_cov
+    identity = np.eye(len(record.observed))
     free = [record.names.index(name) for name in record.free]
+    variances = record.moment_variances(identity)
     # The estimate absorbs part of each moment's error, and all of it if the model is just identified.
-    variance = quadratic_forms(np.eye(len(cov)) - record.jacobian @ record.sensitivity[free], cov)
-    variance[variance <= _MATCHED_BY_CONSTRUCTION * cov.diagonal()] = np.nan
-    difference = record.observed - record.fitted
+    remaining = record.moment_variances(identity - record.jacobian @ record.sensitivity[free])
+    remaining[remaining <= _MATCHED_BY_CONSTRUCTION * variances] = np.nan
+    return fit_table(record.moment_names, record.observed, record.fitted, variances, remaining)
+
+
+def fit_table(names: list[str], observed: Array, simulated: Array, variances: Array, remaining: Array) -> pd.DataFrame:
+    """Tabulate misfits, with their `variances` at the true parameters and those `remaining` at the estimate."""
     columns = {
-        "observed": record.observed,
-        "simulated": record.fitted,
-        "difference": difference,
-        "std_err": np.sqrt(cov.diagonal()),
-        "t": difference / np.sqrt(variance),
+        "observed": observed,
+        "simulated": simulated,
+        "difference": observed - simulated,
+        "std_err": np.sqrt(variances),
+        "t": (observed - simulated) / np.sqrt(remaining),
+        "t_std_err": np.sqrt(remaining),
     }
-    return pd.DataFrame(columns, index=record.moment_names)
+    return pd.DataFrame(columns, index=names)
 
 
 def precision_loss(record: Record, bse: Array) -> pd.DataFrame:
-    with_all = np.sqrt(quadratic_forms(record.sensitivity, record.moment_cov))
-    with_all[np.isnan(bse)] = np.nan
+    with_all = np.sqrt(record.moment_variances(record.sensitivity))
+    with_all[np.isnan(bse) | (with_all == 0)] = np.nan
     columns = {name: _standard_errors_without(record, i) / with_all - 1 for i, name in enumerate(record.moment_names)}
     return pd.DataFrame(columns, index=record.names)
 
@@ -123,7 +128,7 @@ def _standard_errors_without(record: Record, dropped: int) -> Array:
     keep = np.delete(np.arange(len(record.observed)), dropped)
     if not len(keep):
         return np.full(len(record.names), np.inf)
-    cov = record.moment_cov[np.ix_(keep, keep)]
+    cov = (record.cov_data + record.cov_simulation)[np.ix_(keep, keep)]
     jacobian = record.jacobian[keep]
     root = metric = whiten(cov, 1e-13 * np.abs(record.observed[keep])).matrix
     if not record.has_optimal_weights:
@@ -131,4 +136,5 @@ def _standard_errors_without(record: Record, dropped: int) -> Array:
         root = whiten(weights).matrix @ weights
     basis, null, norms = identified_directions(metric @ jacobian)
     sensitivity = record.tangent @ basis @ pseudo_inverse(root @ jacobian @ basis) @ root
-    return np.where(unidentified(record.tangent, null, norms), np.inf, np.sqrt(quadratic_forms(sensitivity, cov)))
+    variances = record.moment_variances(np.insert(sensitivity, dropped, 0.0, axis=1))
+    return np.where(unidentified(record.tangent, null, norms), np.inf, np.sqrt(variances))

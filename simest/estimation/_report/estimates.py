@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from simest._utils.linalg import whiten
 from simest._utils.typing import Array
+from simest._utils.validation import check_choice
 from simest.estimation._report import contrasts, diagnostics, plots, storage
 from simest.estimation._report.record import Record
 from simest.estimation._report.reference import t_pvalues
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Estimates:
+class Estimates(ABC):
     """Estimates, tests, diagnostics and tables. `Results` adds what needs new simulations."""
 
     def __init__(self, record: Record) -> None:
@@ -85,7 +88,9 @@ class Estimates:
     @property
     def gain(self) -> pd.Series:
         """The variance of each unadjusted estimate over that of the adjusted one."""
-        return self._series(self._share(self._record.cov_unadjusted.diagonal()), "gain")
+        record = self._record
+        removed = record.cov_unadjusted.diagonal() - record.cov.diagonal()
+        return self._series(1 + self._share(removed), "gain")
 
     @property
     def minima(self) -> pd.DataFrame:
@@ -95,11 +100,43 @@ class Estimates:
         facts = pd.DataFrame({"criterion": minima.criterion, "starts": minima.n_starts, "converged": minima.converged})
         return pd.concat([table, facts], axis=1)
 
+    @property
+    def weight_matrix(self) -> pd.DataFrame:
+        """The matrix W of the criterion. All weights give a just-identified model one estimate, and it uses optimal."""
+        root = self._record.weight_root
+        return self._by_moments(root.T @ root)
+
+    @property
+    def jacobian(self) -> pd.DataFrame:
+        """The derivative of the simulated moments, in the rows, with respect to the free parameters."""
+        return pd.DataFrame(self._record.jacobian.copy(), index=self._record.moment_names, columns=self._record.free)
+
+    @property
+    def moment_cov(self) -> pd.DataFrame:
+        """The covariance of observed less simulated moments: from the data, the simulation and any calibration.
+
+        It is NaN where a correlation is unknown.
+        """
+        cov = self._record.moment_cov
+        if self._record.worst_case:
+            cov[self._record.worst_case.is_unknown] = np.nan
+        return self._by_moments(cov)
+
+    def _by_moments(self, matrix: Array) -> pd.DataFrame:
+        return pd.DataFrame(matrix, index=self._record.moment_names, columns=self._record.moment_names)
+
     def cov_params(self) -> pd.DataFrame:
-        """Return the estimates' covariance: zero for fixed parameters, and NaN for unidentified ones."""
+        """Return the estimates' covariance: zero for fixed parameters, and NaN for unidentified ones.
+
+        Where the moments' correlations are unknown, it holds the largest variances, and NaN between estimates.
+        """
         record = self._record
         open_ = contrasts.open_functions(record, np.eye(len(record.names)))
         cov = np.where(open_ | open_[:, None], np.nan, (record.cov + record.cov.T) / 2)
+        if record.worst_case:
+            is_estimated = record.response.any(axis=1)
+            cov[np.outer(is_estimated, is_estimated)] = np.nan
+            np.fill_diagonal(cov, np.where(open_, np.nan, record.variances(np.eye(len(cov)))))
         return pd.DataFrame(cov, index=record.names, columns=record.names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -173,22 +210,58 @@ class Estimates:
     def moment_fit(self) -> pd.DataFrame:
         """Return each moment's observed and simulated value.
 
-        ``std_err`` is that of the difference at the true parameters. ``t`` is the ratio of the misfit to its own
-        standard error, which allows for estimation; it is NaN for a moment that is matched by construction.
+        ``std_err`` is that of the difference at the true parameters. Estimation absorbs a part of it and leaves
+        ``t_std_err``, by which ``t`` divides the difference. Both are NaN for a moment that is matched by construction.
         """
         return diagnostics.moment_fit(self._record)
 
-    def sensitivity(self, standardize: bool = False) -> pd.DataFrame:
-        """Return the derivative of each estimate with respect to each moment (Andrews, Gentzkow and Shapiro 2017).
+    def sensitivity(self, standardize: bool = False, *, to: Literal["moments", "fixed"] = "moments") -> pd.DataFrame:
+        """Return the derivative of each estimate, in the rows, with respect to what the fit took as given.
 
-        With `standardize`, both are in units of their standard errors.
+        Parameters
+        ----------
+        standardize : bool
+            Measure the estimates and the moments in their standard errors. With ``to="fixed"``, give elasticities.
+        to : {"moments", "fixed"}
+            The observed moments (Andrews, Gentzkow and Shapiro 2017), or the fixed and calibrated values (Jørgensen
+            2023). Each fixed value takes a few simulations, so saved results serve only calibrated ones.
+
+        Returns
+        -------
+        DataFrame
         """
+        check_choice(standardize, "standardize", (True, False))
+        check_choice(to, "to", ("moments", "fixed"))
         record = self._record
-        open_ = contrasts.open_functions(record, np.eye(len(record.names)))
-        slopes = np.where(open_[:, None], np.nan, record.sensitivity)
-        if standardize:
-            slopes = slopes * np.sqrt(record.moment_cov.diagonal()) / self._bse[:, None]
-        return pd.DataFrame(slopes, index=record.names, columns=record.moment_names)
+        if to == "moments":
+            table = pd.DataFrame(record.sensitivity.copy(), index=record.names, columns=record.moment_names)
+            if standardize:
+                table = table.mul(np.sqrt(record.moment_cov.diagonal())).div(self.bse, axis=0)
+        else:
+            table = self._sensitivity_to_held()
+            if standardize:
+                table = table.mul(self.params[record.fixed]).div(self.params, axis=0)
+        table.loc[contrasts.open_functions(record, np.eye(len(record.names)))] = np.nan
+        return table if to == "moments" else table.drop(index=record.fixed)
+
+    def _sensitivity_to_held(self) -> pd.DataFrame:
+        record = self._record
+        if not record.fixed:
+            raise ValueError('to="fixed" needs a fit with fixed= or calibrated=.')
+        table = pd.DataFrame(np.nan, index=record.names, columns=record.fixed)
+        known = record.calibrated
+        where = [record.names.index(name) for name in known]
+        if known and len(root := whiten(record.cov[np.ix_(where, where)]).matrix) == len(known):
+            # The fit has measured these slopes: they are those of a regression on the calibrated parameters.
+            table[known] = record.cov[:, where] @ root.T @ root
+        others = [name for name in record.fixed if table[name].isna().all()]
+        if others:
+            table[others] = self._measured_sensitivity(others)
+        return table
+
+    @abstractmethod
+    def _measured_sensitivity(self, names: list[str]) -> Array:
+        """Return the derivative of all parameters with respect to held ones, which takes simulations."""
 
     def precision_loss(self) -> pd.DataFrame:
         """Return each standard error's relative rise if a moment is dropped, infinite if identification is lost."""
@@ -199,7 +272,7 @@ class Estimates:
         return diagnostics.identification(self._record)
 
     def plot_moments(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
-        """Plot each moment's misfit within its band, and return the figure."""
+        """Plot each moment's ``t`` of `moment_fit` within its band, and return the figure."""
         return plots.moment_fit(self.moment_fit(), alpha, ax)
 
     def plot_sensitivity(self, ax: Axes | None = None) -> Figure:

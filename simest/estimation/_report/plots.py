@@ -18,14 +18,17 @@ from simest._utils.validation import check_number
 def moment_fit(table: pd.DataFrame, alpha: float, ax: Any) -> Any:
     figure, (panel,) = axes(ax, size=(6.0, 1.4 + 0.32 * len(table)))
     band, rows = special.ndtri(1 - check_number(alpha, "alpha", 0, 1) / 2), np.arange(len(table))
-    gaps = (-table["difference"] / table["std_err"]).to_numpy()
+    # A moment that is matched by construction has no t ratio.
+    gaps = table["t"].fillna(table["difference"] / table["std_err"]).to_numpy()
     panel.axvspan(-band, band, color="C0", alpha=0.15, label=f"{1 - alpha:.0%} band")
     panel.axvline(0, color="C0", linewidth=1)
-    panel.plot(gaps, rows, "o", color="C3", label="simulated")
+    panel.plot(gaps, rows, "o", color="C3", label="misfit")
     labels = [f"{literal(name)} ({value:.3g})" for name, value in table["observed"].items()]
     panel.set_yticks(rows, labels)
     panel.set(
-        ylim=(len(rows) - 0.5, -0.5), xlabel="simulated less observed, in standard errors", ylabel="moment (observed)"
+        ylim=(len(rows) - 0.5, -0.5),
+        xlabel="observed less simulated, in standard errors (t)",
+        ylabel="moment (observed)",
     )
     panel.legend(fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return figure

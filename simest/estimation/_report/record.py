@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simest._utils.linalg import quadratic_forms
 from simest._utils.typing import Array
 from simest.estimation._report.reference import Reference
+from simest.estimation._report.worst_case import WorstCase
 from simest.models.vectors import Vector
 
 
@@ -25,6 +27,9 @@ class Minima(NamedTuple):
 @dataclass(frozen=True)
 class Record:
     """A fit without its data and functions. Matrices over parameters include the fixed ones, as zeros.
+
+    `fixed` names the `calibrated` parameters too, which do have a variance. Covariances take unknown correlations as
+    zero. `response` is the `sensitivity` with what a misfit adds to it.
 
     A row of `minima` holds the parameters and then the other fields of `Minima`. A row of `path` holds the parameters
     and the criterion.
@@ -80,6 +85,10 @@ class Record:
     reference_df: float = math.inf
     reference_reasons: list[str] = field(default_factory=list)
     vectors: tuple[Vector, ...] = ()
+    calibrated: list[str] = field(default_factory=list)
+    calibration_effects: Array = field(default_factory=lambda: np.empty((0, 0)))
+    scales_without_correlations: Array = field(default_factory=lambda: np.empty((0, 0)))
+    response: Array = field(default_factory=lambda: np.empty((0, 0)))
     replicated_errors: Array = field(default_factory=lambda: np.empty((0, 0)))
     replicated_covs: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
 
@@ -89,7 +98,25 @@ class Record:
 
     @property
     def moment_cov(self) -> Array:
-        return self.cov_data + self.cov_simulation
+        cov = self.cov_data + self.cov_simulation
+        if self.calibrated:
+            return cov + self.calibration_effects @ self.calibration_effects.T
+        return cov
+
+    @property
+    def worst_case(self) -> WorstCase:
+        return WorstCase(self.scales_without_correlations)
+
+    def variances(self, gradients: Array) -> Array:
+        """Return the variances of functions of the parameters, in the worst case over any unknown correlations."""
+        variances = quadratic_forms(gradients, self.cov)
+        if self.worst_case:
+            return variances + self.worst_case.added_variances(gradients @ self.response)
+        return variances
+
+    def moment_variances(self, loadings: Array) -> Array:
+        """Return the variances of linear functions of the misfit at the true parameters, likewise."""
+        return quadratic_forms(loadings, self.moment_cov) + self.worst_case.added_variances(loadings)
 
     @property
     def has_optimal_weights(self) -> bool:

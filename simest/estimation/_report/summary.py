@@ -65,11 +65,14 @@ def _row(record: Record, name: str, figures: pd.Series) -> list[str]:
     if not np.isfinite(figures["std_err"]):
         return [*row, "fixed" if name in record.fixed else "nan", "", "", "", "", ""]
     row += [number(figures["std_err"]), f"{figures['z']:.3f}", f"{figures['pvalue']:.3f}"]
-    return [*row, number(figures["lower"]), number(figures["upper"]), f"{figures['simulation_share']:.1%}"]
+    share = "calibrated" if name in record.calibrated else f"{figures['simulation_share']:.1%}"
+    return [*row, number(figures["lower"]), number(figures["upper"]), share]
 
 
 def _notes(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification, dfs: Array) -> list[str]:
     notes = ["sim. share: the part of each variance that is simulation noise.", *record.notes]
+    if record.calibrated:
+        notes.append("Calibrated parameters are held. Their errors, taken as independent of the data, are counted.")
     if identification.rank == len(record.free):
         notes += [f"Weakly identified together: {', '.join(names)}." for names in identification.weak]
     n_starts = record.distinct_minima.n_starts
