@@ -19,6 +19,8 @@ FIRST_YEAR = 1700
 LAST_YEAR = 2199
 # A year has at most this many weeks, the shortest period that labels commonly count within it.
 MOST_PERIODS = 53
+# Numbers below 100 may be years around a century's turn if they reach this near to both ends, and skip the middle.
+_NEAR_THE_TURN = 10
 _LEAP_YEAR = 2000
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:length]: i + 1 for i, name in enumerate(_MONTH_NAMES.split()) for length in (3, 4, None)}
@@ -26,7 +28,7 @@ _FILLERS = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|t
 _CLOCK = re.compile(r"(?<![\d:])([01]?\d|2[0-4]):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?")
 _TOKEN = re.compile(r"\d+|[^\W\d_]+")
 _TIME_WORDS = re.compile(
-    r"t|tt|yr|qtr|ym|yq|mo|mdate|qdate|(date|time|datetime|timestamp|period|wave|round|visit|age|year|quarter|month"
+    r"t|tt|fy|yr|qtr|ym|yq|mo|mdate|qdate|(date|time|datetime|timestamp|period|wave|round|visit|age|year|quarter|month"
     r"|week|day|hour|minute)(s|ly)?"
 )
 _UNIT_WORDS = re.compile(r"i|[a-z]?id|ids|idcode|nr|entity|unit|person|individual|household|firm|country|subject")
@@ -111,9 +113,18 @@ def _named(found: list[Reading], name: Hashable) -> list[Reading]:
     """Let a name settle whether numbers are times."""
     if names_unit(name):
         return [replace(reading, is_certain=False) for reading in found]
-    if names_time(name):
-        return as_stated(found)
+    # Every word must be one of time, since "days to maturity" count backwards.
+    words = _words(name)
+    if words and all(map(names_time, words)):
+        return [replace(reading, is_certain=reading.is_certain or _is_count(reading)) for reading in found]
     return found
+
+
+def _is_count(reading: Reading) -> bool:
+    """Tell a running count from numbers that start again, as the months of each year do."""
+    steps = np.diff(reading.days)
+    starts_again = len(np.unique(reading.days)) < len(reading.days) and np.count_nonzero(steps > 0) > len(steps) / 2
+    return reading.has_spacing and not starts_again
 
 
 def as_stated(found: list[Reading]) -> list[Reading]:
@@ -162,6 +173,9 @@ def _number_readings(numbers: Array) -> list[Reading]:
         return [years]
     if np.any(numbers % 1):
         return [count]
+    if _turn_a_century(numbers):
+        years = np.where(numbers < 50, numbers + 100, numbers)
+        return [count, Reading(years * DAYS_PER_YEAR, is_certain=False)]
     if start_with_years(1):
         return _packed_readings(numbers, 10, periods=4) or [count]
     if start_with_years(2):
@@ -169,6 +183,22 @@ def _number_readings(numbers: Array) -> list[Reading]:
     if start_with_years(4):
         return _calendar_readings(numbers // 10_000, numbers // 100 % 100, numbers % 100) or [count]
     return [count]
+
+
+def _turn_a_century(numbers: Array) -> bool:
+    """Tell whether numbers such as 98, 99, 0 and 1 may be the last digits of years."""
+    reach_both_ends = 0 <= numbers.min() < _NEAR_THE_TURN and 100 - _NEAR_THE_TURN <= numbers.max() < 100
+    return bool(reach_both_ends and not np.any(np.abs(numbers - 50) < _NEAR_THE_TURN))
+
+
+def _into_next_year(found: list[Reading], year_length: float) -> list[Reading]:
+    """For labels without a year, add the readings under which they run on past December."""
+    continued = []
+    for reading in found:
+        days = np.where(reading.days < reading.days[0], reading.days + year_length, reading.days)
+        if np.all(np.diff(days) > 0) and np.any(days != reading.days):
+            continued.append(replace(reading, days=days))
+    return found + continued
 
 
 def _packed_readings(numbers: Array, base: int, periods: int) -> list[Reading]:
@@ -254,7 +284,8 @@ def text_fields(labels: Sequence[str]) -> list[Field] | None:
 def field_readings(fields: list[Field]) -> list[Reading]:
     """Read the fields in each order in which people write dates."""
     if len(fields) == 1:
-        return _number_readings(fields[0].values)
+        counts = _number_readings(fields[0].values)
+        return _into_next_year(counts, 12 * DAYS_PER_YEAR) if fields[0].is_month_name else counts
     has_full_year = any(field.within(FIRST_YEAR, LAST_YEAR) for field in fields)
     found = []
     if len(fields) == 2:
@@ -263,7 +294,8 @@ def field_readings(fields: list[Field]) -> list[Reading]:
                 found += [_year_and_period(years, period.values) for years in _years(year, has_full_year)]
         for month, day in (fields, fields[::-1]):
             if not day.is_month_name:
-                found += _calendar_readings(np.full(len(day.values), _LEAP_YEAR), month.values, day.values)
+                in_one_year = _calendar_readings(np.full(len(day.values), _LEAP_YEAR), month.values, day.values)
+                found += _into_next_year(in_one_year, year_length=366)
     if len(fields) == 3:
         first, second, third = fields
         for year, month, day in ((first, second, third), (third, first, second), (third, second, first)):

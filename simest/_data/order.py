@@ -49,6 +49,8 @@ class _Timeline:
     rows: Array
     earlier: Array
     later: Array
+    # The change of time from each row to the next of its group, in the order that the rows were given.
+    moves: Array
 
     @classmethod
     def of(cls, reading: Reading, groups: Array) -> _Timeline:
@@ -56,7 +58,8 @@ class _Timeline:
         same_group = groups[rows[1:]] == groups[rows[:-1]]
         # Rows whose group is missing belong to no unit.
         follows = np.flatnonzero(same_group & (groups[rows[1:]] >= 0))
-        return cls(reading, rows, rows[follows], rows[follows + 1])
+        moves = np.diff(reading.days[np.argsort(groups, kind="stable")])[follows]
+        return cls(reading, rows, rows[follows], rows[follows + 1], moves)
 
     @property
     def steps(self) -> Array:
@@ -68,11 +71,11 @@ class _Timeline:
 
     @property
     def rises(self) -> bool:
-        return bool(np.all(self.later > self.earlier))
+        return bool(np.all(self.moves >= 0))
 
     @property
     def falls(self) -> bool:
-        return bool(np.all((self.later < self.earlier)[self.steps > 0]))
+        return bool(np.all(self.moves <= 0))
 
     @property
     def unevenness(self) -> float:
@@ -276,7 +279,8 @@ def _doubts(found: list[Reading], groups: Array, index: pd.Index) -> tuple[str, 
     if any(timeline.rises for timeline in timelines):
         return ()
     timeline = timelines[0]
-    if timeline.repeats and timeline.reading.has_spacing and not timeline.falls:
+    mostly_falls = np.count_nonzero(timeline.moves < 0) > np.count_nonzero(timeline.moves > 0)
+    if timeline.repeats and timeline.reading.has_spacing and not mostly_falls:
         # Such numbers, as after pandas.concat or of the months of each year, are no running count.
         return ()
     first = int(np.argmax(timeline.later < timeline.earlier))

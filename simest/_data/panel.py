@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from simest._data.dates import has_time_type, names_time, names_unit, readings
+from simest._data.dates import has_time_type, names_time, names_unit, readings, text_fields
 from simest._data.order import is_calendar, order_by_time, warned
 from simest._utils.frames import is_default_index
 from simest._utils.typing import Array
@@ -15,6 +16,10 @@ from simest._utils.validation import listing
 
 # Fewer rows than this may well count upwards by chance.
 _SHORTEST_COUNT = 10
+# Labels such as "lag2", "L2.y" and "t-2", whose numbers grow towards the past.
+_COUNTS_BACK = re.compile(r"(?<![a-z])(lag|ago|before|l\d|t ?- ?\d)", re.IGNORECASE)
+# What pandas and R call row numbers that have become a column.
+_ROW_NUMBERS = ("index", "level_0", "rownames")
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,12 @@ def panel_index(index: pd.Index | None, required: bool) -> PanelIndex | None:
         return None
     if _is_time(second) or names_unit(first.name):
         return PanelIndex(first, second)
-    if _is_time(first) or names_unit(second.name):
+    if names_unit(second.name):
+        return PanelIndex(second, first)
+    if not required and (_is_time(first) or _look_like_dates(first)) and second.dtype.kind in "iuf":
+        # Numbers after a date may well count within it, as the slots of a day do.
+        return None
+    if _is_time(first):
         return PanelIndex(second, first)
     if _look_like_dates(first) and not _look_like_dates(second) and first.nunique() < second.nunique():
         raise ValueError(
@@ -63,9 +73,9 @@ def wide_panel(table: pd.DataFrame) -> tuple[pd.DataFrame, tuple[str, ...]]:
     if _has_periods_in_rows(table):
         table = table.T
         notes = warned("endog had its periods in the rows, so it was transposed to a row for each unit.")
-    _refuse_other_columns(table.columns)
-    if is_default_index(table.columns):
+    if is_default_index(table.columns) or any(_COUNTS_BACK.search(str(label)) for label in table.columns):
         return table, notes
+    notes += _check_other_columns(table.columns)
     periods = _periods(table.columns)
     if not any(reading.has_spacing for reading in readings(periods)):
         return table, notes
@@ -77,6 +87,9 @@ def with_dated_columns_in_order(table: pd.DataFrame) -> tuple[pd.DataFrame, tupl
     """Sort columns whose labels are all dates, and leave any other table as it is."""
     columns = table.columns
     if len(columns) < 3 or not columns.is_unique or not _look_like_dates(columns):
+        return table, ()
+    if not has_time_type(columns) and text_fields([str(label) for label in columns]) is None:
+        # Names such as "gdp1990" and "debt1985" are variables, and no periods.
         return table, ()
     if any(np.all(np.diff(reading.days) > 0) for reading in readings(columns)):
         return table, ()
@@ -113,18 +126,25 @@ def _has_periods_in_rows(table: pd.DataFrame) -> bool:
     return False
 
 
-def _refuse_other_columns(columns: pd.Index) -> None:
-    """Refuse columns that are no periods, such as an id that ``reset_index`` left among the years."""
+def _check_other_columns(columns: pd.Index) -> tuple[str, ...]:
+    """Refuse columns that are no periods, such as an id among the years. Warn of one that may be, as "baseline" may."""
     is_numbered = np.array([any(char.isdigit() for char in str(label)) for label in columns])
-    if is_numbered.sum() > 1:
-        others = list(columns[~is_numbered])
-    else:
-        others = [label for label in columns if names_unit(label) or names_time(label)]
+    named = [label for label in columns[~is_numbered] if names_unit(label) or names_time(label)]
+    named += [label for label in columns if label in _ROW_NUMBERS]
+    unnumbered = list(columns[~is_numbered]) if is_numbered.sum() > 1 else []
+    others = named
+    if unnumbered and _look_like_dates(columns[is_numbered]):
+        others = unnumbered
     if others and len(others) < len(columns):
         raise ValueError(
             f"Each column of a wide panel is a period, but endog also has {listing(others)}. Drop what is no period, "
             "or move it to the index. For a long panel, name the columns of units and periods with groups= and time=."
         )
+    if unnumbered:
+        return warned(
+            f"Each column of a wide panel was taken as a period, also {listing(unnumbered)}. Drop what is none."
+        )
+    return ()
 
 
 def refuse_id_column(values: Array) -> None:
@@ -133,8 +153,12 @@ def refuse_id_column(values: Array) -> None:
         return
     is_whole = np.all(values % 1 == 0, axis=0)
     counts = is_whole & np.all(np.diff(values, axis=0) > 0, axis=0)
-    if np.count_nonzero(counts) == 1 and (counts[0] or counts[-1]):
+    if np.count_nonzero(counts) != 1 or not (counts[0] or counts[-1]):
+        return
+    position = int(np.argmax(counts))
+    # Whole outcomes, such as incomes, also rise where the units were sorted by them, but in uneven steps.
+    if not is_whole.all() or np.median(np.diff(values[:, position])) == np.diff(values[:, position]).min():
         raise ValueError(
-            f"Column {int(np.argmax(counts))} of endog counts upwards like an id, but each column of a wide panel "
+            f"Column {position} of endog counts upwards like an id, but each column of a wide panel "
             "is a period. Drop it."
         )

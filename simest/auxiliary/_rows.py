@@ -25,6 +25,12 @@ from simest._utils.typing import Array
 GROWTH = 1.25
 # A row has not felt a change elsewhere in the data if it moves by less than this share of the rows that have.
 UNMOVED = 0.2
+# With this share of the observations replaced at random, more than this share of the contributions stay, even of
+# those with a few lags. Of means over ten observations, only one in twenty does.
+REPLACED = 0.25
+UNTOUCHED = 0.25
+# Rows that change this often from one to the next do not repeat that pattern by chance.
+FEWEST_CHANGES = 8
 
 
 @dataclass(frozen=True)
@@ -60,13 +66,13 @@ def rows_are_observations(function: Callable[[Sample], object], result: object, 
         if len(more) - len(rows) == longer.nobs - sample.nobs:
             return True
         if len(more) < GROWTH * len(rows):
-            return False
+            return len(more) == len(rows) and _are_a_window(rows, rows_of, sample)
         # In a series, the number of lags in a correlogram may grow with its length too.
         if not sample.is_series:
             return True
     if rows.labels is not None and not _are_data_labels(rows.labels, sample):
         return False
-    return _judge_by_places(rows, rows_of(_with_other_end(sample)), sample)
+    return _are_a_window(rows, rows_of, sample) or _judge_by_places(rows, rows_of(_with_other_end(sample)), sample)
 
 
 def _as_rows(result: Any) -> _Rows | None:
@@ -125,6 +131,23 @@ def _extended(sample: Sample) -> Sample:
     again = np.flatnonzero(np.isin(sample.groups, units))
     groups = np.append(sample.groups, n_units + np.searchsorted(units, sample.groups[again]))
     return sample.select(np.append(np.arange(sample.nobs), again), groups)
+
+
+def _are_a_window(rows: _Rows, rows_of: Callable[[Sample], _Rows | None], sample: Sample) -> bool:
+    """Tell whether the rows are those of a fixed stretch of the data, such as the last hundred observations."""
+    positions = np.arange(sample.nobs)
+    # Quantiles of discrete data form long runs, and so may slide by chance.
+    if np.any(rows.values[1:] != rows.values[:-1], axis=1).sum() < FEWEST_CHANGES:
+        return False
+    slid = rows_of(sample.take(np.roll(positions, 1)))
+    if slid is None or not np.array_equal(slid.values[1:], rows.values[:-1], equal_nan=True):
+        return False
+    # Means by period slide too, but each pools many observations.
+    rng = np.random.default_rng(0)
+    mixed = rows_of(sample.take(np.where(rng.random(sample.nobs) < REPLACED, rng.permutation(positions), positions)))
+    if mixed is None or mixed.values.shape != rows.values.shape:
+        return False
+    return bool(np.all(mixed.values == rows.values, axis=1).mean() > UNTOUCHED)
 
 
 def _with_other_end(sample: Sample) -> Sample:

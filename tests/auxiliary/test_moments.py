@@ -41,6 +41,7 @@ STATISTICS = {
     "a correlogram": (SERIES, lambda y: pd.Series([y.autocorr(lag) for lag in range(1, 61)]), 60),
     "means by month": (SERIES, lambda y: y.groupby(y.index.month).agg(["mean", "std"]), 24),
     "an age profile": (LONG, lambda y, x: y.groupby(x["age"]).agg(["mean", "var"]), 40),
+    "a part of a profile": (LONG, lambda y, x: y.to_numpy().reshape(-1, 20)[:, 3:17].mean(axis=0), 14),
     "a profile by reshaping": (LONG, lambda y, x: pd.DataFrame(by_period(y.to_numpy().reshape(-1, 20))), 40),
 }
 CONTRIBUTIONS = {
@@ -49,6 +50,8 @@ CONTRIBUTIONS = {
     "lags": (SERIES, lambda y: pd.DataFrame({"a": y * y.shift(), "b": y * y.shift(70)}).dropna(), 2),
     "few rows": (SHORT_SERIES, lambda y: np.column_stack([y[3:], y[3:] * y[:-3]]), 2),
     "every fourth period": (SERIES, lambda y: np.column_stack([y.to_numpy()[::4], y.to_numpy()[::4] ** 2]), 2),
+    "the first rows": (CROSS_SECTION, lambda y: np.column_stack([y[:30], y[:30] ** 2]), 2),
+    "the last rows": (SERIES, lambda y: pd.DataFrame({"a": y, "b": y * y.shift()}).tail(40), 2),
     "a row for each group": (LONG, lambda y, x: y.groupby(x["id"]).agg(["mean", "var"]), 2),
     "groups by reshaping": (LONG, lambda y, x: y.to_numpy().reshape(-1, 20), 20),
 }

@@ -95,6 +95,35 @@ def test_falling_labels_that_may_be_no_dates_are_kept_with_a_warning_or_sorted_b
     np.testing.assert_array_equal(read(labels, backwards, time=labels[backwards]).endog, POSITIONS)
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.arange(NOBS) % 48,
+        pd.Index(MONTHS.month, name="month"),
+        MONTHS.strftime("%b"),
+        DAYS.strftime("%d %b"),
+        pd.MultiIndex.from_product([[2001, 2002], range(1, 49)]),
+        pd.MultiIndex.from_product([range(8), range(12)], names=["day", "slot"]),
+    ],
+    ids=["after concat", "months", "their names", "days into January", "year, day", "day, slot"],
+)
+def test_labels_that_start_again_leave_one_series_as_it_is(labels):
+    sample = read(labels)
+    np.testing.assert_array_equal(sample.endog, POSITIONS)
+    assert sample.is_series
+    assert sample.notes == ()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [pd.Index(np.arange(NOBS, 0, -1), name="days_to_maturity"), MONTHS.strftime("%b")[::-1]],
+    ids=["a countdown", "months without years"],
+)
+def test_falling_labels_that_may_be_in_order_are_not_turned(labels):
+    with pytest.warns(DataWarning, match="left as they are"):
+        np.testing.assert_array_equal(read(labels).endog, POSITIONS)
+
+
 def test_falling_seasons_are_not_passed_in_silence():
     labels = [f"{season} {year}" for year in range(1980, 2004) for season in ("Spring", "Summer", "Autumn", "Winter")]
     assert read(labels).notes == ()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import simest
+from simest._data.prepare import prepare
 from simest.exceptions import DataWarning
 from simest.models import DynamicPanel, RandomEffectsLogit
 
@@ -101,6 +102,34 @@ def test_a_wide_table_is_mended_with_a_warning(table, done):
 def test_a_table_that_is_not_a_wide_panel_is_refused(table, cause):
     with pytest.raises(ValueError, match=cause):
         fit(table)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        [f"income{year % 100:02}" for year in YEARS],
+        pd.date_range("2020-07", periods=12, freq="MS").strftime("%b"),
+        [f"y_lag{lag}" for lag in range(11, -1, -1)],
+        [*(f"t-{lag}" for lag in range(11, 0, -1)), "t"],
+    ],
+    ids=["two digits", "a fiscal year", "lags", "t-1"],
+)
+def test_columns_in_time_order_stay_although_their_numbers_fall(columns):
+    assert_same(fit(WIDE.set_axis(columns, axis=1)), fit(VALUES))
+
+
+def test_a_column_that_may_be_a_period_is_kept():
+    with pytest.warns(DataWarning, match="also 'baseline'"):
+        assert_same(fit(WIDE.set_axis(["baseline", *(f"visit{i}" for i in range(1, 12))], axis=1)), fit(VALUES))
+    incomes = (1e5 * VALUES[np.argsort(VALUES[:, 0])]).round()
+    assert fit(incomes).params["phi"] == pytest.approx(fit(incomes + 0.5).params["phi"])
+
+
+def test_a_users_model_gets_years_in_order_and_variables_as_they_are():
+    with pytest.warns(DataWarning, match="sorted"):
+        np.testing.assert_array_equal(prepare(WIDE.iloc[:, ::-1]).endog, VALUES)
+    variables = pd.DataFrame(VALUES[:, :3], columns=["gdp1990", "debt1985", "trade2000"])
+    np.testing.assert_array_equal(prepare(variables).endog, VALUES[:, :3])
 
 
 def test_waves_that_an_unstable_sort_scrambled_are_refused(tidy):
