@@ -174,8 +174,8 @@ def _number_readings(numbers: Array) -> list[Reading]:
     if np.any(numbers % 1):
         return [count]
     if _turn_a_century(numbers):
-        years = np.where(numbers < 50, numbers + 100, numbers)
-        return [count, Reading(years * DAYS_PER_YEAR, is_certain=False)]
+        continued = np.where(numbers < 50, numbers + 100, numbers)
+        return [count, Reading(continued * DAYS_PER_YEAR, is_certain=False)]
     if start_with_years(1):
         return _packed_readings(numbers, 10, periods=4) or [count]
     if start_with_years(2):
