@@ -10,9 +10,9 @@ import numpy as np
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 
-# A cell counts as tied with the largest up to this many standard errors of their difference. The largest of several
-# equal figures leads by about that much by chance.
-_CHANCE_LEAD = 1.0
+# A cell counts as tied with the largest up to this many standard errors of their difference. None would overstate
+# the spread of the largest of equal figures by a sixth, and 1 would understate that of a close leader by a seventh.
+_CHANCE_LEAD = 0.5
 # With so many normal draws, the spread of a maximum is known to 1%.
 _NORMAL_DRAWS = 5000
 
@@ -100,7 +100,7 @@ def difference(ours: Figure, theirs: Figure) -> Figure:
 
 
 def precision_gain(ours: Figure, theirs: Figure) -> Figure:
-    """Return their variance over ours, less one."""
+    """Return their variance over ours, minus 1."""
     if ours.value == 0:
         return replace(ours, value=np.nan, problem="the draws do not vary, so there is no estimate")
     ratio = theirs.value / ours.value

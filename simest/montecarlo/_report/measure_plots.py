@@ -171,14 +171,15 @@ def nested_loop(
     return _titled(figure, grid, title, given_axes)
 
 
-def _stacked_axes(count: int, n_loops: int) -> Array:
+def _stacked_axes(count: int, n_loops: int) -> list[Axes]:
     import matplotlib.pyplot as plt
 
     width, height = _LOOP_INCHES
     heights = [height] * count
     heights[-1] += n_loops * _FACTOR_INCHES
     size = (width, sum(heights) + 0.5)  # the half inch holds the legend
-    return plt.subplots(count, figsize=size, height_ratios=heights, squeeze=False, layout="constrained")[1]
+    _, grid = plt.subplots(count, figsize=size, height_ratios=heights, squeeze=False, layout="constrained")
+    return list(grid.flat)
 
 
 def _draw_loops(panel: Axes, loops: list[str], cells: list[tuple[str, ...]], titles: Titles) -> None:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from simest._utils.plotting import axes, literal
-from simest._utils.typing import Array
 from simest.montecarlo._measures.groups import Names
 from simest.montecarlo._report.dimensions import (
     MEASURE,
@@ -31,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-AxesLike: TypeAlias = "Axes | Sequence[Axes] | Array"
+AxesLike: TypeAlias = "Axes | Sequence[Axes]"
 
 GREY = "0.45"
 # Lines differ in dashes and markers too, so that a figure can be printed in black and white.
