@@ -1,9 +1,14 @@
-"""Refusing data that a model or a plug-in cannot describe."""
+"""Checks for data that a model or a plug-in cannot describe, or that were spoilt on their way in."""
 
 from __future__ import annotations
 
-import numpy as np
+import unicodedata
 
+import numpy as np
+import pandas as pd
+
+from simest._data.form import Form
+from simest._data.order import warned
 from simest._data.sample import Sample
 from simest._utils.typing import Array
 from simest._utils.validation import listing
@@ -38,3 +43,31 @@ def check_full_rank(x: Array, names: list[str], name: str = "exog") -> None:
         raise ValueError(
             f"{name} is collinear in the columns {listing(np.array(names)[involved].tolist())}. Drop one of them."
         )
+
+
+def check_separator(form: Form, name: str) -> None:
+    """Refuse a file that was split at its decimal commas, which leaves only the decimals as its numbers."""
+    if form.index is None or form.columns is None:
+        return
+    for separator in (";", "\t"):
+        if separator in str(form.columns[0]) and separator in str(form.index[0]):
+            raise ValueError(
+                f"{name} has the column {form.columns[0]!r} and the row label {form.index[0]!r}, so its file was split "
+                f'at the wrong places. Read it with sep={separator!r}, and perhaps decimal=",".'
+            )
+
+
+def look_alike_notes(groups: pd.Index | None) -> tuple[str, ...]:
+    """Warn of two groups whose labels print alike, and so are probably one."""
+    if groups is None or groups.dtype.kind != "O":
+        return ()
+    seen: dict[str, object] = {}
+    for label in groups.unique():
+        printed = " ".join(unicodedata.normalize("NFKC", str(label)).split())
+        if printed in seen:
+            return warned(
+                f"groups holds both {seen[printed]!a} and {label!a}, which were taken as two groups. If they are one, "
+                "give them one spelling, as .str.strip() may."
+            )
+        seen[printed] = label
+    return ()

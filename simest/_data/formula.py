@@ -14,7 +14,7 @@ import pandas as pd
 from simest._data.dates import has_time_type
 from simest._data.prepare import as_table, named_labels
 from simest._utils.typing import Array, Labelled, RowLabels, Table
-from simest._utils.validation import as_floats, check_finite, listing
+from simest._utils.validation import as_floats, check_finite, check_names, listing
 
 if TYPE_CHECKING:
     import patsy
@@ -51,6 +51,8 @@ def from_formula(
         variables = _in_plain_types(variables, outcome.bare | regressors.bare, keep_categories=".cat." in formula)
         endog, exog = patsy.dmatrices(terms, variables, environment, _keep_nan(), return_type="dataframe")
     except (patsy.PatsyError, SyntaxError) as error:
+        if isinstance(error.__cause__, NameError):
+            check_names([error.__cause__.name], list(table.columns), f"The formula {formula!r}")
         raise ValueError(f"Cannot read the formula {formula!r}: {error}") from None
     endog = _one_column(endog, formula)
 

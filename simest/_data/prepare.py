@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from simest._data.checks import check_separator, look_alike_notes
 from simest._data.form import PLAIN, Form
 from simest._data.missing_codes import missing_code_notes
 from simest._data.order import Order, order_by_index, order_by_time, warned
@@ -101,6 +102,7 @@ def prepare(
         _check_complete(inputs, _remedy(missing, missing_choices))
     for name, part in inputs.numbers.items():
         inputs = inputs.noting(*missing_code_notes(part.values, name, part.form))
+    inputs = inputs.noting(*look_alike_notes(inputs.groups))
 
     inputs = _in_time_order(inputs, dynamic)
     if missing == "drop":
@@ -219,6 +221,7 @@ def _numbers(table: Data, origin: Origin | None, name: str) -> _Numbers:
     if values.ndim == 0 or values.size == 0:
         raise ValueError(f"{name} holds no observations.")
     form = Form.of(table)
+    check_separator(form, name)
     if form.columns is not None and form.columns.has_duplicates:
         raise ValueError(f"{name} repeats the column {listing(form.columns[form.columns.duplicated()])}.")
     return _Numbers(values, form if origin is None else replace(form, origin=origin))

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simest._utils.typing import Array
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -15,7 +17,7 @@ _MOST_COLUMNS = 3
 
 
 def axes(
-    ax: Axes | Sequence[Axes] | None, count: int = 1, size: tuple[float, float] = (6.0, 3.8)
+    ax: Axes | Sequence[Axes] | Array | None, count: int = 1, size: tuple[float, float] = (6.0, 3.8)
 ) -> tuple[Any, list[Any]]:
     """Return the figure and `count` axes: the user's, or a new grid with panels of the given size."""
     if ax is not None:

@@ -101,7 +101,7 @@ def test_decimals_are_numbers_and_unused_categories_get_no_column():
         ("y ~ date", CLEAN, r"'date' holds dates.*C\(date\)"),
         ("y ~ age", CLEAN.assign(age=CLEAN["age"].map("{},5".format)), "'age' holds text"),
         ("y ~ age", pd.concat([CLEAN, CLEAN["age"]], axis=1), "repeats the column 'age'"),
-        ("y ~ height", CLEAN, "height"),
+        ("y ~ Age", CLEAN, "names 'Age'.*Did you mean 'age'"),
         ("region ~ age", CLEAN, "outcome.*is text"),
         ("y + age ~ union", CLEAN, "one outcome"),
         ("y ~ age", CLEAN[:0], "no rows"),
