@@ -28,6 +28,8 @@ _WINDOW_TOLERANCE = 0.1
 # Sums in another order differ by this share of themselves, or near zero by this share of the largest statistic.
 _ROUNDING = 1e-9
 _NEGLIGIBLE = 1e-12
+# The calls that look for a random order. What they miss, the fit's check of the simulator finds.
+_REPEATS = 4
 
 
 class Moments(Auxiliary):
@@ -96,6 +98,8 @@ class Moments(Auxiliary):
         style = find_style(lambda style: self._numbers(sample, style), [sample.endog_form, sample.exog_form])
         result = as_pandas(self._call(sample, style))
         per_row = self._holds_contributions(result, sample, style)
+        if not per_row and (sample.endog_form.origin is not None or sample.exog_form.origin is not None):
+            self._check_order(sample, style)
         if per_row:
             values, labels = _contributions(result, "The moments")
             _check_contributions(values, labels, sample)
@@ -159,6 +163,18 @@ class Moments(Auxiliary):
                 'simest.auxiliary.Moments(function, returns="contributions") or returns="statistics".'
             )
         return per_row
+
+    def _check_order(self, sample: Sample, style: Style) -> None:
+        """Refuse statistics in a random order, which other libraries than pandas have no row labels to undo."""
+        results = [flattened(self._call(sample, style), "The moments") for _ in range(_REPEATS)]
+        keys = results[0][1] or default_names(len(results[0][0]))
+        first, *others = (in_order(values, labels, keys, sample.description) for values, labels in results)
+        tolerance = _NEGLIGIBLE * np.abs(np.nan_to_num(first)).max()
+        if not np.allclose(others, first, rtol=_ROUNDING, atol=tolerance, equal_nan=True):
+            raise ValueError(
+                "moments gave different results for the same data. A group_by of polars or Arrow returns its rows in "
+                "a random order: sort them by the key."
+            )
 
     def _refuse_transposed(self, result: object, sample: Sample, style: Style) -> None:
         """Refuse a result that has its observations along another axis than the first."""

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from simest._parallel.replications import replicate
+from simest._utils.frames import as_pandas, is_default_index
 from simest._utils.functions import keyword_parameters
 from simest._utils.typing import Array, Data, RowLabels, Seed
 from simest._utils.undefined import stack
@@ -224,7 +225,10 @@ def _call(
     keywords = {}
     if rows.groups is not None and "groups" in keyword_parameters(function, 1):
         keywords["groups"] = rows.groups[positions] if new_groups is None else new_groups.copy()
-    result = function(rows.take(positions, new_groups), **keywords)
+    result = as_pandas(function(rows.take(positions, new_groups), **keywords))
+    if isinstance(result, pd.DataFrame) and len(result) == 1 and is_default_index(result.index):
+        # polars and Arrow return named numbers as a table of one row.
+        result = result.iloc[0]
     if isinstance(result, Mapping):
         result = pd.Series(result)
     values = as_floats(result, f"The value of {name}").ravel()

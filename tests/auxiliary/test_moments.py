@@ -65,6 +65,18 @@ def test_the_reading(case):
     assert ("contributions" in plug_in.notes[0]) == (case in CONTRIBUTIONS)
 
 
+def test_a_table_whose_rows_come_in_a_random_order_is_refused():
+    rng = np.random.default_rng(0)
+    sample = prepare(pl.DataFrame({"age": np.arange(120) % 6, "wage": rng.normal(size=120)}))
+
+    def profile(table):
+        return table.group_by("age").mean().sort("age")
+
+    assert len(Moments(lambda table: profile(table)["wage"]).prepare(sample).statistics(sample)) == 6
+    with pytest.raises(ValueError, match="random order: sort them"):
+        Moments(lambda table: profile(table)["wage"].gather(rng.permutation(6))).prepare(sample)
+
+
 def test_split_evidence_is_refused_and_an_argument_settles_it():
     sample = prepare(RNG.normal(size=200))
 

@@ -95,3 +95,21 @@ def test_an_autoregression_is_never_tested_backwards(labels):
         result = inference.ar_coefficient(pd.Series(SERIES[1:], LABELS[labels]).iloc[::-1], value=0.7, reps=19, seed=1)
     assert (result.statistic, result.pvalue) == (expected.statistic, expected.pvalue)
     assert inference.ar_coefficient(pl.Series(SERIES[1:]), value=0.7, reps=19, seed=1).statistic == expected.statistic
+
+
+@pytest.mark.parametrize("make", [pl.DataFrame, pa.table])
+def test_a_bootstrapped_statistic_keeps_its_names_in_any_library(make):
+    rng = np.random.default_rng(0)
+
+    def means(table):
+        return make({str(name): [np.asarray(table[str(name)]).mean()] for name in rng.permutation(list(PAIRS))})
+
+    expected = inference.bootstrap_statistic(pd.DataFrame(PAIRS), lambda table: table.mean(), reps=19, seed=1)
+    results = inference.bootstrap_statistic(make(PAIRS), means, reps=19, seed=1)
+    pd.testing.assert_frame_equal(results.draws[list(PAIRS)], expected.draws)
+
+
+def test_a_unit_root_is_never_tested_backwards():
+    with pytest.warns(DataWarning, match="sorted"):
+        result = inference.dickey_fuller(xr.DataArray(SERIES[1:], {"time": MONTHS})[::-1], reps=19, seed=1)
+    assert result.statistic == inference.dickey_fuller(SERIES[1:], reps=19, seed=1).statistic
