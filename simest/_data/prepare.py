@@ -50,6 +50,7 @@ class _Inputs:
     time: pd.Index | None
     index: pd.Index | None
     notes: tuple[str, ...] = ()
+    rows_are_as_given: bool = True
 
     @property
     def endog(self) -> Array:
@@ -71,6 +72,7 @@ class _Inputs:
             groups=None if self.groups is None else self.groups[rows],
             time=None if self.time is None else self.time[rows],
             index=None if self.index is None else self.index[rows],
+            rows_are_as_given=False,
         )
 
     def noting(self, *notes: str) -> _Inputs:
@@ -128,6 +130,7 @@ def prepare(
         weights=weights,
         missing=missing or "raise",
         holes=np.isnan(outcomes.values) if missing == "mask" else None,
+        rows_are_as_given=inputs.rows_are_as_given,
         groups_are_sorted=inputs.groups is None or inputs.groups.unique().is_monotonic_increasing,
     )
 

@@ -41,6 +41,8 @@ class Sample:
         Under ``"mask"``, the entries of `endog` that are NaN in every data set.
     groups_are_sorted : bool
         Whether the numbers in `groups` follow the order of the user's labels.
+    rows_are_as_given : bool
+        Whether no row of the user's was moved or dropped.
     is_resample : bool
         Whether the rows were drawn from other data, so that ids among the columns may repeat across groups.
     """
@@ -57,6 +59,7 @@ class Sample:
     missing: str = "raise"
     holes: Array | None = None
     groups_are_sorted: bool = True
+    rows_are_as_given: bool = True
     is_resample: bool = False
 
     @property

@@ -24,6 +24,7 @@ from simest.draws.schemes import Scheme, resolve_scheme
 from simest.draws.seeding import resolve_seed
 from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.weights import Weights
+from simest.estimation._fit.held import least_evaluations
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.pipeline import estimate
 from simest.estimation._fit.recording import build_record
@@ -286,7 +287,8 @@ class SimulatedEstimator:
             space = _starting_space(problem, options, given)
             if max_evaluations is not None:
                 # The start and a slope for each parameter are the least that gives a result.
-                max_evaluations = check_count(max_evaluations, "max_evaluations", len(space.free) + 1)
+                least = len(space.free) + 1 + least_evaluations(outside)
+                max_evaluations = check_count(max_evaluations, "max_evaluations", least)
             evaluator = Evaluator(problem, workers, None if log is None else Log(log, problem), bar, max_evaluations)
             with closing(evaluator):
                 fit = estimate(evaluator, options, space)

@@ -4,32 +4,26 @@ from __future__ import annotations
 
 import functools
 import os
-import pickle
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from simest._utils.typing import Array
-from simest._utils.validation import as_floats, check_count, check_names
-from simest.draws.seeding import Stream, generator, resolve_seed
-from simest.estimation._problem.evaluator import numerics
-from simest.estimation._refit import bootstrap, check, monte_carlo_tests, profile, sensitivity
+from simest._utils.validation import as_floats, check_names
+from simest.draws.seeding import resolve_seed
+from simest.estimation._refit import bootstrap, check, monte_carlo_tests, profile
 from simest.estimation._refit.check import Check
-from simest.estimation._refit.refitter import Refitter
 from simest.estimation._refit.study import study_replication
 from simest.estimation._report import plots, storage
-from simest.estimation._report.estimates import Estimates
-from simest.estimation._report.record import Record
+from simest.estimation.fitted_model import FittedModel
 from simest.inference.bootstrap import BootstrapResults
 from simest.inference.confidence import ConfidenceSet
 from simest.inference.resampling import Scheme
 from simest.inference.result import HypothesisTest
-from simest.models.base import Model, check_region
-from simest.models.parameters import check_within, named_values
+from simest.models.parameters import check_within
 from simest.montecarlo.study import Study
 
 if TYPE_CHECKING:
@@ -42,7 +36,7 @@ Nuisance = Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]] | None
 _USELESS_STANDARD_ERROR = 10
 
 
-class Results(Estimates):
+class Results(FittedModel):
     """The results of `SimulatedEstimator.fit`.
 
     Attributes
@@ -84,67 +78,6 @@ class Results(Estimates):
     >>> results.bootstrap(99, seed=2).conf_int().shape
     (2, 2)
     """
-
-    def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
-        super().__init__(record)
-        self._refitter = refitter
-
-    def _base(self, purpose: str) -> Refitter:
-        if self._refitter is None:
-            raise ValueError(
-                f"{purpose} needs the data and the simulator, which saved results do not hold. "
-                f"Fit again with seed={self.seed}."
-            )
-        return self._refitter
-
-    def __getstate__(self) -> dict[str, Any]:
-        import cloudpickle
-
-        try:
-            # Users' lambdas and notebook functions are beyond plain pickle.
-            refitter = cloudpickle.dumps(self._refitter)
-        except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
-            refitter = pickle.dumps(None)
-        return {"record": self._record, "refitter": refitter}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        Results.__init__(self, state["record"], pickle.loads(state["refitter"]))
-
-    @property
-    def model(self) -> Model | None:
-        """The model that was fitted; None for saved results."""
-        return None if self._refitter is None else self._refitter.model
-
-    def _measured_sensitivity(self, names: list[str]) -> Array:
-        return sensitivity.to_held(self._base("The sensitivity to fixed values"), names)
-
-    def _theta(self, params: Mapping[str, float] | None, base: Refitter) -> Array:
-        values = {} if params is None else named_values(params, "params", base.problem.model.vectors)
-        check_within(values, base.problem.model.bounds, "params")
-        theta = base.with_values(base.theta, values)
-        check_region(base.problem.model, theta, "params")
-        return theta
-
-    def simulate(
-        self, params: Mapping[str, float] | None = None, *, seed: int | np.random.Generator | None = None
-    ) -> Array | pd.Series | pd.DataFrame:
-        """Simulate one data set, in the form of `endog` and with the observed `exog` and `groups`.
-
-        Parameters
-        ----------
-        params : mapping, optional
-            Values in place of some or all estimates.
-        seed : int or Generator, optional
-
-        Returns
-        -------
-        ndarray, Series or DataFrame
-        """
-        base = self._base("simulate")
-        rng = generator(resolve_seed(seed), Stream.SIMULATE)
-        with numerics():
-            sample = base.data("simulate").fresh_sample(self._theta(params, base), rng)
-        return sample.endog_form.wrap(sample.endog)
 
     def check(self, reps: int = 200, seed: int | np.random.Generator | None = None) -> Check:
         """Measure the bias, the coverage of the 95% intervals and the size of J, in data simulated at the estimate.
@@ -385,14 +318,6 @@ class Results(Estimates):
         if self._record.has_optimal_weights and not (self._record.calibrated or self._record.worst_case):
             cutoff = self._record.distinct_minima.criterion[0] + special.chdtri(1, 0.05)
         return plots.profiles(curves, self.params_unadjusted, cutoff, ax)
-
-    def plot_data(
-        self, ax: Axes | Sequence[Axes] | None = None, *, n_sim: int = 5, seed: int | np.random.Generator | None = None
-    ) -> Figure:
-        """Plot the observed data against `n_sim` simulated data sets, and return the figure."""
-        rng = generator(self.seed if seed is None else resolve_seed(seed), Stream.SIMULATE)
-        simulated = [np.asarray(self.simulate(seed=rng)) for _ in range(check_count(n_sim, "n_sim"))]
-        return plots.data(self._base("plot_data").data("plot_data").sample, simulated, ax)
 
 
 def load(path: str | os.PathLike[str]) -> Results:

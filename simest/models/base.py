@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from simest._data.form import USUAL, Style
-from simest._data.labels import conform
+from simest._data.labels import as_columns, conform
 from simest._data.prepare import ALL_CASES, Structure, as_table, prepare
 from simest._data.sample import Sample
 from simest._data.trials import find_style
@@ -284,7 +284,9 @@ class Model(Copyable):
         result = self._call(theta, shocks, 0, sample)
         if self._vectorized:
             result = result[0]
-        return result[self.burn :] if self.burn else result
+        if not self.burn:
+            return result
+        return (as_columns(result) if isinstance(result, dict) else result)[self.burn :]
 
     def _params(self, theta: Array) -> dict[str, Any]:
         return by_name(self.bounds, theta.tolist(), self.vectors)

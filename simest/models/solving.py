@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import pandas as pd
+
+from simest._data.labels import as_columns, own_labels
+from simest._data.sample import Sample
 from simest._utils.hooks import overrides
 from simest._utils.typing import Array
+from simest.draws.layout import Shocks
 from simest.models.base import Model
 from simest.models.solutions import Solution, Solutions
 
@@ -16,6 +21,14 @@ def has_solve(model: Model) -> bool:
 def simulates_sets_apart(model: Model) -> bool:
     """Tell whether each data set takes a call of its own, so that workers can share those of one parameter vector."""
     return not (model._vectorized or overrides(model, "simulate_batch", Model))
+
+
+def named_columns(model: Model, theta: Array, shocks: Shocks, sample: Sample) -> pd.DataFrame | None:
+    """Return what the simulator makes of the first data set's shocks, if that is a table with names."""
+    if not simulates_sets_apart(model):
+        return None
+    table = as_columns(model._call(theta, shocks, 0, sample))
+    return table if isinstance(table, pd.DataFrame) and own_labels(table) is not None else None
 
 
 def solution_at(model: Model, theta: Array) -> Solution:

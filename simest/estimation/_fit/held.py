@@ -10,7 +10,8 @@ import numpy as np
 
 from simest._utils.linalg import norm
 from simest._utils.typing import Array
-from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._problem.calibrated import Calibrated
+from simest.estimation._problem.evaluator import Evaluator, OutOfEvaluations
 from simest.estimation._problem.space import ParameterSpace
 
 # A wide step moves the moments by about so many standard errors, which is far beside their jumps,
@@ -26,6 +27,14 @@ _LONGEST_STEP = 0.25
 # The derivative comes from this share of the wide step, if that predicts the wide difference to this share.
 _TINY = 1e-5
 _AGREEMENT = 0.1
+# A slope takes at most so many evaluations. Where max_evaluations allows fewer, it is one wide difference.
+_MOST_EVALUATIONS = 2 * _MOST_ROUNDS + 4
+_LEAST_EVALUATIONS = 2
+
+
+def least_evaluations(calibrated: Calibrated | None) -> int:
+    """Return what a fit must keep back from its search, to measure the effects of its calibrated parameters."""
+    return 0 if calibrated is None else _LEAST_EVALUATIONS * len(calibrated.values)
 
 
 class Slopes(NamedTuple):
@@ -50,8 +59,10 @@ class Held:
 
     def slopes(self, names: Sequence[str], standard_errors: Array) -> Slopes:
         """Differentiate with respect to each of the held parameters `names`."""
+        adapts = self.evaluator.remaining >= _MOST_EVALUATIONS * len(names)
         columns = [
-            self._slope(self.space.names.index(name), se) for name, se in zip(names, standard_errors, strict=True)
+            self._slope(self.space.names.index(name), se, adapts)
+            for name, se in zip(names, standard_errors, strict=True)
         ]
         slopes, steps = zip(*columns, strict=True)
         parameters, moments = np.vsplit(np.transpose(slopes), [len(self.space.names)])
@@ -59,6 +70,8 @@ class Held:
 
     def mixed_derivatives(self, names: Sequence[str], steps: Array, moves: Array, combination: Array) -> Array:
         """Return how the gradient of ``combination @ moments`` in the free parameters changes with the held ones."""
+        if not self.evaluator.affords(2 * len(names) * moves.shape[1]):
+            raise OutOfEvaluations
         columns = []
         for name, step in zip(names, steps, strict=True):
             index = self.space.names.index(name)
@@ -101,8 +114,10 @@ class Held:
                 break
         return np.mean(quotients, axis=0) if quotients else None
 
-    def _slope(self, index: int, standard_error: float) -> tuple[Array, float]:
-        wide, step = self._wide_difference(index, standard_error)
+    def _slope(self, index: int, standard_error: float, adapts: bool) -> tuple[Array, float]:
+        wide, step = self._wide_difference(index, standard_error, adapts)
+        if not adapts:
+            return wide, step
         local = self._difference(index, _TINY * step, is_central=False)
         if local is None or not self._size(local):
             return wide, step
@@ -114,7 +129,7 @@ class Held:
             return local, _SHRINK * step
         return wide, step
 
-    def _wide_difference(self, index: int, standard_error: float) -> tuple[Array, float]:
+    def _wide_difference(self, index: int, standard_error: float, adapts: bool) -> tuple[Array, float]:
         size = abs(self.space.theta[index]) or 1.0
         step = standard_error or _FIRST_STEP * size
         longest = max(_LONGEST_STEP * size, step)
@@ -125,6 +140,8 @@ class Held:
                 step = longest = _SHRINK * step
                 continue
             found = (slope, step)
+            if not adapts:
+                break
             effect = step * self._size(slope)
             if effect > _SLACK * _WIDTH:
                 step = longest = step * _WIDTH / effect

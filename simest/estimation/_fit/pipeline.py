@@ -12,7 +12,7 @@ from simest.estimation._fit import misspecification
 from simest.estimation._fit.adjustment import Adjusted, adjust
 from simest.estimation._fit.assessment import assess, calibrate, is_regular
 from simest.estimation._fit.fit import Assessment, Calibration, Fit, Misspecification, WarmStart
-from simest.estimation._fit.held import Held
+from simest.estimation._fit.held import Held, least_evaluations
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.simulator_checks import holds_own_regressors
 from simest.estimation._fit.steps import Estimate, first_step, later_steps
@@ -65,6 +65,7 @@ def _search_and_assess(
     evaluator: Evaluator, options: Options, space: ParameterSpace, warm: WarmStart | None
 ) -> tuple[Estimate, Assessment]:
     """Find the minimum. Under ``weights="auto"``, go on with the model's weights if optimal ones prove unsound."""
+    evaluator.reserved = least_evaluations(options.calibrated)
     found = first_step(evaluator, options, space, warm)
     if warm is None and holds_own_regressors(evaluator, found.best.anchor):
         found = replace(found, noise=found.noise.made_conditional())
@@ -86,6 +87,9 @@ def _with_calibration(evaluator: Evaluator, options: Options, found: Estimate) -
     """
     calibrated = options.calibrated
     if calibrated is None or found.noise.is_inherited:
+        return found
+    evaluator.reserved = 0
+    if found.noise.calibration is not None and evaluator.remaining < least_evaluations(calibrated):
         return found
     held = Held(evaluator, found.best.space, found.best.point.bare().x, found.criterion.metric)
     slopes = held.slopes(list(calibrated.values), calibrated.standard_errors)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -66,6 +67,8 @@ class Evaluator:
         self.workers = workers
         self.log = log
         self.max_evaluations = max_evaluations
+        # The evaluations that are kept back for a later stage.
+        self.reserved = 0
         self.fixed = problem.own_batch
         self.n_simulations = 0
         self.n_failed = 0
@@ -104,9 +107,16 @@ class Evaluator:
     def show_criterion(self, value: float) -> None:
         self._bar.set_postfix_str(f"best criterion {value:.6g}", refresh=False)
 
+    @property
+    def remaining(self) -> float:
+        """The evaluations that `max_evaluations` still allows."""
+        if self.max_evaluations is None:
+            return math.inf
+        return self.max_evaluations - self.reserved - self.n_evaluations
+
     def affords(self, n_evaluations: int) -> bool:
         """Tell whether so many more evaluations are allowed. A caller who hears no is taken to leave work undone."""
-        if self.max_evaluations is None or self.n_evaluations + n_evaluations <= self.max_evaluations:
+        if n_evaluations <= self.remaining:
             return True
         self.was_cut_short = True
         return False

@@ -11,12 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from simest._data.labels import flattened
-from simest._utils.functions import derivative
 from simest._utils.linalg import identified_directions, unidentified, whiten
 from simest._utils.restrictions import read_linear
 from simest._utils.text import combination
 from simest._utils.typing import Array
 from simest._utils.validation import check_number
+from simest.estimation._report.gradients import gradients_of
 from simest.estimation._report.record import Record
 from simest.estimation._report.reference import critical_values, t_pvalues, wald_pvalue
 from simest.estimation._report.worst_case import UNKNOWN_CORRELATIONS
@@ -27,10 +27,14 @@ Restrictions: TypeAlias = (
     str | ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, float] | Callable[[dict[str, float]], Any]
 )
 
+# Two simulated shares are equal by chance now and then, and hardly ever so many more.
+_CALLS_TO_SHOW_RANDOMNESS = 4
 _UNIDENTIFIED = "It involves parameters that the moments do not identify, or that the fit held fixed."
 
 
-def coefficient_table(values: Array, bse: Array, names: list[str], alpha: float, dfs: Array | float) -> pd.DataFrame:
+def coefficient_table(
+    values: Array, bse: Array, names: list[str] | pd.Index, alpha: float, dfs: Array | float
+) -> pd.DataFrame:
     """Return estimates with their standard errors, tests and intervals, under t with `dfs` degrees of freedom."""
     margin = critical_values(check_number(alpha, "alpha", 0, 1), dfs) * bse
     ratios = values / bse
@@ -64,11 +68,20 @@ def linearise(record: Record, restrictions: Any) -> tuple[Array, Array, Array, l
     function = ByName(restrictions, record.names, record.vectors)
     with np.errstate(all="ignore"):
         values, names = flattened(function.raw(record.params), "The function's values")
-        sd = np.sqrt(np.abs(record.cov.diagonal()))
-        gradients = derivative(function, record.params, np.maximum(np.abs(record.params), sd))
+        _check_repeats(function, record.params, values)
+        gradients = gradients_of(record, function)
     if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
         raise ValueError("The function or its derivative is NaN or infinite at the estimates.")
     return values.ravel(), np.zeros(values.size), gradients, names or [f"f{i + 1}" for i in range(values.size)]
+
+
+def _check_repeats(function: ByName, theta: Array, values: Array) -> None:
+    for _ in range(_CALLS_TO_SHOW_RANDOMNESS):
+        if not np.allclose(function(theta), values, rtol=1e-9, atol=0, equal_nan=True):
+            raise ValueError(
+                "The function is random: it gave different values at the same parameters, so it has no derivative. "
+                "Give its simulations a seed, or use results.counterfactual, which counts their noise too."
+            )
 
 
 def _null(labels: list[str], null: Array) -> str:

@@ -185,19 +185,25 @@ class Estimates(ABC):
         """
         return contrasts.wald_test(self._record, r_matrix)
 
-    def delta_method(self, function: Callable[[dict[str, float]], Any], alpha: float = 0.05) -> pd.DataFrame:
+    def delta_method(self, function: Callable[[dict[str, Any]], Any], alpha: float = 0.05) -> pd.DataFrame:
         """Estimate functions of the parameters, with standard errors.
 
         Parameters
         ----------
         function : callable
-            Takes the mapping of parameters, and returns a number, several, or a dict of them.
+            Takes the mapping of parameters, and returns a number, several, or a dict of them. It may have steps, as a
+            simulation with fixed draws does, but the noise of those draws is not counted: `counterfactual` counts it.
         alpha : float
             The intervals have the level 1 − alpha.
 
         Returns
         -------
         DataFrame
+
+        Raises
+        ------
+        ValueError
+            If the function gives different values at the same parameters.
         """
         values, _, gradients, labels = contrasts.linearise(self._record, function)
         bse = contrasts.standard_errors(self._record, gradients)
@@ -206,14 +212,6 @@ class Estimates(ABC):
     def j_test(self) -> HypothesisTest:
         """Test the over-identifying restrictions. The test holds under any weights."""
         return diagnostics.j_test(self._record)
-
-    def moment_fit(self) -> pd.DataFrame:
-        """Return each moment's observed and simulated value.
-
-        ``std_err`` is that of the difference at the true parameters. Estimation absorbs a part of it and leaves
-        ``t_std_err``, by which ``t`` divides the difference. Both are NaN for a moment that is matched by construction.
-        """
-        return diagnostics.moment_fit(self._record)
 
     def sensitivity(self, standardize: bool = False, *, to: Literal["moments", "fixed"] = "moments") -> pd.DataFrame:
         """Return the derivative of each estimate, in the rows, with respect to what the fit took as given.
@@ -273,7 +271,7 @@ class Estimates(ABC):
 
     def plot_moments(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Plot each moment's ``t`` of `moment_fit` within its band, and return the figure."""
-        return plots.moment_fit(self.moment_fit(), alpha, ax)
+        return plots.moment_fit(diagnostics.moment_fit(self._record), alpha, ax)
 
     def plot_sensitivity(self, ax: Axes | None = None) -> Figure:
         """Plot the standardised `sensitivity`, and return the figure."""

@@ -132,3 +132,11 @@ def test_other_options_keep_the_calibration(options):
 def test_bad_calibrations_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ESTIMATOR.fit(**options)
+
+
+def test_a_budget_keeps_back_what_the_calibration_needs():
+    curved = simest.SMM.from_moments([50.0], lambda p: [np.exp(p["a"] + p["c"])], {"a": 0.0, "c": 0.0}, cov=1.0)
+    with pytest.warns(simest.exceptions.ConvergenceWarning):
+        fit = curved.fit(calibrated={"c": (0.0, 0.1)}, max_evaluations=5)
+    assert fit.n_evaluations <= 5
+    assert fit.bse["c"] == pytest.approx(0.1)

@@ -1,0 +1,202 @@
+"""What a fitted model can say of data that it simulates."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from simest._utils.typing import Array, Data, Seed
+from simest._utils.validation import check_count, check_memory
+from simest.auxiliary.base import Auxiliary
+from simest.draws.seeding import Stream, generator, resolve_seed
+from simest.estimation._problem.evaluator import numerics
+from simest.estimation._problem.other_size import resized
+from simest.estimation._refit import (
+    counterfactual,
+    sensitivity,
+    untargeted,
+)
+from simest.estimation._refit.outcomes import Outcomes
+from simest.estimation._refit.refitter import Refitter
+from simest.estimation._report import diagnostics, plots
+from simest.estimation._report.estimates import Estimates
+from simest.estimation._report.record import Record
+from simest.models.base import Model, check_region
+from simest.models.parameters import check_within, named_values
+from simest.models.vectors import Values
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class FittedModel(Estimates):
+    """Simulated data, counterfactuals and the fit of other moments. `Results` adds what repeats the estimator."""
+
+    def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
+        super().__init__(record)
+        self._refitter = refitter
+
+    def _base(self, purpose: str) -> Refitter:
+        if self._refitter is None:
+            raise ValueError(
+                f"{purpose} needs the data and the simulator, which saved results do not hold. "
+                f"Fit again with seed={self.seed}."
+            )
+        return self._refitter
+
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle
+
+        try:
+            # Users' lambdas and notebook functions are beyond plain pickle.
+            refitter = cloudpickle.dumps(self._refitter)
+        except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
+            refitter = pickle.dumps(None)
+        return {"record": self._record, "refitter": refitter}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        FittedModel.__init__(self, state["record"], pickle.loads(state["refitter"]))
+
+    @property
+    def model(self) -> Model | None:
+        """The model that was fitted; None for saved results."""
+        return None if self._refitter is None else self._refitter.model
+
+    def _measured_sensitivity(self, names: list[str]) -> Array:
+        return sensitivity.to_held(self._base("The sensitivity to fixed values"), names)
+
+    def _theta(self, params: Values | None, base: Refitter) -> Array:
+        values = {} if params is None else named_values(params, "params", base.problem.model.vectors)
+        check_within(values, base.problem.model.bounds, "params")
+        theta = base.with_values(base.theta, values)
+        check_region(base.problem.model, theta, "params")
+        return theta
+
+    def _seed(self, seed: Seed) -> int:
+        return self.seed if seed is None else resolve_seed(seed)
+
+    def simulate(
+        self, params: Values | None = None, *, nobs: int | None = None, seed: Seed = None
+    ) -> Array | pd.Series | pd.DataFrame:
+        """Simulate one data set, in the form of `endog` and with the observed `exog` and `groups`.
+
+        Parameters
+        ----------
+        params : mapping, optional
+            Values in place of some or all estimates.
+        nobs : int, optional
+            The number of rows, as in ``Model(nobs=)``. By default that of the fit's own simulations.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        ndarray, Series or DataFrame
+            With any latent columns of numbers after the observed ones.
+        """
+        base = self._base("simulate")
+        problem = base.data("simulate").remembering_solutions()
+        design = problem.simulated_design.sample
+        if nobs is not None and check_count(nobs, "nobs") != design.nobs:
+            check_memory(nobs * design.endog[0].size, f"The data of nobs={nobs:,} rows", "Ask for fewer.")
+            design = resized(problem.sample, int(nobs))
+        theta = self._theta(params, base)
+        with numerics():
+            sample = Outcomes.in_design(problem, design, theta).fresh_sample(
+                theta, generator(resolve_seed(seed), Stream.SIMULATE)
+            )
+        return sample.endog_form.wrap(sample.endog)
+
+    def counterfactual(
+        self,
+        statistic: Callable[..., Data] | Auxiliary,
+        params: Values | Callable[[dict[str, Any]], Values] | None = None,
+        exog: Data | Callable[[Any], Data] | None = None,
+        n_sim: int | None = None,
+        seed: Seed = None,
+        *,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Simulate a statistic at the estimates and after a change, with the same draws.
+
+        Parameters
+        ----------
+        statistic : callable
+            A function like `moments`, which also sees the simulator's latent columns. For a fit `from_moments`, a
+            function like `simulate_moments`.
+        params : mapping or callable, optional
+            New values of some parameters, or a function from the parameters to those, such as
+            ``lambda p: {"cost": p["cost"] / 2}``.
+        exog : array_like or callable, optional
+            New regressors for the same rows, or a function from the fit's regressors to those.
+        n_sim : int, optional
+            The data sets that are averaged; by default 30.
+        seed : int or Generator, optional
+            By default the fit's. The draws are independent of the fit's own under any seed.
+        alpha : float
+            The intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `to_frame`, and for each statistic the rows ``(name, "baseline")``,
+            ``(name, "counterfactual")`` and ``(name, "difference")``.
+
+        Raises
+        ------
+        ValueError
+            If `params` lies outside the bounds, or the statistic is random or not finite.
+
+        Notes
+        -----
+        The standard errors count the estimated and the calibrated parameters, and the noise of these simulations.
+        They rest on differences of 1.5 standard errors, and so hold for discrete outcomes. With k such parameters the
+        model is solved at 2k + 1 points for each scenario.
+
+        Examples
+        --------
+        >>> import simest
+        >>> model = simest.Model(lambda p, e: p["taste"] + e > p["tax"], {"taste": 0.0, "tax": 0.0})
+        >>> works = model.generate({"taste": 0.5, "tax": 0.0}, nobs=5000, seed=0)
+        >>> results = simest.SMM(works, model, lambda y: y, seed=1).fit(fixed={"tax": 0.0})
+        >>> table = results.counterfactual(lambda y: {"employment": y.mean()}, params={"tax": 0.5})
+        >>> table["estimate"].round(1).tolist()
+        [0.7, 0.5, -0.2]
+        """
+        base = self._base("counterfactual")
+        return counterfactual.counterfactual(
+            base, self._record, statistic, params, exog, n_sim, self._seed(seed), alpha
+        )
+
+    def moment_fit(self, other_moments: Callable[..., Data] | Auxiliary | None = None) -> pd.DataFrame:
+        """Return each moment's observed and simulated value, and their difference.
+
+        Parameters
+        ----------
+        other_moments : callable or Auxiliary, optional
+            A function like `moments`, of moments that were not targeted. By default the matched ones are shown.
+
+        Returns
+        -------
+        DataFrame
+            ``std_err`` is that of the difference at the true parameters. ``t_std_err`` allows for their estimation,
+            and ``t`` is the difference over it. Those two are NaN for a moment that is matched by construction.
+        """
+        if other_moments is None:
+            return diagnostics.moment_fit(self._record)
+        return untargeted.moment_fit(self._base("The fit of other moments"), self._record, other_moments)
+
+    def plot_data(
+        self, ax: Axes | Sequence[Axes] | None = None, *, n_sim: int = 5, seed: int | np.random.Generator | None = None
+    ) -> Figure:
+        """Plot the observed data against `n_sim` simulated data sets, and return the figure."""
+        base = self._base("plot_data")
+        problem = base.data("plot_data").remembering_solutions()
+        rng = generator(self._seed(seed), Stream.SIMULATE)
+        with numerics():
+            simulated = [problem.fresh_sample(base.theta, rng).endog for _ in range(check_count(n_sim, "n_sim"))]
+        return plots.data(problem.sample, simulated, ax)
