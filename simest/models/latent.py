@@ -15,12 +15,14 @@ from simest._utils.typing import Array
 from simest._utils.validation import check_number, warn
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.distributed_lag import DistributedLag
+from simest.auxiliary.least_squares import large_level
 from simest.auxiliary.regression import AR
 from simest.auxiliary.volatility import VolatilityFilter
 from simest.draws.shocks import Normal, Shock
 from simest.exceptions import DataWarning
 from simest.models.arma import EDGE
 from simest.models.markov import StationaryBuiltIn
+from simest.models.parameters import Reparameterization
 
 _SHORTEST_CENSORED = 10
 _FEWEST_UNCENSORED = 3
@@ -47,6 +49,26 @@ def _within(value: float, limits: tuple[float, float]) -> float:
 
 def _density(z: float) -> float:
     return math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+
+class CentredIntercept(Reparameterization):
+    """The intercept of the series less a large `level`. The plain one must follow phi to many digits."""
+
+    def __init__(self, level: float) -> None:
+        self.level = level
+
+    def to_search(self, theta: Array) -> Array:
+        intercept, phi, sigma2 = theta
+        return np.array([intercept - self.level * (1 - phi), phi, sigma2])
+
+    def from_search(self, x: Array) -> Array:
+        centred, phi, sigma2 = x
+        return np.array([centred + self.level * (1 - phi), phi, sigma2])
+
+    def jacobian(self, theta: Array) -> Array:
+        slopes = np.eye(3)
+        slopes[0, 1] = self.level
+        return slopes
 
 
 class Latent(StationaryBuiltIn):
@@ -104,7 +126,9 @@ class DynamicTobit(Latent):
                 f"endog has {outside.sum()} values beyond the censoring limits of {self!r}, the first in row "
                 f"{outside.argmax()} ({y[outside][0]:g}). Set lower= and upper=, with None for no limit."
             )
-        return self.for_design(sample)
+        model = self.for_design(sample)
+        level = float(large_level(y))
+        return model.copy_with(reparameterization=CentredIntercept(level)) if level else model
 
     def default_auxiliary(self, sample: Sample, short_paths: bool) -> Auxiliary:
         return AR(1)
