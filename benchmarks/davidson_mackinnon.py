@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 from _report import options, report
-from scipy import stats
+from scipy import special, stats
 
 from simest import montecarlo as mc
 from simest.exceptions import ReplicationWarning
@@ -152,8 +152,27 @@ def table_2(args):
         report(f"davidson_mackinnon_{table}", rows, args.write)
 
 
+def kernel_study(rng, df, N):
+    """Say whether the plain 1% quantile's interval covers, if a Gaussian kernel estimates the density."""
+    y = rng.standard_t(df, N)
+    quantile = mc.quantile(y, 0.01).value
+    bandwidth = 1.06 * y.std(ddof=1) * N**-0.2
+    density = np.exp(-(((y - quantile) / bandwidth) ** 2) / 2).mean() / (bandwidth * np.sqrt(2 * np.pi))
+    return abs(quantile - special.stdtrit(df, 0.01)) <= 1.96 * np.sqrt(0.01 * 0.99 / N) / density
+
+
+def kernel(args):
+    name = "1% quantile, plain"
+    results = mc.Study(kernel_study, DESIGN).run(args.reps, seed=1990, n_jobs=args.jobs)
+    shares = results.draws.groupby(list(DESIGN))["value"].mean()
+    row = {"Estimate": name}
+    for ((df, n), share), paper in zip(shares.items(), COVERAGE[name], strict=True):
+        row[f"d = {df}, N = {n}"] = f"{100 * share:.1f} / {paper:.1f}"
+    report("davidson_mackinnon_kernel", [row], args.write)
+
+
 if __name__ == "__main__":
-    parts = {"table1": table_1, "table2": table_2}
+    parts = {"table1": table_1, "table2": table_2, "kernel": kernel}
     arguments = options(__doc__, reps=4000, parts=parts)
     for part in arguments.only:
         parts[part](arguments)

@@ -25,7 +25,7 @@ _LEVEL_ROUNDING = 1e-6
 
 BIASED = (
     "most replications lie on one side of the estimate. This interval doubles that bias, and covers too little. "
-    'Use method="bca" or "basic", which correct it'
+    'Use method="bca" or "basic", which allow for it'
 )
 
 

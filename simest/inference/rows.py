@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from simest._data.dates import readings
 from simest._data.ids import id_levels, with_new_id_levels
 from simest._data.order import time_order
 from simest._data.prepare import as_table, named_labels
@@ -39,7 +40,8 @@ class Rows:
                 "Stack samples in one, with a column that tells them apart."
             )
         table, origin = as_table(data, "data")
-        if isinstance(table, pd.Series | pd.DataFrame):
+        # As at the estimators' door, one column of another library becomes an array.
+        if isinstance(table, pd.Series | pd.DataFrame) and (origin is None or origin.is_table):
             table = table.copy()
         elif isinstance(table, np.ma.MaskedArray):
             table = as_floats(table, "data")
@@ -59,7 +61,9 @@ class Rows:
     def is_dated(self) -> bool:
         """Whether each row has a date of its own."""
         index = getattr(self.table, "index", None)
-        return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique
+        if not isinstance(index, pd.Index) or index.nlevels > 1 or not index.is_unique:
+            return False
+        return any(reading.is_certain for reading in readings(index))
 
     def in_time_order(self) -> Rows:
         """Return the rows of one series from oldest to newest."""

@@ -73,6 +73,8 @@ def test_blocks_outlast_the_dependence_in_the_statistic():
 def test_dates_choose_blocks_and_are_put_in_order():
     results = bootstrap_statistic(PERSISTENT, np.mean, reps=49, seed=1)
     assert results.scheme.startswith("circular blocks")
+    as_text = PERSISTENT.set_axis(PERSISTENT.index.astype(str))
+    assert bootstrap_statistic(as_text, np.mean, reps=2).scheme == results.scheme
     with pytest.warns(DataWarning, match="sorted"):
         backwards = bootstrap_statistic(PERSISTENT[::-1], np.mean, reps=49, seed=1)
     pd.testing.assert_frame_equal(results.draws, backwards.draws)
@@ -106,6 +108,9 @@ def test_the_statistic_gets_a_copy_in_the_users_form():
     pd.testing.assert_frame_equal(frame, GRUNFELD)
     foreign = bootstrap_statistic(pl.from_pandas(frame), lambda d: d.select(pl.mean("invest")).item(), "iid", 19, 1)
     pd.testing.assert_frame_equal(foreign.draws, expected)
+    pd.testing.assert_frame_equal(
+        bootstrap_statistic(pl.Series(frame["invest"]), np.mean, "iid", 19, 1).draws, expected
+    )
 
 
 def test_values_are_matched_by_label_and_failures_replay():
