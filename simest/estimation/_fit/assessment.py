@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -28,8 +28,13 @@ from simest.estimation._report.reference import Reference
 from simest.estimation._report.worst_case import WorstCase
 
 # The contributions of at most so many simulated data sets are examined, and of fewer once they hold so many rows.
-_MOST_SETS = 10
+_MOST_SETS = 5
 _ENOUGH_ROWS = 50_000
+# A sign leads to replications only if it stands in this many times as many data sets.
+_CONFIRMATION = 3
+# The levels at which the first data sets, and those that confirm them, are tested for a slow component.
+_SCREENING_LEVEL = 0.05
+_CONFIRMING_LEVEL = 0.005
 # With 199 replications, 5% and 1% tests have exactly these levels.
 _REPLICATIONS = 199
 # Optimal weights are unsound if they bias an estimate by so many standard deviations, or raise its root mean squared
@@ -54,7 +59,7 @@ def assess(
         sandwich = _with_noise(sandwich, noise, filling, earlier.sandwich.moment_cov.simulation)
         return Assessment(sandwich, earlier.covariance_df)
 
-    simulated = list(_simulated_sets(evaluator, found))
+    simulated = _first_sets(evaluator, found)
     simulation = noise.for_weights.simulation
     covariance_df = noise.data.df
     if noise.has_plain_draws and simulated:
@@ -64,13 +69,8 @@ def assess(
     if (warm is not None and not warm.is_complete) or not is_regular(assessment.sandwich, found):
         return assessment
 
-    signs = Signs()
-    if noise.method.uses_contributions:
-        dependence = noise.method.dependence_in(evaluator)
-        signs = read_signs(evaluator.data_problem, noise, dependence, assessment.sandwich, simulated)
-        signs = replace(signs, reasons=signs.reasons or earlier_reasons)
-    elif noise.data.influences is not None:
-        signs = signs_of_influences(noise.data.influences, assessment.sandwich)
+    signs = _confirmed_signs(evaluator, found, assessment.sandwich, simulated)
+    signs = replace(signs, reasons=signs.reasons or earlier_reasons)
     assessment = replace(assessment, signs=signs)
     if signs.reasons:
         replications = LinearReplications.run(
@@ -102,26 +102,45 @@ def is_regular(sandwich: Sandwich, found: Estimate) -> bool:
     return found.best.converged and 0 < sandwich.rank == len(sandwich.point.x) and not sandwich.at_bound()
 
 
-def _simulated_sets(evaluator: Evaluator, found: Estimate) -> Iterator[SimulatedSet]:
-    """Yield a few likes of the observed data set, each with the covariance that the fit's method finds in it."""
+def _most_sets(evaluator: Evaluator) -> int:
+    return min(_MOST_SETS, math.ceil(_ENOUGH_ROWS / evaluator.data_problem.nobs))
+
+
+def _first_sets(evaluator: Evaluator, found: Estimate) -> list[SimulatedSet]:
+    """Return a few likes of the observed data set, which cost less than one step of the search."""
     noise = found.noise
-    method = noise.method
-    if method.uses_contributions:
-        n_sets = min(noise.n_sim, _MOST_SETS, math.ceil(_ENOUGH_ROWS / evaluator.data_problem.nobs))
-    elif method.name == "bootstrap" and noise.has_plain_draws:
+    if noise.method.uses_contributions:
+        n_sets = min(noise.n_sim, _most_sets(evaluator))
+    elif noise.method.name == "bootstrap" and noise.has_plain_draws:
         n_sets = 1
     else:
-        return
+        return []
     theta = found.best.anchor
     # The fit's own data sets have served to remove the regressors' part, so they are not independent of it.
-    if noise.has_plain_draws and not method.conditional:
-        datasets = evaluator.datasets(theta, evaluator.part(n_sets))
-    else:
-        datasets = evaluator.fresh_datasets(theta, Stream.SIGNS, n_sets)
-    for endog in itertools.islice(datasets, n_sets):
-        estimate = method.of_simulated(evaluator, theta, endog, noise.data)
-        if estimate is not None:
-            yield endog, estimate
+    if noise.has_plain_draws and not noise.method.conditional:
+        return _with_covariances(evaluator, found, evaluator.datasets(theta, evaluator.part(n_sets)))
+    return _with_covariances(evaluator, found, evaluator.fresh_datasets(theta, Stream.SIGNS, n_sets))
+
+
+def _with_covariances(evaluator: Evaluator, found: Estimate, datasets: Iterator[Array]) -> list[SimulatedSet]:
+    noise = found.noise
+    pairs = ((endog, noise.method.of_simulated(evaluator, found.best.anchor, endog, noise.data)) for endog in datasets)
+    return [(endog, estimate) for endog, estimate in pairs if estimate is not None]
+
+
+def _confirmed_signs(evaluator: Evaluator, found: Estimate, sandwich: Sandwich, simulated: list[SimulatedSet]) -> Signs:
+    """Read the signs, and again on more data sets if there are any: a false alarm costs all the replications."""
+    noise = found.noise
+    if noise.data.influences is not None:
+        return signs_of_influences(noise.data.influences, sandwich)
+    if not noise.method.uses_contributions:
+        return Signs()
+    read = partial(read_signs, evaluator.data_problem, noise, noise.method.dependence_in(evaluator), sandwich)
+    signs = read(simulated, _SCREENING_LEVEL)
+    if not signs.reasons:
+        return signs
+    datasets = evaluator.fresh_datasets(found.best.anchor, Stream.SIGNS, _CONFIRMATION * _most_sets(evaluator))
+    return read(_with_covariances(evaluator, found, datasets), _CONFIRMING_LEVEL)
 
 
 def _df_of_sum(noise: Noise, simulated_df: float) -> float:

@@ -27,9 +27,8 @@ _SKEWNESS = 0.3
 _BIAS = 0.35
 _SKEWNESS_OF_J = 0.45
 _FEW_INDEPENDENT_PERIODS = 10
-# So many of the slowest cycles of each series test the HAC estimate, at this level.
+# So many of the slowest cycles of each series test the HAC estimate.
 _SLOW_CYCLES = 4
-_LEVEL = 0.02
 
 # A simulated data set, and the covariance that the fit's method finds in it.
 SimulatedSet = tuple[Array, CovarianceEstimate]
@@ -55,8 +54,9 @@ def read_signs(
     dependence: Dependence,
     sandwich: Sandwich,
     simulated: list[SimulatedSet],
+    level: float,
 ) -> Signs:
-    """Examine the data's contributions, and the `simulated` data sets with their covariances."""
+    """Examine the data's contributions and the `simulated` data sets. A slow component is tested at `level`."""
     data = noise.data
     assert data.rows is not None
     rows = [data.rows] + [e.rows for _, e in simulated if e.rows is not None and e.rows.shape == data.rows.shape]
@@ -68,13 +68,14 @@ def read_signs(
     effective_units = math.inf if dependence.kind == "hac" else _effective_units(influences)
     is_persistent = problem.is_one_series and _independent_periods(problem) < _FEW_INDEPENDENT_PERIODS
     bias, skewness_of_j = _leverage_terms(sums, sandwich)
+    effective_df = np.median([data.effective_df, *(estimate.effective_df for _, estimate in simulated)])
+    has_slow_part = dependence.kind == "hac" and _misses_slow_part(problem, sensitivity, data, simulated, level)
     signs = {
-        "many moments": n_overidentifying > _MOMENTS_PER_DF * data.effective_df,
-        "few effective observations": min(effective_units, data.effective_df) < _FEW_UNITS,
+        "many moments": n_overidentifying > _MOMENTS_PER_DF * effective_df,
+        "few effective observations": min(effective_units, effective_df) < _FEW_UNITS,
         "heavy tails": _skewness(influences) > _SKEWNESS or bias > _BIAS or skewness_of_j > _SKEWNESS_OF_J,
         "empty moments": noise.constants.empty.any(),
-        "persistence": is_persistent
-        or (dependence.kind == "hac" and _misses_slow_part(problem, sensitivity, data, simulated)),
+        "persistence": is_persistent or has_slow_part,
     }
     reasons = tuple(reason for reason, is_shown in signs.items() if is_shown)
     own_bias = _leverage_terms(sums[:1], sandwich)[0] if reasons or bias > _BIAS / len(sums) else 0.0
@@ -149,7 +150,7 @@ def _independent_periods(problem: DataProblem) -> float:
 
 
 def _misses_slow_part(
-    problem: DataProblem, sensitivity: Array, data: CovarianceEstimate, simulated: list[SimulatedSet]
+    problem: DataProblem, sensitivity: Array, data: CovarianceEstimate, simulated: list[SimulatedSet], level: float
 ) -> bool:
     """Tell whether the slowest cycles of the series vary more than their HAC estimates allow.
 
@@ -169,4 +170,4 @@ def _misses_slow_part(
         squares += len(means) * means.var(axis=0)
         df += len(means) - 1
     claimed = np.mean([quadratic_forms(sensitivity, estimate.matrix) for estimate in estimates], axis=0)
-    return bool(np.any(squares > claimed * special.chdtri(df, _LEVEL / len(sensitivity))))
+    return bool(np.any(squares > claimed * special.chdtri(df, level / len(sensitivity))))
