@@ -25,6 +25,7 @@ class Assessment:
     signs: Signs = field(default_factory=Signs)
     replications: LinearReplications | None = None
     fault_of_weights: str = ""
+    is_near_unit_root: bool = False
 
 
 @dataclass(frozen=True, eq=False)

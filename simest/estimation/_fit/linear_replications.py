@@ -20,12 +20,15 @@ from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.j_test import hotelling_factor
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
+from simest.estimation._fit.signs import persistence
 from simest.estimation._problem.evaluator import Evaluator
 
 # With fewer usable replications than this share, they do not describe the estimator.
 _LEAST_USABLE_SHARE = 0.9
 # In units of the mean covariance: this keeps a replication's own covariance invertible.
 _RIDGE = 1e-10
+# An estimate is pinned if it varies by less than this share of its standard error.
+_PINNED = 0.01
 
 
 class _Replication(NamedTuple):
@@ -33,6 +36,7 @@ class _Replication(NamedTuple):
     data: CovarianceEstimate
     sensitivity: Array
     data_variance: Array
+    persistence: float
 
 
 class _CalibrationErrors(NamedTuple):
@@ -134,18 +138,29 @@ class LinearReplications:
             )
         return statistics
 
+    def link_to_persistence(self) -> float:
+        """Return the largest correlation of an estimate with the series' own first autocorrelation."""
+        errors = self._errors_from_data()
+        errors = errors[:, errors.std(axis=0) > 0]
+        autocorrelations = [replication.persistence for replication in self.replications]
+        return float(np.abs(np.nan_to_num(np.corrcoef(autocorrelations, errors.T)[0, 1:])).max(initial=0))
+
+    def _errors_from_data(self) -> Array:
+        """Return the errors of the free parameters, were the simulated mean exact."""
+        free = self.sandwich.space.free
+        return np.array([r.sensitivity[free] @ d for r, d in zip(self.replications, self._deviations, strict=True)])
+
     def cost_of_estimated_weights(self) -> tuple[float, float]:
         """Return the largest bias in standard deviations, and the largest RMSE over that of the model's weights."""
         sandwich = self.sandwich
         free = sandwich.space.free
-        errors = np.array([r.sensitivity[free] @ d for r, d in zip(self.replications, self._deviations, strict=True)])
+        errors = self._errors_from_data()
         root = self.noise.whiten(self.mean_covariance).matrix
         fixed = replace(sandwich, criterion=replace(sandwich.criterion, root=root)).sensitivity[free]
         fixed_errors = self._deviations @ fixed.T
         # A parameter that an exact moment pins has no error to compare.
-        varies = fixed_errors.std(axis=0) > 0.01 * np.sqrt(
-            replace(sandwich.cov, calibration=None).total.diagonal()[free]
-        )
+        standard_errors = np.sqrt(replace(sandwich.cov, calibration=None).total.diagonal()[free])
+        varies = fixed_errors.std(axis=0) > _PINNED * standard_errors
         bias = np.abs(errors.mean(axis=0)) / errors.std(axis=0)
         ratio = np.sqrt(np.mean(errors**2, axis=0) / np.mean(fixed_errors**2, axis=0))
         return float(bias[varies].max(initial=0)), float(ratio[varies].max(initial=1))
@@ -158,10 +173,11 @@ def _replicate(
     statistics = problem.statistics_of(endog[None])[0]
     if not np.isfinite(statistics).all():
         return None
+    autocorrelation = persistence(endog) if problem.is_one_series else 0.0
     if not noise.method.uses_contributions:
         # A covariance that takes replications of its own is kept as the fit measured it.
         data = replace(noise.data, matrix=sandwich.moment_cov.data)
-        return _Replication(statistics, data, sandwich.sensitivity, sandwich.cov.data)
+        return _Replication(statistics, data, sandwich.sensitivity, sandwich.cov.data, autocorrelation)
     estimate = noise.method.of_simulated(evaluator, theta, endog, noise.data)
     if estimate is None:
         return None
@@ -177,7 +193,7 @@ def _replicate(
         filling = _filled(leverage_corrected_covariance(sandwich, evaluator, noise.method, estimate), noise, sandwich)
     sensitivity = sandwich.sensitivity
     data = replace(estimate, matrix=matrix, rows=None)
-    return _Replication(statistics, data, sensitivity, sensitivity @ filling @ sensitivity.T)
+    return _Replication(statistics, data, sensitivity, sensitivity @ filling @ sensitivity.T, autocorrelation)
 
 
 def _filled(matrix: Array, noise: Noise, sandwich: Sandwich) -> Array:

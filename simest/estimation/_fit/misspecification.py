@@ -9,6 +9,7 @@ noise in W and in G all move it:
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,15 @@ _ENOUGH_SETS = 40
 _EFFORT = 0.2
 # The Newton step goes at most this share of the way to a bound.
 _SHARE = 0.9
+
+
+class _Jacobian(NamedTuple):
+    """The best Jacobian, and what its noise adds to Cov(G'a): with all data sets, and with the fit's own."""
+
+    matrix: Array
+    noise: Array
+    own_noise: Array
+    noise_matters: bool
 
 
 @dataclass(frozen=True)
@@ -76,13 +86,17 @@ def measure(evaluator: Evaluator, options: Options, found: Estimate, adjusted: A
     )
     if stencil is None:
         return None
+    refine = 0 if adjusted.refusal else options.refine
+    jacobian = _jacobian_and_its_noise(stencil, condition, found, refine, bool(options.control_variate))
+    # The jumps of nonsmooth moments make second differences noisy, which more data sets mend.
+    others = []
+    if best.nonsmooth and jacobian.noise_matters:
+        others = _fresh_batches(evaluator, _ENOUGH_SETS, evaluator.problem.n_sim, 2)
     negligible = _NEGLIGIBLE_CURVATURE * quadratic_forms(stencil.moves.T, condition.gauss_newton)
-    curvature = stencil.curvature(condition.weighted_misfit, negligible)
+    curvature = stencil.curvature(condition.weighted_misfit, negligible, others)
     hessian = moves.T @ (condition.gauss_newton - curvature) @ moves
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
         return None
-    refine = 0 if adjusted.refusal else options.refine
-    jacobian, noise = _jacobian_and_its_noise(stencil, condition, found, refine, bool(options.control_variate))
     feedback = _feedback_of_weights(evaluator, found, condition, stencil)
     calibration = None
     if options.calibrated is not None and found.noise.calibration is not None:
@@ -90,7 +104,8 @@ def measure(evaluator: Evaluator, options: Options, found: Estimate, adjusted: A
         names = list(options.calibrated.values)
         calibration = held_curvature(held, sandwich, names, found.noise.calibration.steps, stencil.moves)
         calibration = calibration @ options.calibrated.root
-    return Misspecification(curvature, feedback, jacobian - best.point.jacobian, *noise, stencil.moves, calibration)
+    change = jacobian.matrix - best.point.jacobian
+    return Misspecification(curvature, feedback, change, jacobian.noise, jacobian.own_noise, stencil.moves, calibration)
 
 
 def held_curvature(held: Held, sandwich: Sandwich, names: list[str], steps: Array, moves: Array) -> Array:
@@ -103,10 +118,16 @@ def _rotation(size: int) -> Array:
     return np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
 
 
+def _fresh_batches(evaluator: Evaluator, n_wanted: int, n_at_hand: int, purpose: int) -> list[Batch]:
+    """Return the batches that top the data sets at hand up to `n_wanted` independent ones."""
+    scheme = evaluator.problem.scheme.randomized()
+    batches = evaluator.batches(Stream.MISSPECIFICATION, max(n_wanted * scheme.batch - n_at_hand, 0), scheme)
+    return [batch._replace(key=(*batch.key, purpose)) for batch in batches]
+
+
 def _jacobian_and_its_noise(
     stencil: Stencil, condition: _Condition, found: Estimate, refine: int, is_controlled: bool
-) -> tuple[Array, tuple[Array, Array]]:
-    """Return the best Jacobian, and what its noise adds to Cov(G'a) with all data sets and with the fit's own."""
+) -> _Jacobian:
     evaluator = stencil.evaluator
     problem = evaluator.problem
     scheme = problem.scheme.randomized()
@@ -128,14 +149,12 @@ def _jacobian_and_its_noise(
         is_finite = np.isfinite(together).all(axis=(0, 1, 3, 4)).repeat(scheme.batch)
         return np.concatenate([statistics, fresh[:, :, is_finite]], axis=2)
 
-    def topped_up(statistics: Array, n_sets: int, round_: int) -> Array:
-        missing = max(n_sets * scheme.batch - statistics.shape[2], 0)
-        batches = evaluator.batches(Stream.MISSPECIFICATION, missing, scheme)
-        return with_fresh(statistics, [batch._replace(key=(*batch.key, round_)) for batch in batches])
+    def topped_up(statistics: Array, n_sets: int, purpose: int) -> Array:
+        return with_fresh(statistics, _fresh_batches(evaluator, n_sets, statistics.shape[2], purpose))
 
     k = len(stencil.x)
     if not found.noise.for_weights.simulation.any():
-        return best.point.jacobian, (np.zeros((k, k)), np.zeros((k, k)))
+        return _Jacobian(best.point.jacobian, np.zeros((k, k)), np.zeros((k, k)), False)
     sets = topped_up(stencil.own, _LEAST_SETS, 0)
     variance, mixed = added_by_one_set(sets)
     bread = np.linalg.inv(condition.gauss_newton)
@@ -157,7 +176,7 @@ def _jacobian_and_its_noise(
         jacobian = best.point.jacobian + change
     n_averaged = averaged.shape[2]
     final = variance / n_averaged + mixed / max(n_averaged, problem.n_sim + refine)
-    return jacobian, (final, (variance + mixed) / problem.n_sim)
+    return _Jacobian(jacobian, final, (variance + mixed) / problem.n_sim, bool(matters))
 
 
 def _feedback_of_weights(evaluator: Evaluator, found: Estimate, condition: _Condition, stencil: Stencil) -> Array:

@@ -26,7 +26,7 @@ _FEW_UNITS = 25
 _SKEWNESS = 0.3
 _BIAS = 0.35
 _SKEWNESS_OF_J = 0.45
-_FEW_INDEPENDENT_PERIODS = 10
+_FEW_INDEPENDENT_PERIODS = 14
 # So many of the slowest cycles of each series test the HAC estimate.
 _SLOW_CYCLES = 4
 
@@ -140,12 +140,17 @@ def _leverage_terms(sums: list[Array], sandwich: Sandwich) -> tuple[float, float
     return float(np.abs(bias).max()), float(np.sqrt(np.mean(skewness**2)))
 
 
-def _independent_periods(problem: DataProblem) -> float:
-    """Return how many independent observations would give the most persistent series' mean as exactly."""
-    series = problem.sample.endog.reshape(problem.nobs, -1)
+def persistence(endog: Array) -> float:
+    """Return the largest first autocorrelation among the columns of a series, and at least zero."""
+    series = endog.reshape(len(endog), -1)
     series = np.nan_to_num(series - np.nanmean(series, axis=0))
     variation = np.maximum(np.sum(series * series, axis=0), np.finfo(float).tiny)
-    autocorrelation = max(np.max(np.sum(series[1:] * series[:-1], axis=0) / variation), 0.0)
+    return max(np.max(np.sum(series[1:] * series[:-1], axis=0) / variation), 0.0)
+
+
+def _independent_periods(problem: DataProblem) -> float:
+    """Return how many independent observations would give the most persistent series' mean as exactly."""
+    autocorrelation = persistence(problem.sample.endog)
     return problem.nobs * (1 - autocorrelation) / (1 + autocorrelation)
 
 

@@ -35,8 +35,6 @@ _MISFIT_OF_UNMOVED_MOMENT = 10
 _RIVAL_MARGIN = special.chdtri(1, 0.05)
 # Moments are sparse if this share of them is empty in the data.
 _SPARSE_SHARE = 0.1
-# The skewness of an estimate at which a persistent series is too near a unit root.
-_SKEWED = 0.5
 
 
 @dataclass(frozen=True)
@@ -203,13 +201,7 @@ def sparse_moments(review: Review) -> SimestWarning | None:
 
 
 def near_unit_root(review: Review) -> SimestWarning | None:
-    fit = review.fit
-    errors = fit.calibration.reference.errors
-    if not fit.assessment.signs.is_persistent or not len(errors):
-        return None
-    errors = errors[:, errors.std(axis=0) > 0]
-    skewness = np.mean(((errors - errors.mean(axis=0)) / errors.std(axis=0)) ** 3, axis=0)
-    if np.abs(skewness).max(initial=0) < _SKEWED:
+    if not review.fit.assessment.is_near_unit_root:
         return None
     return DataWarning(
         "The series is so persistent that the estimates are far from normal, and the intervals cover too rarely. "

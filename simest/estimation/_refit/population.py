@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from simest._utils.linalg import pseudo_inverse
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice, check_count, warn
 from simest.draws.seeding import Stream, generator, new_seed
@@ -31,6 +32,10 @@ _SETS_TO_RECENTRE = (100, 400)
 _REPS_TO_CHECK_JOINS = 40
 # A misfit matters if it changes a standard error by this factor.
 _MISFIT_MATTERS = 1.25
+# Smooth moments are differenced over this share of the steps that measured their curvature.
+_SHORT_STEP = 0.1
+# A step goes at most this share of the way to a bound.
+_SHARE = 0.9
 
 
 class Replication(NamedTuple):
@@ -79,9 +84,9 @@ class Population:
         n_sets = _SETS_TO_GUIDE if chosen is None else int(np.clip(reps, *_SETS_TO_RECENTRE))
         warm = WarmStart(base.fit, base.expected(theta, seed, n_sets), steps)
         population = cls(base, base.space(theta), chosen, resampler, warm)
-        return population._with_misfit(is_resampled=chosen is not None) if keep_misfit else population
+        return population._with_misfit(chosen is not None, seed) if keep_misfit else population
 
-    def _with_misfit(self, is_resampled: bool) -> Population:
+    def _with_misfit(self, is_resampled: bool, seed: int) -> Population:
         fit = self.base.fit
         if fit.misspecification is None:
             return self
@@ -90,7 +95,7 @@ class Population:
             return self
         # A Gauss-Newton step of a loose search would ignore the curvature.
         warm = replace(self.warm, exact=True, keeps_misfit=True)
-        return replace(self, warm=warm, misfit=self.base.problem.observed - fit.final.point.moments)
+        return replace(self, warm=warm, misfit=_misfit_of_population(self.base, seed))
 
     def __str__(self) -> str:
         return "parametric" if self.scheme is None else str(self.scheme)
@@ -172,7 +177,7 @@ class _OfTargets(Population):
         population = cls(
             base, base.space(theta), None, None, WarmStart(base.fit, base.expected(theta, seed, n_sets), steps)
         )
-        return population._with_misfit(is_resampled=True) if keep_misfit else population
+        return population._with_misfit(True, seed) if keep_misfit else population
 
     @property
     def _problem(self) -> PublishedProblem:
@@ -200,6 +205,29 @@ class _OfTargets(Population):
 
 def _revive(kind: type[Population], state: bytes) -> Population:
     return kind(**pickle.loads(state))
+
+
+def _misfit_of_population(base: Refitter, seed: int) -> Array:
+    """Return the data's misfit, less the little that a move of the estimate would remove in endless simulations.
+
+    The estimate solves G'Wr = 0 with the Jacobian of its own draws. Each replication has other draws.
+    """
+    final = base.fit.final
+    assert base.fit.misspecification is not None
+    moves = base.fit.misspecification.moves
+    if not base.fit.minima[0].nonsmooth:
+        moves = _SHORT_STEP * moves
+
+    n_sets = _SETS_TO_RECENTRE[1] if final.moment_cov.simulation.any() else 1
+
+    def expected(move: Array) -> Array:
+        x = final.point.x + final.space.reach(final.point.x, move, _SHARE) * move
+        return base.expected(final.space.expand(x), seed, n_sets)
+
+    slopes = np.transpose([expected(move) - expected(-move) for move in moves.T])
+    misfit = base.problem.observed - final.point.moments
+    root = final.criterion.root
+    return misfit - slopes @ pseudo_inverse(root @ slopes) @ root @ misfit
 
 
 def _warn_if_misfit_matters(fit: Fit) -> None:

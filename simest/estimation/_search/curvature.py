@@ -17,6 +17,7 @@ from simest.estimation._problem.space import ParameterSpace
 # the model's own scale, and long beside the jumps and kinks of simulated moments.
 _WIDTH_SHARE = 0.1
 _WIDTH_RANGE = (1.5, 8.0)
+_WIDER_IF_NONSMOOTH = 1.5
 # A step shrinks until its second-order effect on the moments is at most this share of that width.
 _MOST_BEND = 0.25
 _MOST_BEND_IF_NONSMOOTH = 0.5
@@ -32,7 +33,6 @@ class Stencil:
     evaluator: Evaluator
     space: ParameterSpace
     x: Array
-    centre: Array
     moves: Array
     own: Array
 
@@ -49,6 +49,8 @@ class Stencil:
     ) -> Stencil | None:
         """Step along `unit_moves`, each of one standard error. Return None if the model fails on some side."""
         width = np.clip(_WIDTH_SHARE * math.sqrt(evaluator.problem.n_units), *_WIDTH_RANGE)
+        if nonsmooth:
+            width *= _WIDER_IF_NONSMOOTH
         most_bend = width * (_MOST_BEND_IF_NONSMOOTH if nonsmooth else _MOST_BEND)
         moves = width * unit_moves
         moves *= [min(space.reach(x, sign * move, _SHARE_OF_ROOM) for sign in (1, -1)) for move in moves.T]
@@ -63,34 +65,45 @@ class Stencil:
             # The bend goes with the square of the step, and a step that failed has none to go by.
             moves[:, too_long] *= np.nan_to_num(0.8 * np.sqrt(most_bend / bend[too_long]), nan=0.2).clip(0.05)
             own[:, too_long] = _both_sides(evaluator, space, x, moves[:, too_long], evaluator.fixed)
-        return cls(evaluator, space, x, centre, moves, own) if np.isfinite(own).all() else None
+        return cls(evaluator, space, x, moves, own) if np.isfinite(own).all() else None
 
     def statistics(self, batches: list[Batch]) -> Array:
         """Return the ``(2, k, n_sets, m)`` statistics of other data sets on both sides."""
-        points = [self.x + sign * move for sign in (1, -1) for move in self.moves.T]
+        values = self._of_batches(np.vstack([self.moves.T, -self.moves.T]), batches)
+        return values.reshape(2, len(self.x), *values.shape[1:])
+
+    def _of_batches(self, steps: Array, batches: list[Batch]) -> Array:
+        """Return the ``(n_steps, n_sets, m)`` statistics at these steps from `x`."""
+        points = list(self.x + steps)
+        if len(batches) == 1:
+            return _at(self.evaluator, self.space, points, batches[0])
         # All batches run at one point before the next, so that one solution of the model serves them.
-        values = [np.concatenate([_at(self.evaluator, self.space, [x], batch)[0] for batch in batches]) for x in points]
-        return np.reshape(values, (2, len(self.x), -1, len(self.centre)))
+        values = [[_at(self.evaluator, self.space, [x], batch)[0] for batch in batches] for x in points]
+        return np.array([np.concatenate(at_point) for at_point in values])
 
     def jacobians(self, statistics: Array) -> Array:
         """Return the ``(n_sets, m, k)`` Jacobians of the data sets whose statistics on both sides are given."""
         up, down = statistics
         return np.moveaxis((up - down) / 2, 0, 2) @ np.linalg.inv(self.moves)
 
-    def curvature(self, combination: Array, negligible: Array) -> Array:
-        """Return the Hessian of ``combination @ moments``.
+    def curvature(self, combination: Array, negligible: Array, others: list[Batch]) -> Array:
+        """Return the Hessian of ``combination @ moments``, in the fit's own data sets and those of `others`.
 
         The mixed terms cost most of the evaluations. They are left out if every step's own second difference is
         below its entry of `negligible`.
         """
-        up, down = (self.own.mean(axis=2) - self.centre) @ combination
-        hessian = np.diag(up + down)
+        batches = [self.evaluator.fixed, *others]
+        centre = self._of_batches(np.zeros((1, len(self.x))), batches) @ combination
+
+        def second_differences(steps: Array) -> Array:
+            up, down = np.split(self._of_batches(np.vstack([steps, -steps]), batches) @ combination, 2)
+            return np.nanmean(up + down - 2 * centre, axis=1)
+
+        hessian = np.diag(second_differences(self.moves.T))
         pairs = list(itertools.combinations(range(len(self.x)), 2))
-        if pairs and np.any(np.abs(up + down) > negligible):
+        if pairs and np.any(np.abs(hessian.diagonal()) > negligible):
             first, second = np.transpose(pairs)
-            sums = self.moves[:, first] + self.moves[:, second]
-            values = _both_sides(self.evaluator, self.space, self.x, sums, self.evaluator.fixed)
-            along_sums = ((values.mean(axis=2) - self.centre) @ combination).sum(axis=0)
+            along_sums = second_differences((self.moves[:, first] + self.moves[:, second]).T)
             mixed = (along_sums - hessian[first, first] - hessian[second, second]) / 2
             hessian[first, second] = hessian[second, first] = mixed
         inverse = np.linalg.inv(self.moves)
