@@ -43,8 +43,8 @@ _BIAS = 0.5
 _RMSE_RATIO = 1.3
 # A model is clearly rejected if its J is this many times the largest of its replications.
 _CLEAR_REJECTION = 2
-# A series' persistence matters if an estimate has this correlation with it, which moments of differences do not give.
-_CLOSE_LINK = 0.5
+# Persistence matters if it skews an estimate this much. Moments of a random walk's differences stay below.
+_SKEWED = 0.5
 
 
 def assess(
@@ -80,7 +80,7 @@ def assess(
         )
         assessment = replace(assessment, replications=replications)
         if replications is not None and signs.is_persistent:
-            assessment = replace(assessment, is_near_unit_root=replications.link_to_persistence() > _CLOSE_LINK)
+            assessment = replace(assessment, is_near_unit_root=replications.skewness() > _SKEWED)
         if replications is not None and noise.has_plain_draws:
             simulation = replications.mean_covariance / noise.n_sim
             assessment = replace(assessment, sandwich=_with_noise(sandwich, noise, filling, simulation))

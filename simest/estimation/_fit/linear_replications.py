@@ -20,7 +20,6 @@ from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.j_test import hotelling_factor
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
-from simest.estimation._fit.signs import persistence
 from simest.estimation._problem.evaluator import Evaluator
 
 # With fewer usable replications than this share, they do not describe the estimator.
@@ -36,7 +35,6 @@ class _Replication(NamedTuple):
     data: CovarianceEstimate
     sensitivity: Array
     data_variance: Array
-    persistence: float
 
 
 class _CalibrationErrors(NamedTuple):
@@ -138,12 +136,12 @@ class LinearReplications:
             )
         return statistics
 
-    def link_to_persistence(self) -> float:
-        """Return the largest correlation of an estimate with the series' own first autocorrelation."""
+    def skewness(self) -> float:
+        """Return the largest skewness among the estimates."""
         errors = self._errors_from_data()
         errors = errors[:, errors.std(axis=0) > 0]
-        autocorrelations = [replication.persistence for replication in self.replications]
-        return float(np.abs(np.nan_to_num(np.corrcoef(autocorrelations, errors.T)[0, 1:])).max(initial=0))
+        standardised = (errors - errors.mean(axis=0)) / errors.std(axis=0)
+        return float(np.abs(np.mean(standardised**3, axis=0)).max(initial=0))
 
     def _errors_from_data(self) -> Array:
         """Return the errors of the free parameters, were the simulated mean exact."""
@@ -173,11 +171,10 @@ def _replicate(
     statistics = problem.statistics_of(endog[None])[0]
     if not np.isfinite(statistics).all():
         return None
-    autocorrelation = persistence(endog) if problem.is_one_series else 0.0
     if not noise.method.uses_contributions:
         # A covariance that takes replications of its own is kept as the fit measured it.
         data = replace(noise.data, matrix=sandwich.moment_cov.data)
-        return _Replication(statistics, data, sandwich.sensitivity, sandwich.cov.data, autocorrelation)
+        return _Replication(statistics, data, sandwich.sensitivity, sandwich.cov.data)
     estimate = noise.method.of_simulated(evaluator, theta, endog, noise.data)
     if estimate is None:
         return None
@@ -193,7 +190,7 @@ def _replicate(
         filling = _filled(leverage_corrected_covariance(sandwich, evaluator, noise.method, estimate), noise, sandwich)
     sensitivity = sandwich.sensitivity
     data = replace(estimate, matrix=matrix, rows=None)
-    return _Replication(statistics, data, sensitivity, sensitivity @ filling @ sensitivity.T, autocorrelation)
+    return _Replication(statistics, data, sensitivity, sensitivity @ filling @ sensitivity.T)
 
 
 def _filled(matrix: Array, noise: Noise, sandwich: Sandwich) -> Array:

@@ -140,17 +140,12 @@ def _leverage_terms(sums: list[Array], sandwich: Sandwich) -> tuple[float, float
     return float(np.abs(bias).max()), float(np.sqrt(np.mean(skewness**2)))
 
 
-def persistence(endog: Array) -> float:
-    """Return the largest first autocorrelation among the columns of a series, and at least zero."""
-    series = endog.reshape(len(endog), -1)
-    series = np.nan_to_num(series - np.nanmean(series, axis=0))
-    variation = np.maximum(np.sum(series * series, axis=0), np.finfo(float).tiny)
-    return max(np.max(np.sum(series[1:] * series[:-1], axis=0) / variation), 0.0)
-
-
 def _independent_periods(problem: DataProblem) -> float:
     """Return how many independent observations would give the most persistent series' mean as exactly."""
-    autocorrelation = persistence(problem.sample.endog)
+    series = problem.sample.endog.reshape(problem.nobs, -1)
+    series = np.nan_to_num(series - np.nanmean(series, axis=0))
+    variation = np.maximum(np.sum(series * series, axis=0), np.finfo(float).tiny)
+    autocorrelation = max(np.max(np.sum(series[1:] * series[:-1], axis=0) / variation), 0.0)
     return problem.nobs * (1 - autocorrelation) / (1 + autocorrelation)
 
 
