@@ -64,7 +64,9 @@ def provisional_variances(observed: Array, variances: Array) -> Array:
 
 def simulated_variances(evaluator: Evaluator, theta: Array, floor: Array) -> Array:
     """Return the model's variance of each moment. A bin that is empty in the data only by chance has one."""
-    values = evaluator.fresh(theta, Stream.CONSTANTS, _SETS_FOR_VARIANCES)
+    # The fit's own data sets count too, as a single row of theirs in a bin would make it seem to move exactly.
+    own = evaluator.each(theta[None])[0]
+    values = np.vstack([own, evaluator.fresh(theta, Stream.CONSTANTS, _SETS_FOR_VARIANCES)])
     variances = np.nanvar(values, axis=0, ddof=1)
     rounding = np.maximum(floor, 1e-13 * np.nanmax(np.abs(values), axis=0))
     return np.where(variances > rounding**2, variances, 0.0)

@@ -68,7 +68,11 @@ def assess(
         simulation = np.mean([estimate.matrix for _, estimate in simulated], axis=0) / noise.n_sim
         covariance_df = _df_of_sum(noise, sum(estimate.df for _, estimate in simulated))
     assessment = Assessment(_with_noise(sandwich, noise, filling, simulation), covariance_df)
-    if (warm is not None and not warm.is_complete) or not is_regular(assessment.sandwich, found):
+    if warm is not None and not warm.is_complete:
+        return assessment
+    if found.weights.is_optimal and noise.constants.empty.any() and len(sandwich.criterion.metric) > sandwich.rank:
+        assessment = replace(assessment, fault_of_weights="some moments are empty in the data")
+    if not is_regular(assessment.sandwich, found):
         return assessment
 
     signs = _confirmed_signs(evaluator, found, assessment.sandwich, simulated)
@@ -84,7 +88,8 @@ def assess(
         if replications is not None and noise.has_plain_draws:
             simulation = replications.mean_covariance / noise.n_sim
             assessment = replace(assessment, sandwich=_with_noise(sandwich, noise, filling, simulation))
-    return replace(assessment, fault_of_weights=_fault_of_weights(evaluator, found, assessment))
+    fault = assessment.fault_of_weights or _fault_of_weights(evaluator, found, assessment)
+    return replace(assessment, fault_of_weights=fault)
 
 
 def _linearise(evaluator: Evaluator, found: Estimate) -> Sandwich:
