@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint docs notebooks
 
 demo: $(VENV)/.core
-	$(BIN)/python examples/short_rate.py
+	$(BIN)/python examples/doctor_visits.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2
