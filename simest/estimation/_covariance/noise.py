@@ -27,10 +27,13 @@ class ConstantMoments:
     """The variances that stand in for those of moments which are constant in the data.
 
     An `empty` moment varies in the model, and an `exact` one only moves with the parameters. Any other says nothing.
+    Where some are empty, weights invert the covariance plus a `ridge`, so that no single row counts for more than a
+    standard error, and the model cannot put its mass where the weights do not look.
     """
 
     empty: Array
     exact: Array
+    ridge: Array | float = 0.0
     is_provisional: bool = False
 
     @property
@@ -182,13 +185,17 @@ class Noise:
             return self
         variances = self.data.matrix.diagonal()
         is_constant = variances <= self.floor**2
-        empty: Array = np.zeros(len(variances))
-        exact: Array = np.zeros(len(variances))
-        if is_constant.any():
-            empty = is_constant * singular.simulated_variances(evaluator, theta, self.floor)
-            exact = singular.exact_variances(evaluator.problem.observed, variances, changes)
-            exact = exact * (is_constant & (empty == 0))
-        return replace(self, constants=ConstantMoments(empty, exact))
+        if not is_constant.any():
+            return replace(self, constants=ConstantMoments(np.zeros(len(variances)), np.zeros(len(variances))))
+        observed = evaluator.problem.observed
+        values = singular.simulated_values(evaluator, theta)
+        empty = is_constant * singular.simulated_variances(values, self.floor)
+        exact = singular.exact_variances(observed, variances, changes) * (is_constant & (empty == 0))
+        constants = ConstantMoments(empty, exact)
+        if empty.any():
+            resolutions = singular.resolutions(values, observed, self.floor, empty > 0)
+            constants = replace(constants, ridge=np.diag(np.where(exact > 0, 0.0, resolutions**2)))
+        return replace(self, constants=constants)
 
     def without_rows(self) -> Noise:
         """Return the noise without the contributions behind it, which are as large as the data."""

@@ -7,7 +7,7 @@ import numpy as np
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._problem.evaluator import Evaluator, usable
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
 
 # The data move by this share of their standard deviation. Central differences are then exact to about 1e-8.
@@ -18,6 +18,7 @@ _PROVISIONAL = 0.01
 # An exact moment is given this relative standard error: small enough to pin it, and large enough to search with.
 _EXACT = 1e-5
 _SETS_FOR_VARIANCES = 20
+_ROUNDING = 1e-13
 
 
 def count_local_identities(problem: DataProblem) -> int:
@@ -62,14 +63,34 @@ def provisional_variances(observed: Array, variances: Array) -> Array:
     return (_PROVISIONAL * _sizes(observed, variances)) ** 2
 
 
-def simulated_variances(evaluator: Evaluator, theta: Array, floor: Array) -> Array:
+def simulated_values(evaluator: Evaluator, theta: Array) -> Array:
+    """Return the statistics of some data sets at `theta`.
+
+    The fit's own count too, as a single row of theirs in a bin would make it seem to move exactly.
+    """
+    values = np.vstack([evaluator.each(theta[None])[0], evaluator.fresh(theta, Stream.CONSTANTS, _SETS_FOR_VARIANCES)])
+    return usable(values, "the moments that are constant in the data")
+
+
+def _rounding(values: Array, floor: Array) -> Array:
+    return np.maximum(floor, _ROUNDING * np.abs(values).max(axis=0))
+
+
+def simulated_variances(values: Array, floor: Array) -> Array:
     """Return the model's variance of each moment. A bin that is empty in the data only by chance has one."""
-    # The fit's own data sets count too, as a single row of theirs in a bin would make it seem to move exactly.
-    own = evaluator.each(theta[None])[0]
-    values = np.vstack([own, evaluator.fresh(theta, Stream.CONSTANTS, _SETS_FOR_VARIANCES)])
-    variances = np.nanvar(values, axis=0, ddof=1)
-    rounding = np.maximum(floor, 1e-13 * np.nanmax(np.abs(values), axis=0))
-    return np.where(variances > rounding**2, variances, 0.0)
+    variances = values.var(axis=0, ddof=1)
+    return np.where(variances > _rounding(values, floor) ** 2, variances, 0.0)
+
+
+def resolutions(values: Array, observed: Array, floor: Array, is_empty: Array) -> Array:
+    """Return the least step of each moment, which for a share is one row's.
+
+    A moment that is the same in all data sets is taken to be like the empty ones.
+    """
+    values = np.vstack([values, observed])
+    gaps = np.diff(np.sort(values, axis=0), axis=0)
+    least = np.where(gaps > _rounding(values, floor), gaps, np.inf).min(axis=0)
+    return np.where(np.isfinite(least), least, np.median(least[is_empty]))
 
 
 def exact_variances(observed: Array, variances: Array, changes: Array) -> Array:

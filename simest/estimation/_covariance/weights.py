@@ -61,7 +61,7 @@ class Weights:
 
     def criterion(self, target: Array, covariance: Covariance, noise: Noise, n_free: int) -> Criterion:
         """Return the criterion of these weights, for statistics with this covariance."""
-        whitening = noise.whiten(covariance.total)
+        whitening = noise.whiten(covariance.total + noise.constants.ridge)
         metric = whitening.matrix
         is_efficient = self.is_optimal or self.name == "model"
         if is_efficient:

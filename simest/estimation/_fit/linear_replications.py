@@ -181,6 +181,7 @@ def _replicate(
     matrix = filling = _filled(estimate.matrix, noise, sandwich)
     weights_matter = len(sandwich.criterion.metric) > sandwich.rank
     total = matrix + (matrix / noise.n_sim if noise.scheme_noise is None else noise.scheme_noise)
+    total = total + noise.constants.ridge
     if weights_matter and weights.name == "diagonal":
         root = np.diag(1 / np.sqrt(np.where(total.diagonal() > noise.floor**2, total.diagonal(), np.inf)))
         sandwich = replace(sandwich, criterion=replace(sandwich.criterion, root=root))

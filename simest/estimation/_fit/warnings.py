@@ -191,7 +191,7 @@ def unsound_optimal_weights(review: Review) -> SimestWarning | None:
 
 def sparse_moments(review: Review) -> SimestWarning | None:
     fit = review.fit
-    is_empty = (fit.noise.constants.empty > 0) | fit.final.criterion.whitening.constant
+    is_empty = fit.noise.data.matrix.diagonal() <= fit.noise.floor**2
     if not fit.noise.constants.empty.any() or is_empty.mean() < _SPARSE_SHARE:
         return None
     return MomentWarning(
