@@ -16,10 +16,11 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy simest
 	$(BIN)/lint-imports --no-cache
 
-# Runs the examples of the README and the manual, then builds the site.
+# Checks the README's example, then runs the manual's examples and builds the site in docs/_build/html.
 docs: $(VENV)/.docs
-	$(BIN)/python docs/run_examples.py
-	$(BIN)/python -m sphinx -q -W --keep-going -b html docs docs/_build/html
+	$(BIN)/python docs/_tools/check_readme.py
+	rm -rf docs/api
+	$(BIN)/python -m sphinx -q -E -W --keep-going -b html docs docs/_build/html
 
 # Runs every notebook. With WRITE=--write, the new output is stored.
 notebooks: $(VENV)/.docs

@@ -1,15 +1,47 @@
+import sys
+from pathlib import Path
+
 import simest
+
+sys.path.insert(0, str(Path(__file__).parent / "_tools"))
 
 project = "simest"
 release = simest.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
-exclude_patterns = ["_build", "tables"]
+extensions = [
+    "myst_nb",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx-mathjax-offline",
+    "sphinxcontrib.bibtex",
+    "api_links",
+    "examples",
+]
+exclude_patterns = ["_build", "_templates", "tables"]
+templates_path = ["_templates"]
+
+myst_enable_extensions = ["deflist", "dollarmath"]
+myst_dmath_allow_space = False  # "$5 and $10" is no formula
+myst_dmath_allow_digits = False
 myst_heading_anchors = 3
-autodoc_default_options = {"members": True}
+
+nb_execution_mode = "force"
+nb_execution_excludepatterns = ["*.ipynb"]  # `make notebooks` runs those
+nb_execution_in_temp = True
+nb_execution_timeout = 600
+nb_execution_show_tb = True
+nb_merge_streams = True
+
 autodoc_typehints = "none"
-autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 numpydoc_show_class_members = False
-default_role = "literal"
+default_role = "py:obj"
+
+bibtex_bibfiles = ["bibliography.bib"]
+bibtex_reference_style = "author_year"
+
 html_theme = "furo"
+html_title = "simest"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_show_copyright = False
