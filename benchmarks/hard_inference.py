@@ -1,5 +1,6 @@
 """Coverage and the size of J where textbook formulas fail: rejected models, many moments, few clusters."""
 
+import sys
 import warnings
 from functools import partial
 
@@ -13,8 +14,8 @@ DIAGONAL = {"weights": "diagonal"}
 # Each design is a function of a generator, and the options of its fit.
 TRUE_MODELS = {
     "36 autocovariances, 300 people": (partial(designs.earnings, periods=8, nobs=300), {}),
-    "The same with diagonal weights": (partial(designs.earnings, periods=8, nobs=300), DIAGONAL),
-    "The same with t(6) data": (partial(designs.earnings, periods=8, nobs=300, shocks="t"), {}),
+    "The 36 with diagonal weights": (partial(designs.earnings, periods=8, nobs=300), DIAGONAL),
+    "The 36 of t(6) data": (partial(designs.earnings, periods=8, nobs=300, shocks="t"), {}),
     "91 autocovariances, 500 people": (partial(designs.earnings, periods=13, nobs=500), {}),
     "The 91 with diagonal weights": (partial(designs.earnings, periods=13, nobs=500), DIAGONAL),
     "20 clusters, 10 moments": (partial(designs.few_clusters, n_groups=20, n_moments=10), {}),
@@ -44,6 +45,19 @@ WARNED = {
     "40 bins, 500 rows": (partial(designs.sparse_bins, n_bins=40), {}),
 }
 TABLES = {"true": TRUE_MODELS, "rejected": REJECTED_MODELS, "warned": WARNED}
+# Comparisons, variants and slow designs get this share of the replications.
+SHARES = {
+    "The 36 with diagonal weights": 0.3,
+    "The 36 of t(6) data": 0.3,
+    "The 91 with diagonal weights": 0.2,
+    "Skewed regressor, 150 rows": 0.5,
+    "The same with diagonal weights": 0.4,
+    "The same on quantiles": 0.3,
+    "AR(1) with 0.98, 300 periods": 0.4,
+    "300 bins, 500 rows": 0.04,
+    "40 bins, 500 rows": 0.2,
+}
+SHARE_OF_SEEDS = 0.2
 
 
 def replication(design, fit_options, index):
@@ -63,8 +77,9 @@ def replication(design, fit_options, index):
     }
 
 
-def run(design, fit_options, args):
-    found = Parallel(args.jobs)(delayed(replication)(design, fit_options, index) for index in range(args.reps))
+def run(design, fit_options, args, share):
+    indices = range(round(share * args.reps))
+    found = Parallel(args.jobs)(delayed(replication)(design, fit_options, index) for index in indices)
     return {name: np.array([one[name] for one in found]) for name in found[0]}
 
 
@@ -73,7 +88,7 @@ def figures(values, digits):
 
 
 def row(table, label, draws):
-    cells = {"Design": label, "Coverage, %": percents(draws["covers"].mean(axis=0))}
+    cells = {"Design": label, "Fits": len(draws["covers"]), "Coverage, %": percents(draws["covers"].mean(axis=0))}
     if table == "true":
         tested = draws["j"][np.isfinite(draws["j"])]
         cells["J rejects, %"] = percents([np.mean(tested <= 0.05)]) if len(tested) else ""
@@ -83,6 +98,7 @@ def row(table, label, draws):
     cells["Warned, %"] = percents([draws["warned"].mean()])
     if table == "warned":
         cells["Missed in silence, %"] = percents((~draws["covers"] & ~draws["warned"][:, None]).mean(axis=0))
+    print(cells, file=sys.stderr, flush=True)
     return cells
 
 
@@ -94,7 +110,7 @@ def over_seeds(args):
     rows = []
     for label, design in (("Noisy derivative", smooth), ("Normal model of exponential shares", steps)):
         for refine in (0, 100):
-            draws = run(design, {"refine": refine}, args)
+            draws = run(design, {"refine": refine}, args, SHARE_OF_SEEDS)
             spreads = {"Spread": draws["error"].std(axis=0), "Claimed": np.median(draws["noise"], axis=0)}
             rows.append({"Design": label, "refine": refine} | {name: figures(v, 4) for name, v in spreads.items()})
     return rows
@@ -106,5 +122,7 @@ if __name__ == "__main__":
         if part == "seeds":
             rows = over_seeds(args)
         else:
-            rows = [row(part, label, run(*design, args)) for label, design in TABLES[part].items()]
+            rows = [
+                row(part, label, run(*design, args, SHARES.get(label, 1))) for label, design in TABLES[part].items()
+            ]
         report(f"inference_{part}", rows, args.write)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from simest._utils.typing import Array
 from simest.estimation._covariance.noise import Noise
@@ -36,6 +36,10 @@ class Calibration:
     reference: Reference
     inflation: Array | None = None
 
+    def with_at_most(self, df: float) -> Calibration:
+        """Return these distributions with no more degrees of freedom for t than `df`."""
+        return replace(self, reference=replace(self.reference, df=min(self.reference.df, df)))
+
 
 @dataclass(frozen=True, eq=False)
 class Misspecification:
@@ -53,6 +57,7 @@ class Misspecification:
     jacobian_noise: Array
     own_jacobian_noise: Array
     moves: Array
+    second_derivatives: Array
     calibration: Array | None
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simest._utils.linalg import positive_part, quadratic_forms, sample_covariance
+from simest._utils.linalg import positive_part, quadratic_forms, sample_covariance, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._covariance.model_covariance import model_covariance
@@ -40,6 +40,8 @@ _ENOUGH_SETS = 40
 _EFFORT = 0.2
 # The Newton step goes at most this share of the way to a bound.
 _SHARE = 0.9
+# Fewer degrees of freedom than these would rest on a first-order expansion that no longer holds.
+_LEAST_DF = 4
 
 
 class _Jacobian(NamedTuple):
@@ -93,7 +95,8 @@ def measure(evaluator: Evaluator, options: Options, found: Estimate, adjusted: A
     if best.nonsmooth and jacobian.noise_matters:
         others = _fresh_batches(evaluator, _ENOUGH_SETS, evaluator.problem.n_sim, 2)
     negligible = _NEGLIGIBLE_CURVATURE * quadratic_forms(stencil.moves.T, condition.gauss_newton)
-    curvature = stencil.curvature(condition.weighted_misfit, negligible, others)
+    second_derivatives = stencil.second_derivatives(condition.weighted_misfit, negligible, others)
+    curvature = np.tensordot(condition.weighted_misfit, second_derivatives, axes=1)
     hessian = moves.T @ (condition.gauss_newton - curvature) @ moves
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
         return None
@@ -105,7 +108,9 @@ def measure(evaluator: Evaluator, options: Options, found: Estimate, adjusted: A
         calibration = held_curvature(held, sandwich, names, found.noise.calibration.steps, stencil.moves)
         calibration = calibration @ options.calibrated.root
     change = jacobian.matrix - best.point.jacobian
-    return Misspecification(curvature, feedback, change, jacobian.noise, jacobian.own_noise, stencil.moves, calibration)
+    return Misspecification(
+        curvature, feedback, change, jacobian.noise, jacobian.own_noise, stencil.moves, second_derivatives, calibration
+    )
 
 
 def held_curvature(held: Held, sandwich: Sandwich, names: list[str], steps: Array, moves: Array) -> Array:
@@ -230,3 +235,27 @@ def robust(
     sandwich = replace(sandwich, hessian=condition.gauss_newton - terms.curvature + terms.feedback)
     cov = replace(gradient, simulation=simulation).transformed(sandwich.bread, sandwich.calibration)
     return replace(sandwich, corrected_cov=cov)
+
+
+def effective_df(sandwich: Sandwich, terms: Misspecification) -> float:
+    """Return the degrees of freedom of a variance that is as noisy as the noisiest of the robust ones.
+
+    The curvature makes H depend on the misfit and on the estimate, which both have errors. That matters where the
+    criterion is nearly flat.
+    """
+    condition = _Condition(sandwich)
+    jacobian = sandwich.point.jacobian
+    inverse = np.linalg.inv(condition.gauss_newton - terms.curvature)
+    moment_cov = sandwich.moment_cov.total
+    with_moments = condition.weights @ moment_cov @ condition.weighted_jacobian.T
+    cov = inverse @ jacobian.T @ with_moments @ inverse
+    squares = np.zeros(len(cov))
+    for error in whiten(moment_cov).matrix @ moment_cov:
+        step = inverse @ condition.weighted_jacobian @ error
+        jacobian_change = terms.second_derivatives @ step
+        misfit_change = condition.weights @ (error - jacobian @ step)
+        by_slopes = condition.weighted_jacobian @ jacobian_change
+        hessian_change = by_slopes + by_slopes.T - np.tensordot(misfit_change, terms.second_derivatives, axes=1)
+        half_change = inverse @ (jacobian_change.T @ with_moments @ inverse - hessian_change @ cov)
+        squares += (2 * half_change.diagonal() / cov.diagonal()) ** 2
+    return max(2 / max(squares.max(), np.finfo(float).eps), _LEAST_DF)

@@ -36,6 +36,7 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
         final = misspecification.newton_step(adjusted, found, terms)
         final = misspecification.robust(evaluator, found, final, terms, terms.jacobian_noise)
         unadjusted = misspecification.robust(evaluator, found, unadjusted, terms, terms.own_jacobian_noise)
+        calibration = calibration.with_at_most(misspecification.effective_df(final, terms))
     if not options.is_adjusted:
         unadjusted = final
     # On a plateau there is no slope to follow, which is no minimum.

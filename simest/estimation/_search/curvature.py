@@ -1,4 +1,4 @@
-"""Second derivatives of one combination of the moments, and each data set's first derivatives, by wide differences."""
+"""Second derivatives of the moments, and each data set's first derivatives, by wide differences."""
 
 from __future__ import annotations
 
@@ -86,28 +86,29 @@ class Stencil:
         up, down = statistics
         return np.moveaxis((up - down) / 2, 0, 2) @ np.linalg.inv(self.moves)
 
-    def curvature(self, combination: Array, negligible: Array, others: list[Batch]) -> Array:
-        """Return the Hessian of ``combination @ moments``, in the fit's own data sets and those of `others`.
+    def second_derivatives(self, combination: Array, negligible: Array, others: list[Batch]) -> Array:
+        """Return the ``(m, k, k)`` Hessians of the moments, in the fit's own data sets and those of `others`.
 
-        The mixed terms cost most of the evaluations. They are left out if every step's own second difference is
-        below its entry of `negligible`.
+        The mixed terms cost most of the evaluations. They are left out if, along every step, the second difference of
+        ``combination @ moments`` is below its entry of `negligible`.
         """
         batches = [self.evaluator.fixed, *others]
-        centre = self._of_batches(np.zeros((1, len(self.x))), batches) @ combination
+        centre = self._of_batches(np.zeros((1, len(self.x))), batches)
 
         def second_differences(steps: Array) -> Array:
-            up, down = np.split(self._of_batches(np.vstack([steps, -steps]), batches) @ combination, 2)
-            return np.nanmean(up + down - 2 * centre, axis=1)
+            up, down = np.split(self._of_batches(np.vstack([steps, -steps]), batches), 2)
+            return np.nanmean(up + down - 2 * centre, axis=1).T
 
-        hessian = np.diag(second_differences(self.moves.T))
+        along_axes = second_differences(self.moves.T)
+        hessians = along_axes[:, :, None] * np.eye(len(self.x))
         pairs = list(itertools.combinations(range(len(self.x)), 2))
-        if pairs and np.any(np.abs(hessian.diagonal()) > negligible):
+        if pairs and np.any(np.abs(combination @ along_axes) > negligible):
             first, second = np.transpose(pairs)
             along_sums = second_differences((self.moves[:, first] + self.moves[:, second]).T)
-            mixed = (along_sums - hessian[first, first] - hessian[second, second]) / 2
-            hessian[first, second] = hessian[second, first] = mixed
+            mixed = (along_sums - along_axes[:, first] - along_axes[:, second]) / 2
+            hessians[:, first, second] = hessians[:, second, first] = mixed
         inverse = np.linalg.inv(self.moves)
-        return inverse.T @ hessian @ inverse
+        return inverse.T @ hessians @ inverse
 
 
 def _both_sides(evaluator: Evaluator, space: ParameterSpace, x: Array, moves: Array, batch: Batch) -> Array:
