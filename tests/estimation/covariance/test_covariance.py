@@ -305,7 +305,7 @@ def test_a_false_minimum_does_not_hide_behind_its_own_covariance():
         fit = simest.SMM(
             simulate({"r": 0.6, "b": 1, "s": 1}, rng.normal(size=300), x), model, moments, exog=x, seed=seed
         ).fit()
-        assert np.abs(fit.params - [0.6, 1, 1]).max() < 0.25 or "local minimum" in str(fit.summary())
+        assert (np.abs(fit.params - [0.6, 1, 1]) < np.minimum(3.5 * fit.bse, 0.25)).all()
 
 
 @pytest.mark.parametrize("clustered", [False, True])
@@ -329,4 +329,6 @@ def test_extreme_quantiles_are_not_merged_by_small_resamples(normal):
     y = np.random.default_rng(0).standard_normal(4000)
     results = simest.SMM(y, normal, lambda y: np.quantile(y, [0.0005, 0.001, 0.5, 0.9]), seed=1).fit()
     assert results.j_test().df == 2
-    assert "126 at a time" not in str(results.summary())
+    # The two quantiles are the third and fifth least values, whose correlation is about √(3/5).
+    cov = results.moment_cov.to_numpy()
+    assert cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]) == pytest.approx(np.sqrt(3 / 5), abs=0.15)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import simest
 from simest import auxiliary, models
@@ -105,3 +106,19 @@ def test_logit_control_variate_reaches_the_auxiliary_likelihood():
         np.abs(fit.params - estimator._problem.statistics.estimate) < 3.5 * fit.bse * np.sqrt(fit.simulation_share)
     ).all()
     assert fit.simulation_share.max() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("share", "size", "reason"), [(0.02, 50.0, "of its 200 data sets"), (0.5, 1.0, "would move an estimate")]
+)
+def test_a_refinement_that_rests_on_stray_data_sets_is_refused(y, share, size, reason):
+    """A share of the data sets lie far off, which the rows of any one of them do not show."""
+
+    def simulate(params, shocks):
+        return params["mu"] + shocks + size * (shocks[0] > stats.norm.isf(share))
+
+    estimator = simest.SMM(y / 2, simest.Model(simulate, {"mu": 0.0}), lambda y: y, n_sim=1, seed=1)
+    plain = estimator.fit()
+    with pytest.warns(simest.exceptions.SimulationWarning, match=f"refused.*{reason}"):
+        refined = estimator.fit(refine=200)
+    np.testing.assert_array_equal(refined.to_frame(), plain.to_frame())

@@ -1,0 +1,134 @@
+"""The covariance of a model that misses its moments, against closed forms and the jackknife."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import simest
+from simest.exceptions import ReplicationWarning
+
+NOBS = 4000
+
+
+def parabola(miss, seed=0):
+    """The moments (a, a²) miss the second mean, and the pseudo-true a is zero."""
+    model = simest.Model(lambda p, e: np.array([p["a"], p["a"] ** 2]) + e, {"a": 0.3}, shocks=simest.Normal(2))
+    y = np.random.default_rng(seed).normal([0, miss], 1, (NOBS, 2))
+    return simest.SMM(y, model, lambda y: y, seed=seed + 1)
+
+
+def noisy_derivative(seed):
+    """The missed moment has a derivative of zero, which each data set measures with a variance of 25 / n."""
+
+    def simulate(params, shocks):
+        return np.column_stack([params["a"] + shocks[:, 0], shocks[:, 1] + 5 * params["a"] * shocks[:, 2]])
+
+    y = np.random.default_rng(0).normal([0, 1], 1, (1000, 2))
+    return simest.SMM(y, simest.Model(simulate, {"a": 0.1}, shocks=simest.Normal(3)), lambda y: y, seed=seed)
+
+
+@pytest.mark.parametrize("miss", [-3.0, 0.3])
+def test_curvature_enters_as_in_hall_and_inoue(miss):
+    fit = parabola(miss).fit(weights="identity")
+    textbook = parabola(miss).fit(weights="identity", misspecified=False)
+    a = fit.params["a"]
+    gauss_newton = 1 + 4 * a**2
+    hessian = gauss_newton - 2 * fit.moment_fit()["difference"].iloc[1]
+    assert fit.bse["a"] == pytest.approx(textbook.bse["a"] * gauss_newton / hessian, rel=0.01)
+    assert (fit.misspecified, textbook.misspecified) == (True, False)
+    assert "robust to misspecification" in str(fit)
+    assert "do not allow for the misfit" in " ".join(str(textbook).split())
+
+
+def test_a_nearly_flat_criterion_widens_the_interval():
+    """The Hessian is 1 − 2 × miss, so the miss's own error is a large part of it."""
+    fit = parabola(0.4).fit(weights="identity")
+    hessian = 1 - 2 * fit.moment_fit()["difference"].iloc[1] + 4 * fit.params["a"] ** 2
+    most_df = hessian**2 / (2 * 4 * 1.1 / NOBS)
+    half_width = fit.conf_int().loc["a", "upper"] - fit.params["a"]
+    assert half_width / fit.bse["a"] > stats.t.ppf(0.975, 1.1 * most_df) > 2
+
+
+def test_a_true_model_keeps_the_textbook_covariance_and_its_cost():
+    auto, textbook, robust = (parabola(0.0).fit(misspecified=choice) for choice in ("auto", False, True))
+    assert auto.j_test().pvalue > 0.05
+    assert (auto.bse["a"], auto.n_simulations) == (textbook.bse["a"], textbook.n_simulations)
+    # The misfit is of the order of 1/√n, and the correction with it.
+    assert robust.misspecified
+    assert robust.bse["a"] == pytest.approx(textbook.bse["a"], rel=10 / np.sqrt(NOBS))
+
+
+@pytest.mark.parametrize("weights", ["optimal", "diagonal"])
+def test_the_noise_of_estimated_weights_agrees_with_a_jackknife(weights):
+    """Two skewed measurements of one mean disagree, so their weights matter."""
+    rng = np.random.default_rng(0)
+    y = rng.gamma(8, 1, (1500, 2)) + rng.standard_normal((1500, 1)) + [0, 4]
+
+    def gmm(y):
+        cov = np.cov(y.T)
+        loadings = np.linalg.solve(cov if weights == "optimal" else np.diag(cov.diagonal()), np.ones(2))
+        return loadings @ y.mean(axis=0) / loadings.sum()
+
+    jackknife = np.sqrt((len(y) - 1) * np.var([gmm(np.delete(y, row, axis=0)) for row in range(len(y))]))
+    model = simest.Model(lambda p, e: p["mu"] + e, {"mu": 9.0}, shocks=simest.Normal(2))
+    estimator = simest.SMM(y, model, lambda y: y, seed=1)
+    robust, textbook = (estimator.fit(weights=weights, misspecified=choice) for choice in (True, False))
+    assert robust.bse["mu"] * np.sqrt(1 - robust.simulation_share["mu"]) == pytest.approx(jackknife, rel=0.02)
+    assert textbook.bse["mu"] < 0.85 * jackknife
+
+
+@pytest.mark.parametrize(("refine", "n_sets"), [(0, 10), (70, 80)])
+def test_the_noise_of_the_derivative_is_counted_and_refined_away(refine, n_sets):
+    fits = [noisy_derivative(seed).fit(weights="identity", refine=refine) for seed in range(40)]
+    claimed = np.sqrt(np.mean([fit.bse["a"] ** 2 * fit.simulation_share["a"] for fit in fits]))
+    miss = fits[0].moment_fit()["difference"].iloc[1]
+    assert claimed == pytest.approx(np.sqrt((1 + 25 * miss**2) / (1000 * n_sets)), rel=0.1)
+    assert np.std([fit.params["a"] for fit in fits]) == pytest.approx(claimed, rel=3.5 / np.sqrt(80))
+
+
+def test_step_functions_get_the_errors_of_their_smooth_limit():
+    """A normal model of exponential data, matched on shares."""
+    cuts = np.array([0.2, 0.5, 1.0, 2.0, 3.0])
+    y = np.random.default_rng(0).exponential(size=2000)
+    rows = y[:, None] < cuts
+
+    def exact(shares):
+        return optimize.least_squares(lambda t: shares - stats.norm.cdf(cuts, *t), [1, 1], xtol=1e-14, ftol=1e-14).x
+
+    slopes = optimize.approx_fprime(rows.mean(axis=0), exact, 1e-4)
+    errors = np.sqrt(np.diag(slopes @ np.cov(rows.T) @ slopes.T) / len(y))
+    model = simest.Model(lambda p, e: p["mu"] + p["s"] * e, {"mu": 1.0, "s": 1.0}, bounds={"s": (0, None)})
+    fit = simest.SMM(y, model, lambda y: y[:, None] < cuts, seed=1).fit(weights="identity")
+    assert fit.misspecified
+    np.testing.assert_allclose(fit.bse * np.sqrt(1 - fit.simulation_share), errors, rtol=0.1)
+    assert (np.abs(fit.params - exact(rows.mean(axis=0))) < 3.5 * fit.bse * np.sqrt(fit.simulation_share)).all()
+
+
+def test_the_bootstrap_keeps_the_misfit_and_says_where_it_cannot():
+    fit = parabola(-3.0).fit(weights="identity")
+    boot = fit.bootstrap(49, seed=2)
+    assert boot.bse["a"] == pytest.approx(fit.bse["a"], rel=3.5 / np.sqrt(98))
+    assert boot.j_test().pvalue == 1 / 50
+    with pytest.warns(ReplicationWarning, match="population that the model fits"):
+        fit.bootstrap(5, scheme="parametric", seed=2)
+
+
+def test_the_bootstrap_is_centred_whatever_the_fits_own_draws():
+    """Of ten seeds, the one whose own derivative moves the estimate furthest."""
+    fits = [noisy_derivative(seed).fit(weights="identity") for seed in range(10)]
+    centre = np.mean([fit.params["a"] for fit in fits])
+    fit = max(fits, key=lambda fit: abs(fit.params["a"] - centre))
+    boot = fit.bootstrap(99, seed=2)
+    assert abs(fit.params["a"] - centre) > fit.bse["a"]
+    assert abs(boot.bias["a"]) < 3.5 * fit.bse["a"] * np.sqrt(1 / 99 + 10 / 400)
+
+
+def test_saved_results_keep_the_covariance_and_the_critical_values(tmp_path):
+    fit = parabola(0.4).fit(weights="identity")
+    fit.save(tmp_path / "fit.json")
+    assert str(simest.load(tmp_path / "fit.json").summary()) == str(fit.summary())
+
+
+def test_other_values_of_misspecified_are_refused(smm):
+    with pytest.raises(ValueError, match="misspecified"):
+        smm.fit(misspecified="yes")
