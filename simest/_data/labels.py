@@ -137,11 +137,18 @@ def conform(result: Any, shape: tuple[int, ...], sample: Sample, source: str = "
     values = as_floats(result, f"The result of {source}")
     if values.shape in (shape, (*shape, 1)) or (*values.shape, 1) == shape:
         return values.reshape(shape)
-    reason = f"endog has shape {sample.endog.shape}"
+    is_observed = not sample.is_resample
+    reason = f"{'endog' if is_observed else sample.description} has shape {sample.endog.shape}"
     if source == "simulate" and shape[0] > sample.nobs:
         reason += f", and burn adds {shape[0] - sample.nobs} rows"
     remedy = ""
-    if source == "simulate" and values.ndim and len(values) != shape[0] and len(shape) == sample.endog.ndim:
+    if (
+        source == "simulate"
+        and is_observed
+        and values.ndim
+        and len(values) != shape[0]
+        and len(shape) == sample.endog.ndim
+    ):
         remedy = " For simulated data sets of another size, set Model(nobs=)."
     elif values.ndim == 2 and values[:1].size > np.prod(shape[1:]):
         remedy = " To return latent columns as well, name the columns here and in endog."

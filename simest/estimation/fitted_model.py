@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 
 from simest._utils.typing import Array, Data, Seed
-from simest._utils.validation import check_count, check_memory
+from simest._utils.validation import check_count
 from simest.auxiliary.base import Auxiliary
 from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.estimation._problem.evaluator import numerics
-from simest.estimation._problem.other_size import resized
 from simest.estimation._refit import (
     counterfactual,
     sensitivity,
     untargeted,
 )
-from simest.estimation._refit.outcomes import Outcomes
+from simest.estimation._refit.outcomes import simulate_one
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._report import diagnostics, plots
 from simest.estimation._report.estimates import Estimates
@@ -100,16 +99,9 @@ class FittedModel(Estimates):
         """
         base = self._base("simulate")
         problem = base.data("simulate").remembering_solutions()
-        design = problem.simulated_design.sample
-        if nobs is not None and check_count(nobs, "nobs") != design.nobs:
-            check_memory(nobs * design.endog[0].size, f"The data of nobs={nobs:,} rows", "Ask for fewer.")
-            design = resized(problem.sample, int(nobs))
-        theta = self._theta(params, base)
+        rng = generator(resolve_seed(seed), Stream.SIMULATE)
         with numerics():
-            sample = Outcomes.in_design(problem, design, theta).fresh_sample(
-                theta, generator(resolve_seed(seed), Stream.SIMULATE)
-            )
-        return sample.endog_form.wrap(sample.endog)
+            return simulate_one(problem, self._theta(params, base), nobs, rng)
 
     def counterfactual(
         self,

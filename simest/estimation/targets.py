@@ -149,7 +149,7 @@ class Targets:
         sample = read_data(model, endog, exog, groups, time, missing, sample_weights)
         with numerics():
             problem = DataProblem.of(sample, model, plug_in, False, 1, PseudoRandom(), resolve_seed(seed))
-            return cls._of(_source_of(problem, cov_type, cov_reps))
+            return cls._of(_source_of(replace(problem, regressors_are_random=True), cov_type, cov_reps))
 
     @classmethod
     def _of(cls, *sources: Source) -> Self:

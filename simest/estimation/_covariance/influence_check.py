@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
+from simest._data.trials import attempt
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array
 from simest.estimation._covariance.contributions import Dependence
@@ -42,7 +45,30 @@ def has_influence_functions(problem: DataProblem) -> bool:
     if not effect.any():
         return True
     standard_errors = np.sqrt(Dependence.declared_by(problem).covariance(problem, rows).matrix.diagonal())
-    return bool(np.all(effect <= _NEGLIGIBLE_EFFECT * standard_errors + 1e-10 * np.abs(problem.observed)))
+    if np.all(effect <= _NEGLIGIBLE_EFFECT * standard_errors + 1e-10 * np.abs(problem.observed)):
+        return True
+    return sample.exog is not None and not problem.regressors_are_random and _ignore_other_outcomes(problem, rows)
+
+
+def _ignore_other_outcomes(problem: DataProblem, rows: Array) -> bool:
+    """Tell whether the estimates come from the regressors alone, which simulations share and standard errors fix.
+
+    The contributions of one half of the data then stay as they are, whatever the outcomes of the other half.
+    """
+    sample = problem.sample
+    units = np.arange(sample.nobs) if sample.groups is None else sample.groups
+    in_first_half = units < sample.n_groups // 2
+    for is_kept in (in_first_half,) if problem.is_one_series else (in_first_half, ~in_first_half):
+        kept_rows = is_kept[sample.nobs - len(rows) :]
+        for extreme in (np.nanmin, np.nanmax):
+            endog = sample.endog.copy()
+            endog[~is_kept] = extreme(sample.endog, axis=0)
+            changed = attempt(functools.partial(problem.contributions, endog))
+            if changed is None or changed.shape != rows.shape:
+                return False
+            if not np.allclose(changed[kept_rows], rows[kept_rows], rtol=1e-9, atol=0):
+                return False
+    return True
 
 
 def _effect_of_estimates(problem: DataProblem, rows: Array) -> Array:

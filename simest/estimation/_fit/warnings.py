@@ -10,6 +10,7 @@ from scipy import special
 
 from simest._utils.typing import Array
 from simest._utils.validation import listing
+from simest.estimation._covariance.resampling import TIED
 from simest.estimation._fit.fit import Fit
 from simest.estimation._fit.options import Options
 from simest.estimation._problem.problem import Problem
@@ -182,6 +183,17 @@ def few_groups(review: Review) -> SimestWarning | None:
     )
 
 
+def variance_of_the_model(review: Review) -> SimestWarning | None:
+    method = review.fit.noise.method
+    if method.name != "simulated" or method.note != TIED:
+        return None
+    return MomentWarning(
+        "The moments function holds arrays or labels of its own, so the standard errors rest on the model's variance "
+        "and not on the data's. Pass those as sample_weights=, exog= or groups=, or accept that with "
+        'cov_type="simulated".'
+    )
+
+
 def unsound_optimal_weights(review: Review) -> SimestWarning | None:
     fault = review.fit.assessment.fault_of_weights
     if not fault:
@@ -236,6 +248,7 @@ _CHECKS = (
     cut_short,
     rival_minimum,
     few_groups,
+    variance_of_the_model,
     unsound_optimal_weights,
     sparse_moments,
     near_unit_root,

@@ -31,7 +31,7 @@ class DataProblem(Problem):
     """A sample, its statistics, and the layout of the shocks that simulate its likes.
 
     `template` is the plug-in as the user gave it. A bootstrap that resamples contributions in place of the data
-    sets `resampled_contributions`.
+    sets `resampled_contributions`. Without a simulator that reuses them, the `regressors_are_random`.
     """
 
     sample: Sample
@@ -39,6 +39,7 @@ class DataProblem(Problem):
     statistics: Statistics
     layout: Layout
     resampled_contributions: Array | None = None
+    regressors_are_random: bool = False
 
     simulates_likes: ClassVar[bool] = True
 
@@ -131,6 +132,11 @@ class DataProblem(Problem):
     @property
     def simulated_design(self) -> DataProblem:
         return self
+
+    @property
+    def rows_are_exchangeable(self) -> bool:
+        """Whether any simulated row can stand in for any other."""
+        return self.sample.exog is None and self.sample.groups is None and not self.sample.dynamic
 
     @property
     def is_one_series(self) -> bool:

@@ -40,7 +40,7 @@ def resized(sample: Sample, nobs: int) -> Sample:
     groups = None
     if sample.groups is not None:
         groups = np.unique(copies * sample.n_groups + sample.groups[rows], return_inverse=True)[1]
-    design = sample.take(rows, groups)
+    design = replace(sample.take(rows, groups), description=f"a data set of nobs={nobs:,} rows")
     return design if sample.exog is not None else replace(design, weights=None)
 
 
@@ -75,15 +75,11 @@ class OtherSizeProblem(DataProblem):
         return DataProblem(**parts)
 
     @property
-    def _rows_are_exchangeable(self) -> bool:
-        return self.sample.exog is None and self.sample.groups is None and not self.sample.dynamic
-
-    @property
     def _sets_per_like(self) -> int:
         return math.ceil(self.nobs / self.simulated_design.nobs)
 
     def checked(self) -> Self:
-        if self._sets_per_like > 1 and not self._rows_are_exchangeable:
+        if self._sets_per_like > 1 and not self.rows_are_exchangeable:
             raise ValueError(
                 f"A time series, or data with groups, needs simulated data sets of at least its own {self.nobs:,} "
                 f"rows, but the model has nobs={self.model.nobs:,}. Raise it and lower n_sim, or use simest.Targets "
@@ -128,7 +124,7 @@ class OtherSizeProblem(DataProblem):
         design = self.simulated_design
         shocks = design.layout.draw(PseudoRandom(), rng, size * self._sets_per_like)
         shocks = each(lambda values: values.reshape(size, -1, *values.shape[1:]), shocks)
-        if not self._rows_are_exchangeable:
+        if not self.rows_are_exchangeable:
             return _Likes(shocks, np.tile(np.arange(self.nobs), (size, 1)))
         # A simulator may order its rows by type, so the first ones would not be typical.
         n_rows = design.nobs * self._sets_per_like

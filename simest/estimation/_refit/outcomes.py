@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -13,12 +14,13 @@ from simest._data.form import Form
 from simest._data.labels import default_names, observed_labels
 from simest._data.sample import Sample
 from simest._utils.typing import Array
-from simest._utils.validation import NUMERIC_KINDS, listing
+from simest._utils.validation import NUMERIC_KINDS, check_count, check_memory, listing
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
 from simest.draws.layout import Layout
 from simest.draws.seeding import Stream, generator
 from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._problem.other_size import resized
 from simest.estimation._problem.problem import Batch, Problem
 from simest.estimation._problem.published import PublishedProblem, Source, read_moments, with_generator
 from simest.estimation._problem.statistics import Statistics
@@ -94,6 +96,29 @@ def _widened(design: Sample, observed: pd.Index, latent: pd.DataFrame) -> Sample
     return replace(
         design, endog=np.column_stack([design.endog, padding]), endog_form=form, holes=holes, missing=missing
     )
+
+
+def simulate_one(
+    problem: DataProblem, theta: Array, nobs: int | None, rng: np.random.Generator
+) -> Array | pd.Series | pd.DataFrame:
+    """Return one data set in the user's form, by default of the size of the fit's own."""
+    design = problem.simulated_design.sample
+    nobs = design.nobs if nobs is None else check_count(nobs, "nobs")
+    check_memory(nobs * design.endog[0].size, f"The data of nobs={nobs:,} rows", "Ask for fewer.")
+    # A simulator that draws for itself, and has no regressors, cannot be told how many rows to return.
+    has_own_size = problem.layout.own_generator and design.exog is None
+    if nobs != design.nobs and not has_own_size:
+        design = resized(problem.sample, nobs)
+    outcomes = Outcomes.in_design(problem, design, theta)
+    if nobs == design.nobs:
+        return outcomes.sample.endog_form.wrap(outcomes.fresh_sample(theta, rng).endog)
+    if not problem.rows_are_exchangeable:
+        raise ValueError(
+            'With shocks="rng" the simulator sets the length of a series or a panel itself, so nobs does not apply. '
+            "Declare its shocks with Normal() or Uniform()."
+        )
+    pooled = np.concatenate([outcomes.fresh_sample(theta, rng).endog for _ in range(math.ceil(nobs / design.nobs))])
+    return outcomes.sample.endog_form.wrap(pooled[np.sort(rng.choice(len(pooled), nobs, replace=False))])
 
 
 def simulated_by(problem: Problem, statistic: Callable[..., Any], theta: Array) -> PublishedProblem:

@@ -142,3 +142,26 @@ def test_a_dynamic_panel_with_attrition_is_unbiased():
     fit = simest.IndirectInference(y, DynamicPanel(), Within(), missing="mask", seed=1).fit()
     assert np.all(np.abs(fit.params - [0.6, 1.0]) < 3.5 * fit.bse)
     assert fit.moment_fit()["observed"]["L1"] < 0.35
+
+
+def test_a_share_observed_that_comes_from_the_regressors_needs_no_bootstrap():
+    rng = np.random.default_rng(0)
+    seen = (rng.random(400) < 0.6) * 1.0
+    y = seen * rng.normal(5.0, 1.0, 400)
+    model = simest.Model(lambda p, e, seen: seen * (p["mu"] + e), {"mu": 0.0})
+
+    def moments(y, seen):
+        return y / seen.mean()
+
+    fit = simest.SMM(y, model, moments, exog=seen, n_sim=50, seed=1).fit()
+    assert fit.cov_type == "robust"
+    standard_error = y[seen > 0].std() / np.sqrt(seen.sum())
+    assert fit.bse["mu"] == pytest.approx(standard_error, rel=0.05)
+    # An estimate from the outcomes is not held fixed, and without a simulator neither are the regressors.
+    assert (
+        simest.SMM(y, model, lambda y, seen: y / y.std(), exog=seen, n_sim=1, seed=1)
+        .fit({"mu": 3.0}, cov_reps=30)
+        .cov_type
+        == "bootstrap"
+    )
+    assert simest.Targets.from_data(y, moments, exog=seen, seed=1).se.iloc[0] == pytest.approx(standard_error, rel=0.12)

@@ -159,3 +159,12 @@ def test_whole_numbers_that_are_all_distinct_are_no_ids():
     model = simest.Model(lambda p, e: p["mu"] + 3e5 * e, {"mu": 4e5})
     fit = simest.SMM(y, model, lambda y: [y.mean()], groups=np.arange(400) // 2, seed=1).fit()
     assert fit.bse["mu"] == pytest.approx(y.std() / 20 * np.sqrt(1.1), rel=0.2)
+
+
+def test_weights_that_a_function_holds_itself_get_a_warning():
+    y, weights = np.random.default_rng(0).uniform(size=(2, 200))
+    estimator = simest.SMM(
+        y, simest.Model(lambda p, e: p["m"] + e, {"m": 0.0}), lambda y: [np.average(y, weights=weights)], seed=1
+    )
+    with pytest.warns(simest.exceptions.MomentWarning, match="sample_weights="):
+        estimator.fit()
