@@ -125,6 +125,13 @@ def _correlations(one: Array, other: Array) -> Array:
     return np.nan_to_num([x @ y / np.sqrt((x @ x) * (y @ y)) for x, y in pairs])
 
 
+def _shared_spread(one: Array, other: Array) -> Array:
+    """Return by what factor rows with a large variance in both raise the variance of each column's correlation."""
+    first = centred(one) ** 2
+    second = centred(other) ** 2
+    return np.nan_to_num(np.mean(first * second, axis=1) / (first.mean(axis=1) * second.mean(axis=1)))
+
+
 def _level_and_spread(endog: Array) -> Array:
     columns = endog.reshape(len(endog), -1)
     return np.column_stack([columns, np.abs(columns - columns.mean(axis=0))])
@@ -147,6 +154,9 @@ def _share_a_mean(problem: DataProblem, before: Array, after: Array, redrawn: Ar
         one = one.compress(redrawn, axis=0)
         other = other.compress(redrawn, axis=0)
     variance = np.full(one.shape[1], 1 / min(len(one), sample.n_groups))
+    if not sample.is_plain:
+        # Holes and weights give both simulations their large values in the same rows, so fewer rows count.
+        variance *= np.maximum(_shared_spread(one, other), 1)
     if problem.is_one_series:
         # Persistent series are correlated by chance. Their difference shows the persistence without any trend.
         difference = one - other
