@@ -38,6 +38,7 @@ class Stream(enum.IntEnum):
     MISSPECIFICATION = 24
     CALIBRATION = 30
     COUNTERFACTUAL = 31
+    REDRAWS = 32
 
 
 def resolve_seed(seed: Seed) -> int:

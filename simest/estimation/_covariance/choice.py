@@ -22,6 +22,7 @@ from simest.exceptions import MomentWarning
 from simest.inference.resampling import Scheme
 
 COV_TYPES = ("auto", *SANDWICHES, "bootstrap", "simulated")
+NOT_RESAMPLED = f"{TIED} They can be if it gets what it holds through sample_weights=, exog= or groups=."
 # Standard errors need no covariance of full rank, but they do need some units.
 _LEAST_UNITS = 10
 
@@ -79,7 +80,7 @@ def _automatic(problem: DataProblem) -> tuple[str, str]:
     if has_influence_functions(problem):
         return Dependence.declared_by(problem).kind, ""
     if not can_resample_data(problem):
-        return "simulated", TIED
+        return "simulated", NOT_RESAMPLED
     note = "" if problem.observed_contributions is None else HIDDEN_ESTIMATE
     if problem.is_one_series:
         return "simulated", note

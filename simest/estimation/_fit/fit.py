@@ -68,7 +68,8 @@ class Fit:
     `criterion` is the one that the search minimised. `control_cov` is the joint covariance of the statistics and the
     control variate, where that took replications to measure. `refusal` says why an adjustment was not made.
     `misspecification` is None if the covariance is the textbook one, whether or not another was wanted.
-    A fit `was_cut_short` if `max_evaluations` left anything undone.
+    A fit `was_cut_short` if `max_evaluations` left anything undone. It `depends_on_draws` if searches with other
+    draws showed more simulation noise than the formula.
     """
 
     final: Sandwich
@@ -81,6 +82,7 @@ class Fit:
     calibration: Calibration
     wants_misspecification: bool
     misspecification: Misspecification | None
+    depends_on_draws: bool
     control_cov: Array | None
     refusal: str
     converged: bool

@@ -8,7 +8,7 @@ import numpy as np
 
 from simest.estimation._covariance.parts import CalibrationEffects
 from simest.estimation._covariance.weights import Weights
-from simest.estimation._fit import misspecification
+from simest.estimation._fit import misspecification, redraws
 from simest.estimation._fit.adjustment import Adjusted, adjust
 from simest.estimation._fit.assessment import assess, calibrate, is_regular
 from simest.estimation._fit.fit import Assessment, Calibration, Fit, Misspecification, WarmStart
@@ -39,6 +39,13 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
         calibration = calibration.with_at_most(misspecification.effective_df(final, terms))
     if not options.is_adjusted:
         unadjusted = final
+    unseen_noise = None
+    allows_for_misfit = warm is None and options.misspecified is not False
+    if allows_for_misfit and redraws.is_formula_in_doubt(found, final, calibration.j_test, terms):
+        unseen_noise = redraws.unseen_noise(evaluator, found, unadjusted)
+    if unseen_noise is not None:
+        final = redraws.with_noise(final, unseen_noise)
+        unadjusted = redraws.with_noise(unadjusted, unseen_noise)
     # On a plateau there is no slope to follow, which is no minimum.
     is_plateau = unadjusted.rank == 0 and len(space.free) > 0
     return Fit(
@@ -52,6 +59,7 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
         calibration=calibration,
         wants_misspecification=wants_misspecification,
         misspecification=terms,
+        depends_on_draws=unseen_noise is not None,
         control_cov=adjusted.control_cov,
         refusal=adjusted.refusal,
         converged=found.best.converged and found.weights_settled and not is_plateau,

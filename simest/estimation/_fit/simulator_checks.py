@@ -88,24 +88,26 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
         _copy_rows(own_shocks, other_shocks, problem.model.burn + np.flatnonzero(~redrawn))
     (before,) = evaluator.datasets(theta, evaluator.part(1))
     after = simulate(other_shocks)
-    if np.array_equal(after, before) and np.ptp(before) > 0:
+    if np.array_equal(after, before, equal_nan=True) and np.nanmax(before) > np.nanmin(before):
         raise ValueError(
             "The simulated data do not change with the shocks, so the simulation noise cannot be known. Take the "
             'randomness from the second argument of the simulator, with shocks="rng" if it draws for itself. For a '
             "model without randomness, match simest.Targets.from_data(...) with SMM.from_moments."
         )
-    if not np.isfinite(after).all():
+    if not sample.admits(after):
         return False
+    # An outcome that is NaN counts as one more value.
+    changes = np.nan_to_num(after) - np.nan_to_num(before)
     if rows_have_own_shocks:
-        dependent = np.abs(after - before).compress(~redrawn, axis=0).max() > _CHANGED * before.std()
+        dependent = np.abs(changes).compress(~redrawn, axis=0).max() > _CHANGED * np.nanstd(before)
     else:
-        dependent = not sample.dynamic and _neighbours_correlate(after - before, sample)
+        dependent = not sample.dynamic and _neighbours_correlate(changes, sample)
     if not dependent:
         # Simulated rows of another number have no partners among the observed ones.
         return (
             evaluator.problem.simulates_likes and sample.exog is None and _share_a_mean(problem, before, after, redrawn)
         )
-    if not nearly_equal(simulate(own_shocks), before):
+    if not nearly_equal(np.nan_to_num(simulate(own_shocks)), np.nan_to_num(before)):
         raise ValueError(_UNSEEDED)
     _report_dependence(problem)
     return False
@@ -133,7 +135,7 @@ def _shared_spread(one: Array, other: Array) -> Array:
 
 
 def _level_and_spread(endog: Array) -> Array:
-    columns = endog.reshape(len(endog), -1)
+    columns = np.nan_to_num(endog).reshape(len(endog), -1)
     return np.column_stack([columns, np.abs(columns - columns.mean(axis=0))])
 
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from simest._utils.typing import Array
 from simest._utils.validation import listing
-from simest.estimation._covariance.resampling import TIED
+from simest.estimation._covariance.choice import NOT_RESAMPLED
 from simest.estimation._fit.fit import Fit
 from simest.estimation._fit.options import Options
 from simest.estimation._problem.problem import Problem
@@ -185,12 +185,12 @@ def few_groups(review: Review) -> SimestWarning | None:
 
 def variance_of_the_model(review: Review) -> SimestWarning | None:
     method = review.fit.noise.method
-    if method.name != "simulated" or method.note != TIED:
+    # Beside groups=, what the function holds is as a rule the same labels, and the summary's note is enough.
+    if method.note != NOT_RESAMPLED or review.problem.n_groups is not None:
         return None
     return MomentWarning(
-        "The moments function holds arrays or labels of its own, so the standard errors rest on the model's variance "
-        "and not on the data's. Pass those as sample_weights=, exog= or groups=, or accept that with "
-        'cov_type="simulated".'
+        "The moments function holds arrays of its own, so the standard errors rest on the model's variance and not on "
+        'that of the data. Pass those as sample_weights= or exog=, or accept this with cov_type="simulated".'
     )
 
 
@@ -239,6 +239,15 @@ def no_curvature(review: Review) -> SimestWarning | None:
     )
 
 
+def dependence_on_draws(review: Review) -> SimestWarning | None:
+    if not review.fit.depends_on_draws:
+        return None
+    return SimulationWarning(
+        "The model misses its moments so far that searches with other draws end far from this estimate. The standard "
+        "errors count their spread, roughly. Raise n_sim several times over; refine= does not help here."
+    )
+
+
 _CHECKS = (
     constant_moments,
     collinear_moments,
@@ -254,4 +263,5 @@ _CHECKS = (
     near_unit_root,
     refused_adjustment,
     no_curvature,
+    dependence_on_draws,
 )

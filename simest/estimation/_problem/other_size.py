@@ -9,7 +9,9 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
+from simest._data.form import Form
 from simest._data.sample import Sample
 from simest._data.trials import attempt
 from simest._utils.typing import Array
@@ -41,7 +43,16 @@ def resized(sample: Sample, nobs: int) -> Sample:
     if sample.groups is not None:
         groups = np.unique(copies * sample.n_groups + sample.groups[rows], return_inverse=True)[1]
     design = replace(sample.take(rows, groups), description=f"a data set of nobs={nobs:,} rows")
+    design = replace(
+        design, endog_form=_of_length(design.endog_form, nobs), exog_form=_of_length(design.exog_form, nobs)
+    )
     return design if sample.exog is not None else replace(design, weights=None)
+
+
+def _of_length(form: Form, nobs: int) -> Form:
+    if form.index is None or len(form.index) == nobs:
+        return form
+    return replace(form, index=pd.RangeIndex(nobs))
 
 
 def _in_order_of_units(sample: Sample) -> Array:

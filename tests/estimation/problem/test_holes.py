@@ -165,3 +165,22 @@ def test_a_share_observed_that_comes_from_the_regressors_needs_no_bootstrap():
         == "bootstrap"
     )
     assert simest.Targets.from_data(y, moments, exog=seen, seed=1).se.iloc[0] == pytest.approx(standard_error, rel=0.12)
+
+
+def test_nan_as_an_outcome_does_not_hide_a_time_series():
+    def simulate(p, e):
+        level = p["mu"] + np.convolve(e, np.ones(5), "same")
+        return np.where(level > -1, level, np.nan)
+
+    model = simest.Model(simulate, {"mu": 0.0})
+    estimator = simest.SMM(model.generate({"mu": 1.0}, 300, seed=0), model, lambda y: y, missing="keep", seed=1)
+    with pytest.warns(DataWarning, match="dynamic=True"):
+        estimator.fit()
+
+
+def test_shared_holes_are_no_regressors():
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random((600, 60)) < 0.03, rng.normal(size=(600, 60)), np.nan)
+    model = simest.Model(lambda p, e: p["mu"] + e, {"mu": 0.0}, shocks=simest.Normal(60))
+    fit = simest.SMM(y, model, lambda y: y, missing="mask", n_sim=1, seed=1).fit(weights="identity")
+    assert "conditional" not in str(fit.summary())

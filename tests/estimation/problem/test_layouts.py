@@ -172,6 +172,7 @@ def test_totals_cannot_be_matched_at_another_size():
 def test_a_simulator_with_a_size_of_its_own_fills_any_other():
     fit = simest.SMM(Y, agents(1000), lambda y: y, n_sim=1, seed=1).fit()
     assert fit.model.generate(fit.params, seed=1).shape == fit.simulate(seed=1).shape == (1000,)
+    assert fit.counterfactual(lambda y: y, {"mu": 0.0}).iloc[2]["estimate"] == pytest.approx(-fit.params["mu"])
     assert fit.simulate(nobs=2500, seed=1).nunique() == 2500
     with pytest.raises(ValueError, match="nobs=999 rows has shape"):
         simest.SMM(Y, agents(1000).copy_with(nobs=999), lambda y: y).fit()
