@@ -38,6 +38,8 @@ _MOST_ITERATIONS = 30
 # Later steps go on from this many of the best minima.
 _MINIMA_FOLLOWED = 5
 _STARTS_AGAINST_FALSE_MINIMUM = 6
+# A misfit of this many times its critical value shows in J whatever the covariance, and the summary then says so.
+_OUTRIGHT_REJECTION = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +205,7 @@ def _may_be_false_minimum(problem: Problem, options: Options, found: Estimate) -
     if found.criterion.misfit(point.moments) ** 2 <= critical_value:
         return False
     conditional = weighted_criterion(problem, found.weights, replace(found.noise, model=None), len(point.x))
-    return conditional.misfit(point.moments) ** 2 < 5 * critical_value
+    return conditional.misfit(point.moments) ** 2 < _OUTRIGHT_REJECTION * critical_value
 
 
 def _from_more_starts(evaluator: Evaluator, options: Options, found: Estimate) -> Estimate:

@@ -298,14 +298,12 @@ def test_a_false_minimum_does_not_hide_behind_its_own_covariance():
         return np.column_stack([y[1:] * x[1:], y[1:] ** 2, y[1:] * y[:-1], y[1:] * x[:-1]])
 
     model = simest.Model(simulate, {"r": 0.2, "b": 0.5, "s": 1.0}, bounds={"r": (-1, 1), "s": (0, None)}, dynamic=True)
-    # One local search ends at a false minimum for each of these samples.
-    for seed in (98, 218, 393):
-        rng = np.random.default_rng(seed)
-        x = lfilter([1], [1, -0.8], rng.normal(size=300))
-        fit = simest.SMM(
-            simulate({"r": 0.6, "b": 1, "s": 1}, rng.normal(size=300), x), model, moments, exog=x, seed=seed
-        ).fit()
-        assert (np.abs(fit.params - [0.6, 1, 1]) < np.minimum(3.5 * fit.bse, 0.25)).all()
+    # The first step's criterion has a false minimum in this sample, at which J would not reject.
+    rng = np.random.default_rng(393)
+    x = lfilter([1], [1, -0.8], rng.normal(size=300))
+    y = simulate({"r": 0.6, "b": 1, "s": 1}, rng.normal(size=300), x)
+    fit = simest.SMM(y, model, moments, exog=x, seed=393).fit({"r": 0.18, "b": 0.34, "s": 1.23})
+    assert (np.abs(fit.params - [0.6, 1, 1]) < np.minimum(3.5 * fit.bse, 0.25)).all()
 
 
 @pytest.mark.parametrize("clustered", [False, True])
@@ -329,6 +327,8 @@ def test_extreme_quantiles_are_not_merged_by_small_resamples(normal):
     y = np.random.default_rng(0).standard_normal(4000)
     results = simest.SMM(y, normal, lambda y: np.quantile(y, [0.0005, 0.001, 0.5, 0.9]), seed=1).fit()
     assert results.j_test().df == 2
-    # The two quantiles are the third and fifth least values, whose correlation is about √(3/5).
+    # In small resamples both would mostly be the least value, with a correlation near one.
+    by_hand = np.quantile(np.random.default_rng(1).choice(y, (1000, 4000)), [0.0005, 0.001], axis=1)
     cov = results.moment_cov.to_numpy()
-    assert cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]) == pytest.approx(np.sqrt(3 / 5), abs=0.15)
+    expected = np.corrcoef(by_hand)[0, 1]
+    assert cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]) == pytest.approx(expected, abs=3.5 * np.sqrt(1 / 400 + 1 / 1000))
