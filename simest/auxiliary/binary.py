@@ -124,6 +124,15 @@ class Logit(Auxiliary):
     -----
     For the control variate, the innovations are the rows' standard normal errors. With a random effect there
     are two columns: the group's effect, then the row's error.
+
+    Examples
+    --------
+    >>> import simest
+    >>> import numpy as np, pandas as pd
+    >>> x = pd.DataFrame({"const": 1.0, "age": np.linspace(-1, 1, 500)})
+    >>> model = simest.models.Probit()
+    >>> y = model.generate({"const": 0.2, "age": 1.0}, exog=x, seed=0)
+    >>> estimator = simest.IndirectInference(y, model, simest.auxiliary.Logit(), exog=x, seed=1)
     """
 
     match = "score"
@@ -256,6 +265,15 @@ class LinearProbability(Auxiliary):
     References
     ----------
     Calzolari, Di Iorio and Fiorentini (1999), section 5.8.
+
+    Examples
+    --------
+    >>> import simest
+    >>> import numpy as np, pandas as pd
+    >>> x = pd.DataFrame({"const": 1.0, "age": np.linspace(-1, 1, 500)})
+    >>> model = simest.models.Probit()
+    >>> y = model.generate({"const": 0.2, "age": 1.0}, exog=x, seed=0)
+    >>> estimator = simest.IndirectInference(y, model, simest.auxiliary.LinearProbability(), exog=x, seed=1)
     """
 
     takes_weights = True

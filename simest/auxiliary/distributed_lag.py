@@ -38,6 +38,13 @@ class DistributedLag(Auxiliary):
     References
     ----------
     Calzolari, Di Iorio and Fiorentini (1999), section 5.7.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.StochasticVolatility()
+    >>> returns = model.generate({"intercept": 0.0, "phi": 0.9, "sigma2": 0.2}, nobs=1000, seed=0)
+    >>> estimator = simest.IndirectInference(returns, model, simest.auxiliary.DistributedLag(), seed=1)
     """
 
     lags: int

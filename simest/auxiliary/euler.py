@@ -55,6 +55,13 @@ class Euler(Auxiliary):
     References
     ----------
     Calzolari, Di Iorio and Fiorentini (1999), sections 5.3 to 5.5.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.CIR(dt=0.25)
+    >>> rate = model.generate({"mu": 5.0, "kappa": 0.8, "sigma2": 0.2}, nobs=400, seed=0)
+    >>> estimator = simest.IndirectInference(rate, model, simest.auxiliary.Euler(0.5), seed=1)
     """
 
     lags = 1

@@ -79,6 +79,15 @@ class Within(Auxiliary):
     """The within regression of a panel on its first lag: ``L1`` and the residual variance ``sigma2``.
 
     It is free of the individual effects, but biased in short panels. Indirect inference removes the bias.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.DynamicPanel()
+    >>> panel = model.generate({"phi": 0.5, "sigma2": 1.0}, nobs=(200, 6), seed=0)
+    >>> estimator = simest.IndirectInference(panel, model, simest.auxiliary.Within(), seed=1)
+    >>> list(estimator.fit().moment_fit().index)
+    ['L1', 'sigma2']
     """
 
     takes_weights = True

@@ -98,6 +98,15 @@ class OLS(Regression):
 
     As in statsmodels, no constant is added. Without `exog` the only regressor is a constant. For a binary
     outcome the coefficients determine the variance, so it is left out.
+
+    Examples
+    --------
+    >>> import simest
+    >>> import numpy as np
+    >>> x = np.column_stack([np.ones(500), np.linspace(-1, 1, 500)])
+    >>> censored = simest.Model(lambda p, e, x: np.maximum(x @ p["beta"] + e, 0), {"beta": [0.0, 0.0]})
+    >>> y = censored.generate({"beta": [0.5, 1.0]}, exog=x, seed=0)
+    >>> estimator = simest.IndirectInference(y, censored, simest.auxiliary.OLS(), exog=x, seed=1)
     """
 
     def _design(self, sample: Sample) -> tuple[Array, Array]:
@@ -139,6 +148,13 @@ class VAR(Regression):
     -----
     Where the estimator has `exog`, its columns are regressors too. A series whose mean dwarfs its variation is
     measured from its observed mean, which changes only the intercepts.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.Model(lambda p, e: p["sd"] * e, {"sd": 1.0}, shocks=simest.Normal(2), dynamic=True)
+    >>> y = model.generate({"sd": 2.0}, nobs=500, seed=0)
+    >>> estimator = simest.IndirectInference(y, model, simest.auxiliary.VAR(1), seed=1)
     """
 
     lags: int
@@ -255,6 +271,15 @@ class AR(VAR):
     Notes
     -----
     As for `VAR`, the columns of `exog` are regressors too, and a large level is subtracted.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.ARMA(0, 1)
+    >>> y = model.generate({"const": 0.0, "ma.L1": 0.5, "sigma2": 1.0}, nobs=500, seed=0)
+    >>> estimator = simest.IndirectInference(y, model, simest.auxiliary.AR(2), seed=1)
+    >>> list(estimator.fit().moment_fit().index)
+    ['const', 'L1', 'L2', 'sigma2']
     """
 
     def _labels(self, sample: Sample, extra: list[str]) -> list[str]:

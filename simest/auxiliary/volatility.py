@@ -128,6 +128,13 @@ class GARCH(QuasiLikelihood):
     References
     ----------
     Bollerslev (1986), Generalized autoregressive conditional heteroskedasticity, Journal of Econometrics 31.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.StochasticVolatility()
+    >>> returns = model.generate({"intercept": 0.0, "phi": 0.9, "sigma2": 0.2}, nobs=1000, seed=0)
+    >>> estimator = simest.IndirectInference(returns, model, simest.auxiliary.GARCH(), seed=1)
     """
 
     statistic_names = ["omega", "alpha", "beta"]  # noqa: RUF012
@@ -162,6 +169,13 @@ class VolatilityFilter(QuasiLikelihood):
     The filter takes the log variance to be normal given the past, and updates its mean and variance by a
     five-point Gauss-Hermite rule. The approximation biases its own estimates; indirect inference removes that
     bias. The returns are divided by their observed root mean square.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.StochasticVolatility()
+    >>> returns = model.generate({"intercept": 0.0, "phi": 0.9, "sigma2": 0.2}, nobs=1000, seed=0)
+    >>> estimator = simest.IndirectInference(returns, model, simest.auxiliary.VolatilityFilter(), seed=1)
     """
 
     statistic_names = ["mean", "phi", "sigma2"]  # noqa: RUF012

@@ -88,6 +88,8 @@ class PseudoRandom(_RandomRows):
 class Antithetic(_RandomRows):
     """Pairs of data sets, of which the second has the first one's shocks transformed.
 
+    Their simulation noise partly cancels. `n_sim` must be even.
+
     Parameters
     ----------
     transform : Transform
@@ -163,6 +165,9 @@ class _Sequence(Scheme):
 
 class Sobol(_Sequence):
     """Sobol points, one for each row, ``draws="sobol"``.
+
+    They fill the space of the shocks more evenly than random points, and so leave less simulation noise in statistics
+    that are smooth in the shocks.
 
     Parameters
     ----------

@@ -58,6 +58,14 @@ class Normal(Shock):
         The shocks of one row. The simulator gets shape ``(nobs,)`` by default, and else ``(nobs, size)``.
     per : {"row", "group"}
         With ``"group"`` there is one draw for each of the estimator's `groups`, repeated in all its rows.
+
+    Examples
+    --------
+    >>> import simest
+    >>> shocks = {"firm": simest.Normal(per="group"), "worker": simest.Normal()}
+    >>> model = simest.Model(lambda p, e: p["sd"] * e["firm"] + e["worker"], {"sd": 1.0}, shocks=shocks)
+    >>> model.generate({"sd": 0.5}, groups=["a", "a", "b"], seed=0).shape
+    (3,)
     """
 
     def _random(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -76,6 +84,13 @@ class Uniform(Shock):
         The shocks of one row. The simulator gets shape ``(nobs,)`` by default, and else ``(nobs, size)``.
     per : {"row", "group"}
         With ``"group"`` there is one draw for each of the estimator's `groups`, repeated in all its rows.
+
+    Examples
+    --------
+    >>> import numpy as np, simest
+    >>> spells = simest.Model(lambda p, u: -p["mean"] * np.log(u), {"mean": 1.0}, shocks=simest.Uniform())
+    >>> round(spells.generate({"mean": 5.0}, nobs=10_000, seed=0).mean())
+    5
     """
 
     _centre = 0.5

@@ -37,7 +37,14 @@ class Transform(ABC):
 
 @dataclass(frozen=True)
 class Negate(Transform):
-    """Change every sign. This gains nothing for a statistic that is even in the shocks."""
+    """Change every sign. This gains nothing for a statistic that is even in the shocks.
+
+    Examples
+    --------
+    >>> import numpy as np, simest
+    >>> simest.draws.Negate()(np.array([1.0, 2.0, 3.0, 4.0])).tolist()
+    [-1.0, -2.0, -3.0, -4.0]
+    """
 
     requires = "symmetry"
 
@@ -48,12 +55,22 @@ class Negate(Transform):
 
 @dataclass(frozen=True)
 class AlternateSigns(Transform):
-    """Change the sign of every other block of shocks, from the first on (AV3).
+    """Change the sign of every other block of shocks, from the first on.
 
     Parameters
     ----------
     block : int
         The number of consecutive shocks that share a sign.
+
+    References
+    ----------
+    Abadir and Paruolo (2008), On efficient simulations in dynamic models, method AV3.
+
+    Examples
+    --------
+    >>> import numpy as np, simest
+    >>> simest.draws.AlternateSigns()(np.array([1.0, 2.0, 3.0, 4.0])).tolist()
+    [-1.0, 2.0, -3.0, 4.0]
     """
 
     block: int = 1
@@ -70,12 +87,16 @@ class AlternateSigns(Transform):
 
 @dataclass(frozen=True)
 class RotatePairs(Transform):
-    """Rotate consecutive pairs of normal shocks (AV1). An odd last shock stays as it is.
+    """Rotate consecutive pairs of normal shocks. An odd last shock stays as it is.
 
     Parameters
     ----------
     angle : float
         The angle in radians.
+
+    References
+    ----------
+    Abadir and Paruolo (2008), On efficient simulations in dynamic models, method AV1.
     """
 
     angle: float = math.pi / 4
@@ -137,7 +158,18 @@ class RandomSigns(Transform):
 
 @dataclass(frozen=True)
 class Reverse(Transform):
-    """Reverse the order of the shocks (AV2)."""
+    """Reverse the order of the shocks.
+
+    References
+    ----------
+    Abadir and Paruolo (2008), On efficient simulations in dynamic models, method AV2.
+
+    Examples
+    --------
+    >>> import numpy as np, simest
+    >>> simest.draws.Reverse()(np.array([1.0, 2.0, 3.0, 4.0])).tolist()
+    [4.0, 3.0, 2.0, 1.0]
+    """
 
     requires = "nothing"
 

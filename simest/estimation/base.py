@@ -51,16 +51,19 @@ if TYPE_CHECKING:
 _PARAMETERS = """exog : array_like, optional
         Regressors. Simulations reuse them, and the standard errors are conditional on them.
     groups : array_like or str, optional
-        The cluster or panel unit of each row, or the name of the column or index level that holds it.
+        The cluster or panel unit of each row, or the name of the column or index level that holds it. The standard
+        errors are clustered by it.
     time : array_like or str, optional
         The period of each row, likewise. The rows are sorted by group and time. By default the index gives the order.
     n_sim : int
-        The simulated data sets of each evaluation. Their draws must fit in half of the available memory.
+        The data sets that are simulated at each parameter vector. With pseudo-random draws they add 1 / `n_sim` to
+        every variance. Their draws must fit in half of the available memory.
     draws : str or simest.draws.Scheme
-        ``"pseudo"``, ``"sobol"``, ``"halton"``, ``"antithetic"``, ``"alternating"``, ``"rotation"``,
-        ``"reversal"``, ``"permutation"``, or a scheme.
+        How the shocks are drawn. ``"pseudo"`` draws them independently. ``"sobol"`` and ``"halton"`` spread them
+        evenly. ``"antithetic"``, ``"alternating"``, ``"rotation"``, ``"reversal"`` and ``"permutation"`` make pairs of
+        data sets whose noise partly cancels; see `simest.draws.Antithetic`.
     seed : int or Generator, optional
-        By default fresh entropy, which ``results.seed`` records.
+        Fixes the shocks. By default it is fresh, and ``results.seed`` records it.
     missing : {"raise", "drop", "mask", "keep"}
         What NaN in `endog` means. ``"mask"``: the holes are given, and every simulated data set gets the same ones.
         ``"keep"``: NaN is an outcome, which the simulator produces itself. Under both, a contribution that is NaN
@@ -68,7 +71,20 @@ _PARAMETERS = """exog : array_like, optional
         ends of a series.
     sample_weights : array_like or str, optional
         The sampling weight of each row, or the name of their column. They are applied to contributions. A function
-        of other statistics receives them in a parameter named `weights`."""
+        of other statistics receives them in a parameter named `weights`.
+
+    Raises
+    ------
+    TypeError
+        If `model` is no `Model`, or the statistics are neither a function nor an auxiliary model.
+    ValueError
+        If the data hold NaN that `missing` does not allow, can be read in two ways, or give moments that are not
+        finite. The message names the cause.
+
+    Warns
+    -----
+    DataWarning
+        If rows were put in time order, or the data seem to hold a code for missing values."""
 
 
 def documented(cls: type) -> type:
@@ -81,22 +97,23 @@ def documented(cls: type) -> type:
 class SimulatedEstimator:
     """The base of the estimators: it finds the parameters whose simulated statistics match the observed ones.
 
+    Most users want `SMM`, `IndirectInference` or `QMCMD`. All of them estimate with `fit`.
+
     Parameters
     ----------
     endog : array_like
         The outcomes, a row for each observation.
     model : Model
+        Your simulator, wrapped in `Model`, or one of `simest.models`.
     auxiliary : Auxiliary or callable, optional
-        A plug-in or a moments function. By default the model's own.
+        What is matched: an auxiliary model or a moments function. By default the model's own.
     match : {"params", "score"}, optional
-        Whether the plug-in's estimates or its score are matched. By default the plug-in's own choice.
+        As for `IndirectInference`.
     {parameters}
 
     Notes
     -----
-    With G the derivative of the simulated statistics and W the weights, L = (G'WG)^-1 G'W and
-
-        Cov(params) = L (Cov_data + Cov_simulation) L'.
+    `fit` gives the criterion and the covariance.
 
     Examples
     --------
@@ -166,13 +183,20 @@ class SimulatedEstimator:
         formula : str
             As in statsmodels, such as ``"resp ~ age + smoke"``.
         data : DataFrame
+            The columns that the formula names.
         model : Model
+            Your simulator, wrapped in `Model`, or one of `simest.models`.
         *args, **options
             The estimator's other arguments. `groups`, `time` and `sample_weights` may name a column or an index level.
 
         Returns
         -------
         SimulatedEstimator
+
+        Raises
+        ------
+        ValueError
+            If the formula names no column of `data`, or a column holds dates or numbers as text outside ``C(...)``.
         """
         endog, exog, groups = from_formula(formula, data, options.pop("groups", None), options.get("missing", "raise"))
         time = formula_labels(data, options.pop("time", None), "time")
@@ -202,6 +226,9 @@ class SimulatedEstimator:
     ) -> Results:
         """Estimate the parameters.
 
+        With the shocks held fixed, the estimate minimises the criterion ``r' W r``. Here r is the observed statistics
+        less their mean in the simulated data sets, and W is set by `weights`. The defaults suit most fits.
+
         Parameters
         ----------
         start : mapping, optional
@@ -213,17 +240,22 @@ class SimulatedEstimator:
             A mapping gives independent ``(value, standard error)`` by name. An earlier fit, of simest or
             statsmodels, gives those of its parameters that the model has, with their whole covariance.
         constraints : str, Constraint or list of them, optional
-            Such as ``"a + b = 1"`` or ``"a <= b"``.
+            Linear ones as text, such as ``"a + b = 1"`` or ``"a <= b"``, and others as a `Constraint`.
         weights : {"auto", "optimal", "model", "diagonal", "identity", "iterated"} or matrix
             ``"optimal"`` inverts the covariance of the observed statistics, and ``"model"`` their covariance in data
-            simulated at a first estimate. ``"auto"`` is optimal unless the moments are so many or so heavy-tailed
-            that it is biased, and then takes the model's. ``"iterated"`` repeats the second step of ``"optimal"``
-            until the estimate settles, which matters only where the covariance depends on the parameters.
+            simulated at a first estimate. ``"diagonal"`` divides each squared misfit by its variance, and
+            ``"identity"`` leaves it in its own units. ``"auto"`` is optimal unless the moments are so many or so
+            heavy-tailed that it is biased, and then takes the model's. ``"iterated"`` repeats the second step of
+            ``"optimal"`` until the estimate settles, which matters only where the covariance depends on the
+            parameters.
         misspecified : {"auto", True, False}
             Whether the standard errors allow for a model that misses its moments (Hall and Inoue 2003).
             ``"auto"`` does so if J rejects at 5%.
         cov_type : {"auto", "robust", "hac", "cluster", "bootstrap", "simulated"}, HAC or simest.inference.Scheme
-            ``"auto"`` takes the sandwich that suits the data if the statistics have contributions, and else the
+            How the noise of the observed statistics is measured. The first three use their contributions, a value for
+            each row: ``"robust"`` for independent rows, ``"hac"`` for a time series, and ``"cluster"`` for `groups`.
+            ``"bootstrap"`` resamples the data, and ``"simulated"`` takes data sets from the fitted model.
+            ``"auto"`` takes the formula that suits the data if the statistics have contributions, and else the
             bootstrap, or for a time series the simulated covariance. A scheme, such as ``CircularBlock(50)``,
             asks for a bootstrap of that kind.
         cov_reps : int, optional
@@ -233,14 +265,16 @@ class SimulatedEstimator:
             Remove simulation noise with the auxiliary model's own simulator. True estimates the coefficient on
             the control, and ``"unit"`` fixes it at one as Calzolari et al. (1999) do.
         refine : int
-            Simulate this many more data sets at the estimate, and take one linear step.
+            Simulate this many more data sets at the estimate, and take one linear step. The result is about as
+            precise as with ``n_sim + refine`` data sets throughout.
         n_starts : int
             The number of local searches. The first is from `start`, the others from screened points that
             fill the bounds.
         optimizer : str or callable, optional
             A method of `scipy.optimize.minimize` or `scipy.optimize.least_squares`, one of
             ``"differential_evolution"``, ``"dual_annealing"`` and ``"direct"``, or a function
-            ``optimizer(fun, x0, bounds=...)`` that returns the minimiser or an object with it in ``.x``.
+            ``optimizer(fun, x0, bounds=...)`` that returns the minimiser or an object with it in ``.x``. By default
+            the library's own search runs, which needs no derivatives and allows for steps.
         max_evaluations : int, optional
             The most parameter vectors at which to solve or simulate the model; those in `log` are free. A search that
             needs more returns its best point so far, with a warning and ``converged=False``.
@@ -257,6 +291,54 @@ class SimulatedEstimator:
         Returns
         -------
         Results
+            Print its `Results.summary` first.
+
+        Raises
+        ------
+        ValueError
+            If an option is invalid or names no parameter, a value lies outside its bounds, the moments are fewer than
+            the free parameters or not finite at the start, or `log` belongs to another fit. An exception in your own
+            functions reaches you as it is.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the search found no minimum, or ran out of evaluations. Try other starts, or `n_starts`.
+        IdentificationWarning
+            If the moments do not determine some parameters, or another minimum fits about as well.
+        BoundaryWarning
+            If the estimate is on a bound, where the intervals do not hold. Use `Results.pmc_conf_set`.
+        MomentWarning
+            If moments are constant, collinear or mostly empty, or optimal weights were asked for and are biased.
+        SimulationWarning
+            If the simulator or its noise does not behave as the method assumes.
+        DataWarning
+            If there are few groups, or a series is too persistent for normal intervals.
+
+        Notes
+        -----
+        With G the derivative of the simulated statistics, and ``L = inv(G' W G) G' W``, the covariance is::
+
+            Cov(params) = L (Cov_data + Cov_simulation + Cov_calibration) L'
+
+        The J test asks whether r is larger than those sources of noise explain. If it is, the model is misspecified,
+        and the covariance also counts the curvature of the statistics and the noise of G and W.
+
+        References
+        ----------
+        Hall and Inoue (2003), The large sample behaviour of the generalized method of moments estimator in misspecified
+        models, Journal of Econometrics 114.
+
+        Examples
+        --------
+        >>> import numpy as np, simest
+        >>> model = simest.Model(lambda p, e: (1 - p["tax"]) * np.exp(p["mu"] + e / 2), {"mu": 0.0, "tax": 0.0})
+        >>> net_wage = model.generate({"mu": 3.0, "tax": 0.3}, nobs=2000, seed=0)
+        >>> estimator = simest.SMM(net_wage, model, np.log, seed=1)
+        >>> estimator.fit(fixed={"tax": 0.3}).bse.round(2).tolist()
+        [0.01, nan]
+        >>> estimator.fit(calibrated={"tax": (0.3, 0.05)}).bse.round(2).tolist()
+        [0.07, 0.05]
         """
         problem = self._problem
         outside = Calibrated.of(calibrated, problem.model)

@@ -29,15 +29,29 @@ from simest.models.vectors import Values
 class SMM(SimulatedEstimator):
     """The simulated method of moments.
 
+    `fit` finds the parameters at which the moments of simulated data come closest to those of the observed data. Use
+    `from_moments` for published moments, or for those of several data sets.
+
     Parameters
     ----------
     endog : array_like
         The outcomes, a row for each observation.
     model : Model
+        Your simulator, wrapped in `Model`, or one of `simest.models`.
     moments : callable
-        ``moments(endog)``, or ``moments(endog, exog)`` where there is `exog`, returns ``(nobs, m)``
-        contributions or ``(m,)`` statistics of any kind. Labels are kept and matched by name.
+        ``moments(endog)``, or ``moments(endog, exog)`` where there is `exog`, is called on observed and simulated data
+        alike. It returns ``(nobs, m)`` contributions, a row for each observation, whose means are matched; or ``(m,)``
+        statistics of any kind, such as medians. Either may be an array, a dict or a frame, and labels are matched by
+        name. A time series may lose leading rows to lags, and a panel may return a row for each group. A parameter
+        named `weights` or `groups` receives the rows' sampling weights or groups.
     {parameters}
+
+    References
+    ----------
+    McFadden (1989), A method of simulated moments for estimation of discrete response models without numerical
+    integration, Econometrica 57.
+
+    Duffie and Singleton (1993), Simulated moments estimation of Markov models of asset prices, Econometrica 61.
 
     Examples
     --------
@@ -112,10 +126,19 @@ class SMM(SimulatedEstimator):
         n_sim : int
             The calls of `simulate_moments`, each with its own generator, that every evaluation averages.
         seed : int or Generator, optional
+            Fixes the generators. By default it is fresh, and ``results.seed`` records it.
 
         Returns
         -------
         SMM
+            Call its `fit`.
+
+        Raises
+        ------
+        TypeError
+            If `moments` are `Targets` and `cov` is given, or they are not and it is not.
+        ValueError
+            If `cov` does not fit the moments, or all their standard errors are zero.
 
         Examples
         --------
@@ -155,18 +178,30 @@ class SMM(SimulatedEstimator):
 
 @documented
 class IndirectInference(SimulatedEstimator):
-    """Indirect inference (Gourieroux, Monfort and Renault 1993), and score matching (Gallant and Tauchen 1996).
+    """Indirect inference: match the estimates of a simpler, auxiliary model.
+
+    The auxiliary model, such as a regression, need not be true. It is fitted to observed and to simulated data, and
+    `fit` finds the parameters at which the two sets of estimates come closest. Any bias of the auxiliary estimator is
+    the same on both sides, and cancels.
 
     Parameters
     ----------
     endog : array_like
         The outcomes, a row for each observation.
     model : Model
+        Your simulator, wrapped in `Model`, or one of `simest.models`.
     auxiliary : Auxiliary, optional
-        The auxiliary model. A built-in model has its own.
+        One of `simest.auxiliary`, where `Statsmodels` wraps any model of statsmodels. A built-in model has its own.
     match : {"params", "score"}, optional
-        Whether the auxiliary estimates or the auxiliary score are matched. By default the plug-in's own choice.
+        ``"params"`` refits the auxiliary model to each simulated data set. ``"score"`` fits it to the observed data
+        only, and matches its first-order conditions, which is faster. By default the auxiliary model chooses.
     {parameters}
+
+    References
+    ----------
+    Gourieroux, Monfort and Renault (1993), Indirect inference, Journal of Applied Econometrics 8.
+
+    Gallant and Tauchen (1996), Which moments to match?, Econometric Theory 12.
 
     Examples
     --------
@@ -183,7 +218,10 @@ class IndirectInference(SimulatedEstimator):
 
 @documented
 class QMCMD(SimulatedEstimator):
-    """Quasi-Monte Carlo minimum distance (Forneron 2019).
+    """Quasi-Monte Carlo minimum distance: match statistics with evenly spread shocks.
+
+    The criterion is that of `SMM` or `IndirectInference`. The shocks come from Sobol points, which fill their space
+    more evenly than random ones, so that one simulated data set leaves little noise if the statistics are smooth.
 
     A cross-section or a short panel gets one scrambled Sobol point for each row or unit. A time series is
     simulated as `nobs` short paths, one for each point, which needs a built-in model or a `MarkovModel`.
@@ -193,11 +231,16 @@ class QMCMD(SimulatedEstimator):
     endog : array_like
         The outcomes, a row for each observation.
     model : Model
+        Your simulator, wrapped in `Model`, or one of `simest.models`.
     auxiliary : Auxiliary or callable, optional
-        A plug-in or a moments function. For a time series, moments of L lags return ``nobs - L`` rows.
+        An auxiliary model or a moments function. For a time series, moments of L lags return ``nobs - L`` rows.
     match : {"params", "score"}, optional
         As for `IndirectInference`. Short paths match parameters only.
     {parameters}
+
+    References
+    ----------
+    Forneron (2019), A scrambled method of moments.
 
     Examples
     --------

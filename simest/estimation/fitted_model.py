@@ -91,6 +91,7 @@ class FittedModel(Estimates):
         nobs : int, optional
             The number of rows, as in ``Model(nobs=)``. By default that of the fit's own simulations.
         seed : int or Generator, optional
+            Fixes the shocks. By default they are fresh.
 
         Returns
         -------
@@ -149,6 +150,8 @@ class FittedModel(Estimates):
         They rest on differences of 1.5 standard errors, and so hold for discrete outcomes. With k such parameters the
         model is solved at 2k + 1 points for each scenario.
 
+        The simulated data have the sampling weights of the observed ones, and under ``missing="mask"`` their holes.
+
         Examples
         --------
         >>> import simest
@@ -185,7 +188,19 @@ class FittedModel(Estimates):
     def plot_data(
         self, ax: Axes | Sequence[Axes] | None = None, *, n_sim: int = 5, seed: int | np.random.Generator | None = None
     ) -> Figure:
-        """Plot the observed data against `n_sim` simulated data sets, and return the figure."""
+        """Plot the observed data against `n_sim` simulated data sets, and return the figure.
+
+        A time series is drawn as paths, and other data as distribution functions, in a panel for each outcome.
+
+        Parameters
+        ----------
+        ax : Axes or list of Axes, optional
+            Where to draw, one for each panel. By default a new figure is made.
+        n_sim : int
+            The number of data sets, simulated at the estimate.
+        seed : int or Generator, optional
+            By default the fit's.
+        """
         base = self._base("plot_data")
         problem = base.data("plot_data").remembering_solutions()
         rng = generator(self._seed(seed), Stream.SIMULATE)

@@ -37,7 +37,14 @@ _USELESS_STANDARD_ERROR = 10
 
 
 class Results(FittedModel):
-    """The results of `SimulatedEstimator.fit`.
+    """The results of a fit. Printing them shows the `summary`.
+
+    - Estimates: `params`, `bse`, `conf_int`, `cov_params`, `to_frame`.
+    - Tests: `j_test`, `t_test`, `wald_test`; in small samples `bootstrap`, `pmc_test`, `pmc_conf_set`.
+    - Diagnostics: `moment_fit`, `identification`, `sensitivity`, `profile`, `check`, and the plots.
+    - Uses: `counterfactual`, `delta_method`, `simulate`, `save`.
+
+    Methods that simulate raise a ValueError on results from `load`, which hold neither data nor functions.
 
     Attributes
     ----------
@@ -88,12 +95,19 @@ class Results(FittedModel):
         Parameters
         ----------
         reps : int
+            The simulated data sets, at least 20. With 200, a coverage has a standard error of 1.5 points.
         seed : int or Generator, optional
+            Fixes the random numbers. By default it is fresh, and the result records it.
 
         Returns
         -------
         simest.estimation.Check
             With `passed`, `j_size`, `bias` and `coverage`. Its printout gives a remedy for what fails.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is not identified, or the fit is `SMM.from_moments`, which cannot simulate data.
         """
         return check.check(self._base("check"), reps, resolve_seed(seed))
 
@@ -113,11 +127,14 @@ class Results(FittedModel):
         Parameters
         ----------
         reps : int
+            The number of replications.
         scheme : str or simest.inference.Scheme, optional
-            ``"parametric"``, ``"iid"``, ``"cluster"``, ``"moving"``, ``"circular"`` or ``"stationary"``. The
+            ``"parametric"`` simulates data at the estimate. ``"iid"`` resamples rows, ``"cluster"`` groups, and
+            ``"moving"``, ``"circular"`` and ``"stationary"`` blocks of consecutive rows. The
             default follows the fit: rows, groups, or for a time series circular blocks of the contributions
             (parametric if there are none, or if a score is matched).
         seed : int or Generator, optional
+            Fixes the random numbers. By default it is fresh, and the result records it.
         n_jobs : int
             Worker processes. The result does not depend on them.
         steps : int, optional
@@ -125,11 +142,17 @@ class Results(FittedModel):
         client : distributed.Client, optional
             Run on this Dask cluster.
         progress : bool, optional
+            By default a bar appears for long work.
 
         Returns
         -------
         simest.inference.BootstrapResults
             With `bse`, `bias`, `conf_int()` and `j_test()`.
+
+        Warns
+        -----
+        ReplicationWarning
+            If replications fail. The result counts and lists them.
 
         Notes
         -----
@@ -137,6 +160,11 @@ class Results(FittedModel):
         `misspecified` they keep their misfit (Lee 2014), and only J is recentred. What the
         fit measured with replications of its own (a bootstrap or simulated covariance, a scheme's noise) is
         reused and not measured again.
+
+        References
+        ----------
+        Lee (2014), Asymptotic refinements of a misspecification-robust bootstrap for generalized method of moments
+        estimators, Journal of Econometrics 178.
         """
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
         base = self._base("bootstrap")
@@ -171,6 +199,11 @@ class Results(FittedModel):
         Returns
         -------
         HypothesisTest
+
+        Raises
+        ------
+        ValueError
+            If `null` names no parameter, or a value lies outside its bounds.
         """
         base = self._base("bootstrap_test")
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
@@ -188,8 +221,9 @@ class Results(FittedModel):
         client: Client | None = None,
         progress: bool | None = None,
     ) -> HypothesisTest:
-        """Compare the data's distance from the model under the null with that of simulated data.
+        """Run a pivotal Monte Carlo (PMC) test, which needs no large sample.
 
+        It ranks the data's distance from the model under the null among those of data sets simulated under the null.
         The test is exact if the null fixes every parameter. The printout says which guarantee holds.
 
         Parameters
@@ -206,11 +240,20 @@ class Results(FittedModel):
         -------
         HypothesisTest
 
+        Raises
+        ------
+        ValueError
+            If `null` names no parameter, or a value lies outside its bounds.
+
         Notes
         -----
         The statistic is the optimally weighted criterion, minimised over the parameters that the null leaves
         free. It needs no identification of the tested parameters. It also rejects a model that misses its
         over-identifying moments.
+
+        References
+        ----------
+        Kiviet (2012), Monte Carlo simulation for econometricians, chapter 6.
         """
         base = self._base("pmc_test")
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
@@ -236,6 +279,7 @@ class Results(FittedModel):
         Parameters
         ----------
         name : str
+            An estimated parameter.
         alpha : float
             The set has the level 1 − alpha.
         grid : array_like, optional
@@ -284,9 +328,12 @@ class Results(FittedModel):
     def profile(self, name: str, values: ArrayLike | None = None) -> pd.DataFrame:
         """Minimise the criterion over the other parameters, at each of some values of one.
 
+        A flat profile shows weak identification. Each value costs a search.
+
         Parameters
         ----------
         name : str
+            An estimated parameter.
         values : array_like, optional
             By default 15 values within three standard errors of the estimate, and within the bounds.
 
@@ -308,7 +355,17 @@ class Results(FittedModel):
     def plot_profiles(
         self, names: str | Sequence[str] | None = None, ax: Axes | Sequence[Axes] | None = None
     ) -> Figure:
-        """Plot the `profile` of some or all free parameters, and return the figure."""
+        """Plot the `profile` of some or all free parameters, and return the figure.
+
+        Under optimal weights, a dashed line marks the 95% interval that the criterion implies.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The parameters; by default all that are free.
+        ax : Axes or list of Axes, optional
+            Where to draw, one for each panel. By default a new figure is made.
+        """
         if names is None:
             names = self._record.free
         elif isinstance(names, str):
@@ -326,11 +383,17 @@ def load(path: str | os.PathLike[str]) -> Results:
     Parameters
     ----------
     path : path
+        A file that this or an earlier release saved.
 
     Returns
     -------
     Results
         With the estimates, covariance, tests, diagnostics and summary. Methods that simulate raise an error,
         because the file holds neither data nor functions.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no saved fit, or has a later release's format.
     """
     return Results(storage.read(path))

@@ -140,6 +140,11 @@ class Targets:
         Returns
         -------
         Targets
+
+        Raises
+        ------
+        ValueError
+            If the data hold NaN that `missing` does not allow, or the moments are not finite.
         """
         if isinstance(moments, type):
             raise TypeError(f"Pass an instance of the plug-in, such as {moments.__name__}(...), and not its class.")

@@ -73,7 +73,10 @@ class Scheme(abc.ABC):
 
 @dataclass(frozen=True)
 class IID(Scheme):
-    """Draw rows with replacement, for independent observations."""
+    """Draw rows with replacement, for independent observations.
+
+    Pass it, or ``"iid"``, as the `scheme` of a bootstrap.
+    """
 
     name: ClassVar[str] = "iid"
 
@@ -87,7 +90,10 @@ class IID(Scheme):
 
 @dataclass(frozen=True)
 class Cluster(Scheme):
-    """Draw whole groups with replacement. A group that is drawn twice counts as two groups."""
+    """Draw whole groups with replacement. A group that is drawn twice counts as two groups.
+
+    Pass it, or ``"cluster"``, as the `scheme` of a bootstrap.
+    """
 
     name: ClassVar[str] = "cluster"
 
@@ -172,6 +178,10 @@ class MovingBlock(_Blocks):
     Notes
     -----
     Rows near the ends are drawn less often than the others. `CircularBlock` avoids that.
+
+    References
+    ----------
+    Politis and White (2004), Automatic block-length selection for the dependent bootstrap, Econometric Reviews 23.
     """
 
     name: ClassVar[str] = "moving"

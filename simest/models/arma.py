@@ -54,6 +54,15 @@ class ARMA(StationaryBuiltIn):
     -----
     Paths start in the stationary distribution. The default auxiliary model is an AR(p) if q = 0, and else an
     autoregression with p + q + 1 + floor(nobs^(1/4)) lags.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.ARMA(1, 1)
+    >>> y = model.generate({"const": 0.0, "ar.L1": 0.5, "ma.L1": 0.3, "sigma2": 1.0}, nobs=500, seed=0)
+    >>> results = simest.IndirectInference(y, model, seed=1).fit()
+    >>> list(results.params.index)
+    ['const', 'ar.L1', 'ma.L1', 'sigma2']
     """
 
     is_smooth = True

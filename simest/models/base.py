@@ -35,7 +35,10 @@ NORMAL = Normal()
 
 
 class Model(Copyable):
-    """A model that can be simulated.
+    """A model that can be simulated: a function from parameters and shocks to data.
+
+    The library draws the shocks once and holds them fixed, so that the simulated data change only with the
+    parameters. Pass the model to `SMM`, `IndirectInference` or `QMCMD`.
 
     Parameters
     ----------
@@ -56,7 +59,8 @@ class Model(Copyable):
         once for each parameter vector, however many data sets follow, so `simulate` must not write into the solution.
         Either function may raise `NoSolution`.
     shocks : Normal, Uniform, dict of them, or "rng"
-        What `simulate` receives. ``"rng"`` passes a `numpy.random.Generator` in the same state at every
+        What `simulate` receives: by default one standard normal for each row, and ``Normal(k)`` gives k.
+        ``"rng"`` passes a `numpy.random.Generator` in the same state at every
         evaluation.
     nobs : int, optional
         The rows of a simulated data set, if they are not those of the data. Any `exog`, `groups` and holes are
@@ -111,6 +115,16 @@ class Model(Copyable):
     >>> model = simest.Model(simulate, start={"mu": 0.0, "sigma": 1.0}, bounds={"sigma": (0, None)})
     >>> model.generate({"mu": 2.0, "sigma": 0.5}, nobs=100, seed=1).shape
     (100,)
+
+    A model that is solved first, here for the wage above which a job is taken:
+
+    >>> def solve(params):
+    ...     return {"reservation": params["benefit"] / (1 - params["tax"])}
+    >>> def takes_job(solution, shocks):
+    ...     return shocks > solution["reservation"]
+    >>> search = simest.Model(takes_job, {"benefit": 0.2, "tax": 0.3}, solve=solve, shocks=simest.Uniform())
+    >>> float(search.generate({"benefit": 0.35, "tax": 0.3}, nobs=5000, seed=1).mean().round(1))
+    0.5
     """
 
     is_smooth: bool | None = None
@@ -190,6 +204,7 @@ class Model(Copyable):
         exog, groups : array_like, optional
             As for the estimators.
         seed : int or Generator, optional
+            Fixes the shocks. By default they are fresh.
 
         Returns
         -------

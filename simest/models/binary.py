@@ -47,6 +47,7 @@ class Binary(BuiltIn):
         formula : str
             As in statsmodels, such as ``"resp ~ age + smoke"``.
         data : DataFrame
+            The columns that the formula names.
         **options
             Arguments of `simest.IndirectInference`. `groups` may name a column or an index level.
 
@@ -88,6 +89,14 @@ class Probit(Binary):
     Notes
     -----
     The default auxiliary model is the score of a logit.
+
+    Examples
+    --------
+    >>> import simest, statsmodels.api as sm
+    >>> votes = sm.datasets.anes96.load_pandas().data
+    >>> results = simest.models.Probit.from_formula("vote ~ selfLR", votes, seed=1).fit()
+    >>> list(results.params.index)
+    ['Intercept', 'selfLR']
     """
 
     def start_values(self, sample: Sample, known: Mapping[str, float]) -> Array:
@@ -106,6 +115,15 @@ class RandomEffectsLogit(Binary):
     -----
     The default auxiliary model is the score of `simest.auxiliary.Logit` with a random effect on a grid. That
     of Calzolari et al. (1999) is ``LinearProbability(random_effect=True)``.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, simest
+    >>> model = simest.models.RandomEffectsLogit()
+    >>> design = {"exog": pd.DataFrame({"const": np.ones(1000)}), "groups": np.repeat(np.arange(200), 5)}
+    >>> y = model.generate({"const": 0.5, "sigma2": 1.0}, seed=0, **design)
+    >>> list(simest.IndirectInference(y, model, seed=1, **design).fit().params.index)
+    ['const', 'sigma2']
     """
 
     _random_effect = True

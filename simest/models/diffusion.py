@@ -168,6 +168,18 @@ _DOC = """{title}
     -----
     Simulated paths start at the first observation, and those of `generate` at ``mu``. The default auxiliary
     model is `simest.auxiliary.Euler`.{more}
+
+    References
+    ----------
+    {reference}
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.{name}(dt=0.25)
+    >>> rate = model.generate(dict(mu=5.0, kappa=0.8, {volatility}), nobs=400, seed=0)
+    >>> simest.IndirectInference(rate, model, seed=1).fit().converged
+    True
     """
 _POSITIVE = """ Where zero is within about eight standard deviations of a sub-step, the
     step turns lognormal with the same mean and variance. Paths thus stay positive and finite, also where the
@@ -179,6 +191,9 @@ class OrnsteinUhlenbeck(Diffusion):
         title="The Ornstein-Uhlenbeck process (Vasicek 1977), with parameters ``mu``, ``kappa`` and ``sigma2``.",
         equation="dy = kappa (mu - y) dt + sqrt(sigma2) dW",
         more="",
+        reference="Vasicek (1977), Journal of Financial Economics 5.",
+        name="OrnsteinUhlenbeck",
+        volatility="sigma2=1.0",
     )
     _gamma = 0.0
     is_smooth = True
@@ -194,6 +209,9 @@ class CIR(Diffusion):
         title="The square-root process (Cox, Ingersoll and Ross 1985), with ``mu``, ``kappa`` and ``sigma2``.",
         equation="dy = kappa (mu - y) dt + sqrt(sigma2 y) dW",
         more=_POSITIVE,
+        reference="Cox, Ingersoll and Ross (1985), Econometrica 53.",
+        name="CIR",
+        volatility="sigma2=0.2",
     )
     _gamma = 0.5
     first_shocks = NORMAL
@@ -209,5 +227,8 @@ class CKLS(Diffusion):
         title="The diffusion of Chan et al. (1992), with parameters ``mu``, ``kappa``, ``gamma`` and ``sigma2``.",
         equation="dy = kappa (mu - y) dt + sqrt(sigma2) y^gamma dW",
         more=_POSITIVE,
+        reference="Chan, Karolyi, Longstaff and Sanders (1992), Journal of Finance 47.",
+        name="CKLS",
+        volatility="gamma=0.7, sigma2=0.2",
     )
     _gamma = None

@@ -105,6 +105,15 @@ class DynamicTobit(Latent):
     Notes
     -----
     The default auxiliary model is an AR(1) of the censored series.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.DynamicTobit(lower=0.0)
+    >>> y = model.generate({"intercept": 0.3, "phi": 0.5, "sigma2": 1.0}, nobs=500, seed=0)
+    >>> results = simest.IndirectInference(y, model, seed=1).fit()
+    >>> list(results.params.index)
+    ['intercept', 'phi', 'sigma2']
     """
 
     is_smooth = True
@@ -187,6 +196,15 @@ class StochasticVolatility(Latent):
     The default auxiliary model is the score of `simest.auxiliary.VolatilityFilter`; that of
     `simest.auxiliary.GARCH` is faster and less precise. `QMCMD` needs a finite number of lags, and
     uses `simest.auxiliary.DistributedLag`.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.StochasticVolatility()
+    >>> y = model.generate({"intercept": 0.0, "phi": 0.9, "sigma2": 0.2}, nobs=1000, seed=0)
+    >>> results = simest.IndirectInference(y, model, seed=1).fit()
+    >>> list(results.params.index)
+    ['intercept', 'phi', 'sigma2']
     """
 
     is_smooth = True

@@ -37,6 +37,15 @@ class DynamicPanel(BuiltIn):
     References
     ----------
     Gourieroux, Phillips and Yu (2010), Indirect inference for dynamic panel models, Journal of Econometrics 157.
+
+    Examples
+    --------
+    >>> import simest
+    >>> model = simest.models.DynamicPanel()
+    >>> y = model.generate({"phi": 0.5, "sigma2": 1.0}, nobs=(200, 6), seed=0)
+    >>> results = simest.IndirectInference(y, model, seed=1).fit()
+    >>> list(results.params.index)
+    ['phi', 'sigma2']
     """
 
     is_smooth = True

@@ -29,6 +29,11 @@ class Region:
         ``margins(theta)`` returns an array with no negative entry inside the region.
     description : str
         Completes "the model must be ...", such as ``"stationary"``.
+
+    Examples
+    --------
+    >>> import numpy as np, simest
+    >>> stationary = simest.models.Region(lambda theta: np.array([1 - theta[0] - theta[1]]), "stationary")
     """
 
     margins: Callable[[Array], Array]

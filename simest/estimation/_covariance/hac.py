@@ -28,11 +28,14 @@ _ROWS_WITHOUT_BIAS = 500
 
 @dataclass(frozen=True)
 class HAC:
-    """A covariance robust to autocorrelation, for ``fit(cov_type=HAC(...))``. ``"hac"`` means ``HAC()``.
+    """A heteroskedasticity and autocorrelation consistent covariance, for time series.
+
+    Pass it as ``fit(cov_type=HAC(...))``. ``"hac"`` means ``HAC()``.
 
     Parameters
     ----------
     kernel : {"bartlett", "parzen", "quadratic-spectral"}
+        How the weight of an autocovariance falls with its lag. The first is that of Newey and West (1987).
     lags : int, optional
         The bandwidth less one, as `maxlags` in statsmodels. By default it is chosen from the data.
     prewhiten : bool, optional
@@ -45,6 +48,15 @@ class HAC:
     dependence reaches. It is the largest 2 b r(b) over the moments and b = 1, 2, 4, ..., where r(b) is the
     correlation of adjacent sums of b rows and counts only if significant, so very weak dependence can be missed.
     There are at least 2 (n / 100)^(2/9) lags.
+
+    References
+    ----------
+    Andrews (1991), Heteroskedasticity and autocorrelation consistent covariance matrix estimation, Econometrica 59.
+
+    Examples
+    --------
+    >>> import simest
+    >>> newey_west = simest.HAC(lags=4)
     """
 
     kernel: str = "bartlett"

@@ -27,7 +27,7 @@ _LARGEST_BIAS_RATIO = 0.35
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Check(Printout):
-    """How the fit's estimates, intervals and J behave in data simulated at the estimate.
+    """How a fit's estimates, intervals and J behave in simulated data, as `Results.check` returns it.
 
     Attributes
     ----------
@@ -42,6 +42,7 @@ class Check(Printout):
     problems : list of str
         What failed, each with a remedy.
     reps, seed : int
+        The data sets behind the figures, and the seed that repeats them.
     """
 
     bias: pd.Series

@@ -27,7 +27,10 @@ _MATCHED_BY_CONSTRUCTION = 1e-9
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Identification(Printout):
-    """The conditioning of the Jacobian, with moments in standard errors and columns of unit length.
+    """How well the moments tell the parameters apart, as `Results.identification` returns it.
+
+    It describes the derivative of the moments, with those in standard errors and each parameter's column of unit
+    length. A direction is a joint move of the parameters, and its singular value is the moments' response.
 
     Attributes
     ----------

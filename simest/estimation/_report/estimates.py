@@ -147,12 +147,35 @@ class Estimates(ABC):
         return self.to_frame(alpha)[["lower", "upper"]]
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row for each parameter: estimate, standard error, test, interval and simulation share."""
+        """Return a row for each parameter: estimate, standard error, test, interval and simulation share.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``estimate``, ``std_err``, ``z``, ``pvalue``, ``lower``, ``upper`` and
+            ``simulation_share``. The test is that the parameter is zero.
+        """
         table = contrasts.coefficient_table(self._record.params, self._bse, self._record.names, alpha, self._dfs)
         return table.assign(simulation_share=self.simulation_share)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the table of estimates, with how they were made and any faults found."""
+        """Return the table of estimates, with how they were made and any faults found.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        simest.estimation.Summary
+            It prints as text, and has ``as_latex()`` and ``as_html()``. Its notes repeat the fit's warnings.
+        """
         return summarise(self._record, self.to_frame(alpha), self._dfs, alpha)
 
     def t_test(self, r_matrix: contrasts.Restrictions) -> contrasts.ContrastTest:
@@ -182,6 +205,22 @@ class Estimates(ABC):
         Returns
         -------
         HypothesisTest
+
+        Raises
+        ------
+        ValueError
+            If a restriction cannot be read, or names no parameter.
+
+        Examples
+        --------
+        >>> import numpy as np, simest
+        >>> model = simest.Model(lambda p, e: p["mu"] + p["sigma"] * e, {"mu": 0.0, "sigma": 1.0})
+        >>> y = model.generate({"mu": 1.0, "sigma": 2.0}, nobs=5000, seed=0)
+        >>> results = simest.SMM(y, model, lambda y: np.column_stack([y, y**2]), seed=1).fit()
+        >>> results.wald_test("mu = 0, sigma = 1").df
+        2
+        >>> results.wald_test(lambda p: p["mu"] / p["sigma"] - 1).pvalue < 0.01
+        True
         """
         return contrasts.wald_test(self._record, r_matrix)
 
@@ -199,22 +238,48 @@ class Estimates(ABC):
         Returns
         -------
         DataFrame
+            A row for each value of the function, with its estimate, standard error, test and interval.
 
         Raises
         ------
         ValueError
             If the function gives different values at the same parameters.
+
+        Examples
+        --------
+        >>> import numpy as np, simest
+        >>> model = simest.Model(lambda p, e: p["mu"] + p["sigma"] * e, {"mu": 0.0, "sigma": 1.0})
+        >>> y = model.generate({"mu": 1.0, "sigma": 2.0}, nobs=5000, seed=0)
+        >>> results = simest.SMM(y, model, lambda y: np.column_stack([y, y**2]), seed=1).fit()
+        >>> results.delta_method(lambda p: {"ratio": p["mu"] / p["sigma"]})["estimate"].round(1).tolist()
+        [0.5]
         """
         values, _, gradients, labels = contrasts.linearise(self._record, function)
         bse = contrasts.standard_errors(self._record, gradients)
         return contrasts.coefficient_table(values, bse, labels, alpha, self._record.reference.dfs(gradients))
 
     def j_test(self) -> HypothesisTest:
-        """Test the over-identifying restrictions. The test holds under any weights."""
+        """Test whether the model misses the moments by more than chance would: the J test.
+
+        The statistic is the optimally weighted criterion at its minimum. In large samples it is chi-squared, with as
+        many degrees of freedom as there are more moments than free parameters. It holds under any weights.
+
+        Returns
+        -------
+        simest.inference.HypothesisTest
+            A small ``pvalue`` rejects the model; `moment_fit` then shows where. It is NaN if the model is just
+            identified or the search did not converge, and ``note`` says why.
+
+        References
+        ----------
+        Hansen (1982), Large sample properties of generalized method of moments estimators, Econometrica 50.
+        """
         return diagnostics.j_test(self._record)
 
     def sensitivity(self, standardize: bool = False, *, to: Literal["moments", "fixed"] = "moments") -> pd.DataFrame:
         """Return the derivative of each estimate, in the rows, with respect to what the fit took as given.
+
+        A large entry says that the estimate rests on that moment or value, and would suffer from an error in it.
 
         Parameters
         ----------
@@ -227,6 +292,13 @@ class Estimates(ABC):
         Returns
         -------
         DataFrame
+
+        References
+        ----------
+        Andrews, Gentzkow and Shapiro (2017), Measuring the sensitivity of parameter estimates to estimation moments,
+        Quarterly Journal of Economics 132.
+
+        Jørgensen (2023), Sensitivity to calibrated parameters, Review of Economics and Statistics 105.
         """
         check_choice(standardize, "standardize", (True, False))
         check_choice(to, "to", ("moments", "fixed"))
@@ -262,27 +334,70 @@ class Estimates(ABC):
         """Return the derivative of all parameters with respect to held ones, which takes simulations."""
 
     def precision_loss(self) -> pd.DataFrame:
-        """Return each standard error's relative rise if a moment is dropped, infinite if identification is lost."""
+        """Return how much each standard error would rise without each moment.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter and a column for each moment. 0.2 is a rise by a fifth, and infinity means that
+            the parameter would not be identified.
+        """
         return diagnostics.precision_loss(self._record, self._bse)
 
     def identification(self) -> diagnostics.Identification:
-        """Return the rank and conditioning of the scaled Jacobian, with the weak directions named."""
+        """Measure how well the moments tell the parameters apart, near the estimate.
+
+        Returns
+        -------
+        simest.estimation.Identification
+            The rank and conditioning of the scaled `jacobian`, and the parameters of each weak direction.
+        """
         return diagnostics.identification(self._record)
 
     def plot_moments(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
-        """Plot each moment's ``t`` of `moment_fit` within its band, and return the figure."""
+        """Plot each moment's ``t`` of `moment_fit` within its band, and return the figure.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+        alpha : float
+            A true model leaves each moment outside the band with this probability.
+        """
         return plots.moment_fit(diagnostics.moment_fit(self._record), alpha, ax)
 
     def plot_sensitivity(self, ax: Axes | None = None) -> Figure:
-        """Plot the standardised `sensitivity`, and return the figure."""
+        """Plot the standardised `sensitivity`, and return the figure.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+        """
         return plots.sensitivity(self.sensitivity(standardize=True).loc[self._record.free], ax)
 
     def plot_search(self, ax: Axes | Sequence[Axes] | None = None) -> Figure:
-        """Plot the criterion and each free parameter along the search, and return the figure."""
+        """Plot the criterion and each free parameter along the search, and return the figure.
+
+        Parameters
+        ----------
+        ax : Axes or list of Axes, optional
+            Where to draw, one for each panel. By default a new figure is made.
+        """
         return plots.search(self._record.path, self._record.names, self._record.free, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the numbers and text of the fit to a JSON file, atomically. `simest.load` reads it."""
+        """Write the numbers and text of the fit to a JSON file, atomically. `simest.load` reads it.
+
+        Parameters
+        ----------
+        path : path
+            An existing file is replaced.
+
+        Notes
+        -----
+        The file holds neither data nor functions. To simulate again, repeat the fit with its `seed`.
+        """
         storage.write(self._record, path)
 
     def __repr__(self) -> str:

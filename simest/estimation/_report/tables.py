@@ -28,11 +28,14 @@ def number(value: float) -> str:
 class Summary:
     """Tables that print as text, display as HTML in a notebook, and export to LaTeX.
 
+    `Results.summary` and `compare` return one.
+
     Attributes
     ----------
     title : str
-    tables : list of statsmodels.iolib.table.SimpleTable
+        The heading.
     notes : list of str
+        The remarks under the tables. Change either before you export.
     """
 
     def __init__(self, title: str, blocks: list[tuple[list[str] | None, list[list[str]]]], notes: list[str]) -> None:
