@@ -27,6 +27,8 @@ _SKEWNESS = 0.3
 _BIAS = 0.35
 _SKEWNESS_OF_J = 0.45
 _FEW_INDEPENDENT_PERIODS = 14
+# The gap between two series is as persistent as each of them, up to a chance factor of about this.
+_SLACK_OF_GAPS = 1.5
 # So many of the slowest cycles of each series test the HAC estimate.
 _SLOW_CYCLES = 4
 
@@ -66,7 +68,7 @@ def read_signs(
     influences = _standardised(np.array([sensitivity @ one for one in sums]))
     n_overidentifying = len(sandwich.criterion.metric) - sandwich.rank
     effective_units = math.inf if dependence.kind == "hac" else _effective_units(influences)
-    is_persistent = problem.is_one_series and _independent_periods(problem) < _FEW_INDEPENDENT_PERIODS
+    is_persistent = problem.is_one_series and _is_persistent(problem.sample.endog, simulated)
     bias, skewness_of_j = _leverage_terms(sums, sandwich)
     effective_df = np.median([data.effective_df, *(estimate.effective_df for _, estimate in simulated)])
     has_slow_part = dependence.kind == "hac" and _misses_slow_part(problem, sensitivity, data, simulated, level)
@@ -140,13 +142,21 @@ def _leverage_terms(sums: list[Array], sandwich: Sandwich) -> tuple[float, float
     return float(np.abs(bias).max()), float(np.sqrt(np.mean(skewness**2)))
 
 
-def _independent_periods(problem: DataProblem) -> float:
+def _is_persistent(endog: Array, simulated: list[SimulatedSet]) -> bool:
+    """Tell whether the series is near a unit root. A trend only looks so, and cancels against a simulated series."""
+    if _independent_periods(endog) >= _FEW_INDEPENDENT_PERIODS:
+        return False
+    gaps = [_independent_periods(endog - other) for other, _ in simulated if other.shape == endog.shape]
+    return not gaps or bool(np.median(gaps) < _SLACK_OF_GAPS * _FEW_INDEPENDENT_PERIODS)
+
+
+def _independent_periods(endog: Array) -> float:
     """Return how many independent observations would give the most persistent series' mean as exactly."""
-    series = problem.sample.endog.reshape(problem.nobs, -1)
+    series = endog.reshape(len(endog), -1)
     series = np.nan_to_num(series - np.nanmean(series, axis=0))
     variation = np.maximum(np.sum(series * series, axis=0), np.finfo(float).tiny)
     autocorrelation = max(np.max(np.sum(series[1:] * series[:-1], axis=0) / variation), 0.0)
-    return problem.nobs * (1 - autocorrelation) / (1 + autocorrelation)
+    return len(endog) * (1 - autocorrelation) / (1 + autocorrelation)
 
 
 def _misses_slow_part(
