@@ -1,4 +1,4 @@
-"""The noise at the minimum as it is measured, and the reference distributions that suit the sample's size."""
+"""The noise at the minimum as it is measured, and what speaks against formulas and optimal weights."""
 
 from __future__ import annotations
 
@@ -9,23 +9,19 @@ from functools import partial
 
 import numpy as np
 
-from simest._utils.linalg import positive_part, whiten
+from simest._utils.linalg import positive_part
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.parts import Covariance
 from simest.estimation._covariance.weights import too_many_moments
-from simest.estimation._fit.adjustment import Adjusted
-from simest.estimation._fit.fit import Assessment, Calibration, WarmStart
-from simest.estimation._fit.j_test import JTest
-from simest.estimation._fit.linear_replications import LinearReplications, Outcomes
-from simest.estimation._fit.options import Options
+from simest.estimation._fit.fit import Assessment, WarmStart
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
-from simest.estimation._fit.signs import Signs, SimulatedSet, read_signs, signs_of_influences
+from simest.estimation._fit.small_samples.j_test import JTest
+from simest.estimation._fit.small_samples.linear_replications import LinearReplications
+from simest.estimation._fit.small_samples.signs import Signs, SimulatedSet, read_signs, signs_of_influences
 from simest.estimation._fit.steps import Estimate, weighted_criterion
 from simest.estimation._problem.evaluator import Evaluator
-from simest.estimation._report.reference import Reference
-from simest.estimation._report.worst_case import WorstCase
 
 # The contributions of at most so many simulated data sets are examined, and of fewer once they hold so many rows.
 _MOST_SETS = 5
@@ -190,72 +186,3 @@ def _fault_of_weights(evaluator: Evaluator, found: Estimate, assessment: Assessm
     if bias > _BIAS:
         return f"optimal weights have a bias of about {bias:.1f} standard deviations"
     return f"estimating optimal weights raises the error by {rmse_ratio - 1:.0%}"
-
-
-def calibrate(
-    evaluator: Evaluator,
-    options: Options,
-    noise: Noise,
-    assessment: Assessment,
-    adjusted: Adjusted,
-    warm: WarmStart | None,
-) -> Calibration:
-    """Choose the reference distributions for the final estimate: measured ones if it was replicated, else t and F."""
-    final = adjusted.sandwich
-    problem = evaluator.problem
-    whitener = noise.whiten(final.moment_cov.total).matrix
-    j_test = JTest(final, whitener, assessment.covariance_df, WorstCase(problem.scales_without_correlations))
-    if warm is not None and not warm.is_complete:
-        earlier = warm.fit.calibration
-        if earlier.j_test.replicated is not None:
-            j_test = replace(j_test, covariance_df=noise.data.df)
-        return Calibration(j_test, earlier.reference, earlier.inflation)
-    if assessment.replications is None:
-        return Calibration(j_test, Reference(_formula_df(evaluator, noise, assessment.signs)))
-    n_sets = plain_sets(options, noise, adjusted.refusal)
-    outcomes = assessment.replications.outcomes(final.moment_cov.simulation, n_sets)
-    # A covariance that the user named stays as its formula has it; only the critical values follow the replications.
-    inflation = _inflation(outcomes) if options.cov_type == "auto" else None
-    covs = outcomes.covs if inflation is None else inflation @ outcomes.covs @ inflation.T
-    reference = Reference(problem.n_units - 1, outcomes.errors, covs)
-    j_test = replace(j_test, covariance_df=noise.data.df, replicated=outcomes.j_statistics)
-    return Calibration(j_test, reference, inflation)
-
-
-def plain_sets(options: Options, noise: Noise, refusal: str) -> int | None:
-    """Return the number of data sets behind the simulated mean, if it is a mean of plain likes of the data."""
-    if not noise.has_plain_draws:
-        return None
-    if refusal:
-        return noise.n_sim
-    return None if options.control_variate else noise.n_sim + options.refine
-
-
-def _formula_df(evaluator: Evaluator, noise: Noise, signs: Signs) -> float:
-    """Return the degrees of freedom of t: the effective number of independent groups or rows, less one."""
-    if evaluator.problem.known_covariance is not None:
-        return noise.data.effective_df
-    if noise.method.name not in ("robust", "cluster", "bootstrap") or evaluator.data_problem.is_one_series:
-        return math.inf
-    problem = evaluator.data_problem
-    if problem.sample.groups is None or noise.method.name == "robust":
-        return problem.nobs - 1
-    if math.isfinite(signs.effective_units):
-        return max(signs.effective_units - 1, 1)
-    # Without contributions the sizes must serve, as if the rows of a group were all alike.
-    variances = np.bincount(problem.sample.groups).astype(float) ** 2
-    return max(variances.sum() ** 2 / (variances @ variances) - 1, 1)
-
-
-def _inflation(outcomes: Outcomes) -> Array | None:
-    """Widen the directions in which the replications spread further than they report, and than chance explains."""
-    reported = outcomes.covs.mean(axis=0)
-    whitener = whiten(reported).matrix
-    errors = outcomes.errors @ whitener.T
-    ratios, directions = np.linalg.eigh(errors.T @ errors / len(errors))
-    # Two standard errors beyond the edge of Marchenko and Pastur's law, which chance alone reaches.
-    chance = (1 + (math.sqrt(len(whitener) - 1) + math.sqrt(2)) / math.sqrt(len(errors))) ** 2
-    if not np.any(ratios > chance):
-        return None
-    stretch = np.where(ratios > chance, np.sqrt(ratios) - 1, 0.0)
-    return np.eye(len(reported)) + reported @ whitener.T @ (directions * stretch) @ directions.T @ whitener

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 from simest._utils.typing import Array
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.weights import Weights
-from simest.estimation._fit.j_test import JTest
-from simest.estimation._fit.linear_replications import LinearReplications
 from simest.estimation._fit.sandwich import Sandwich
-from simest.estimation._fit.signs import Signs
+from simest.estimation._fit.small_samples.j_test import JTest
+from simest.estimation._fit.small_samples.linear_replications import LinearReplications
+from simest.estimation._fit.small_samples.signs import Signs
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._report.reference import Reference
 from simest.estimation._search.minimum import Minimum
@@ -29,14 +29,14 @@ class Assessment:
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Distributions:
     """The reference distributions of a fit. `inflation` is a matrix A that turns a covariance V into A V A'."""
 
     j_test: JTest
     reference: Reference
     inflation: Array | None = None
 
-    def with_at_most(self, df: float) -> Calibration:
+    def with_at_most(self, df: float) -> Distributions:
         """Return these distributions with no more degrees of freedom for t than `df`."""
         return replace(self, reference=replace(self.reference, df=min(self.reference.df, df)))
 
@@ -79,7 +79,7 @@ class Fit:
     criterion: Criterion
     noise: Noise
     assessment: Assessment
-    calibration: Calibration
+    distributions: Distributions
     wants_misspecification: bool
     misspecification: Misspecification | None
     depends_on_draws: bool
@@ -93,7 +93,7 @@ class Fit:
 
     @property
     def j_test(self) -> JTest:
-        return self.calibration.j_test
+        return self.distributions.j_test
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     names = final.space.names
     j_test = fit.j_test
     j_statistic = j_test.statistic() if j_test.df else 0.0
-    reference = fit.calibration.reference
+    reference = fit.distributions.reference
     value = fit.criterion.value
     calibration = final.moment_cov.calibration
     minima = [[*end.theta, value(end.point.moments), end.n_starts, end.converged] for end in fit.minima]

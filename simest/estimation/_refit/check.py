@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from simest._utils.validation import check_count, listing
-from simest.estimation._fit.assessment import plain_sets
-from simest.estimation._fit.linear_replications import LinearReplications
+from simest.estimation._fit.critical_values import plain_sets
+from simest.estimation._fit.small_samples.linear_replications import LinearReplications
 from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._report.reference import critical_values
@@ -91,9 +91,9 @@ def check(base: Refitter, reps: int, seed: int) -> Check:
         simulation = final.moment_cov.simulation
         outcomes = replications.outcomes(simulation, plain_sets(base.options, noise, fit.refusal))
         covs = outcomes.covs
-        if fit.calibration.inflation is not None:
-            covs = fit.calibration.inflation @ covs @ fit.calibration.inflation.T
-        margins = critical_values(_LEVEL, fit.calibration.reference.dfs(np.eye(len(base.theta))))
+        if fit.distributions.inflation is not None:
+            covs = fit.distributions.inflation @ covs @ fit.distributions.inflation.T
+        margins = critical_values(_LEVEL, fit.distributions.reference.dfs(np.eye(len(base.theta))))
         covers = np.abs(outcomes.errors) <= margins * np.sqrt(covs.diagonal(axis1=1, axis2=2))
     pvalues = np.array([fit.j_test.pvalue(statistic) for statistic in outcomes.j_statistics])
     j_size = float(np.mean(pvalues <= _LEVEL)) if np.isfinite(pvalues).all() else math.nan

@@ -231,7 +231,7 @@ def _misfit_of_population(base: Refitter, seed: int) -> Array:
 
 
 def _warn_if_misfit_matters(fit: Fit) -> None:
-    textbook = replace(fit.final, corrected_cov=None).inflated(fit.calibration.inflation).cov.total.diagonal()
+    textbook = replace(fit.final, corrected_cov=None).inflated(fit.distributions.inflation).cov.total.diagonal()
     ratios = np.sqrt(fit.final.cov.total.diagonal()[textbook > 0] / textbook[textbook > 0])
     if np.any(np.abs(np.log(ratios)) > np.log(_MISFIT_MATTERS)):
         warn(

@@ -18,8 +18,8 @@ from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._covariance.weights import Weights
-from simest.estimation._fit.j_test import hotelling_factor
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
+from simest.estimation._fit.small_samples.j_test import hotelling_factor
 from simest.estimation._problem.evaluator import Evaluator
 
 # With fewer usable replications than this share, they do not describe the estimator.

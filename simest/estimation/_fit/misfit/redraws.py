@@ -16,8 +16,8 @@ from simest._utils.linalg import positive_part, quadratic_forms, sample_covarian
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._fit.fit import Misspecification
-from simest.estimation._fit.j_test import JTest
 from simest.estimation._fit.sandwich import Sandwich
+from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.steps import Estimate
 from simest.estimation._problem.evaluator import Evaluator, OutOfEvaluations
 from simest.estimation._search.descent import Accuracy

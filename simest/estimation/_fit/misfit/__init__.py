@@ -1,0 +1,1 @@
+"""Inference for a model that misses its moments."""
