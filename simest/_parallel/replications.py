@@ -20,8 +20,9 @@ from simest._parallel.progress import progress_bar
 from simest._parallel.task_warnings import WarningKind, caught_warnings, warn_again
 from simest._parallel.threads import single_threaded
 from simest._parallel.workers import Pool, Workers
+from simest._utils.memory import check_memory
 from simest._utils.typing import Array
-from simest._utils.validation import check_count, check_memory, warn
+from simest._utils.validation import check_count, warn
 from simest.draws.seeding import generator
 from simest.exceptions import ReplicationWarning
 

@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 from simest._utils.frames import as_pandas
-from simest._utils.memory import check_memory as check_memory
 from simest._utils.typing import Array
 from simest.exceptions import SimestWarning
 

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from simest._parallel.replications import Failure, replicate
+from simest._utils.memory import check_memory
 from simest._utils.typing import Array, Seed
-from simest._utils.validation import check_count, check_memory, warn
+from simest._utils.validation import check_count, warn
 from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.exceptions import ReplicationWarning
 from simest.inference.pvalues import monte_carlo_pvalue

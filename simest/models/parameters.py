@@ -90,7 +90,8 @@ def parse_bounds(bounds: Any, names: list[str], vectors: tuple[Vector, ...] = ()
         pair = bounds.get(name, (None, None))
         if np.shape(pair) != (2,):
             raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r}.")
-        lower, upper = -np.inf if pair[0] is None else float(pair[0]), np.inf if pair[1] is None else float(pair[1])
+        lower = -np.inf if pair[0] is None else float(pair[0])
+        upper = np.inf if pair[1] is None else float(pair[1])
         if not lower < upper:
             raise ValueError(
                 f"The lower bound of {name!r} must lie below its upper bound, not {pair!r}. To hold it, use fixed=."

@@ -8,6 +8,21 @@ import numpy as np
 from simest._utils.compilation import BLOCK, dot, kernel
 from simest._utils.typing import Array
 
+# The ridge lets repeated and constant moments through a factorisation, and a pivot this small shows one.
+_RIDGE = 1e-11
+_LEAST_PIVOT = 2e-5
+# The information criterion charges a little more than Akaike's 2 for each coefficient, and this for each lag.
+_COST_OF_COEFFICIENT = 2.5
+_COST_OF_LAG = 3
+# The roots of a prewhitening VAR stay within this (Andrews and Monahan 1992), or nearer to one in a long series.
+_LARGEST_ROOT = 0.97
+_SQUARINGS = 45
+# The series of the bias ends at a term this small.
+_NEGLIGIBLE = 1e-10
+_MOST_TERMS = 2000
+# A correlation needs so many sums.
+_FEWEST_SUMS = 20
+
 
 @kernel
 def stacked_covariance(columns: Array, lags: int) -> Array:
@@ -29,22 +44,31 @@ def stacked_covariance(columns: Array, lags: int) -> Array:
 @kernel
 def autoregression_order(stacked: Array, m: int, n: int, least: int) -> int:
     """Return the order that an information criterion picks, or 0 if the covariance cannot be factored."""
-    factor, scale = np.empty(stacked.shape), np.empty(len(stacked))
-    order, rank, best, fit = 0, 0, np.inf, 0.0
-    # Block j of Cholesky's factor is the error of a VAR(j). The ridge lets repeated and constant moments through.
+    factor = np.empty(stacked.shape)
+    scale = np.empty(len(stacked))
+    order = 0
+    rank = 0
+    best = np.inf
+    fit = 0.0
+    # Block j of Cholesky's factor is the error of a VAR(j).
     for i in range(len(stacked)):
         scale[i] = np.sqrt(stacked[i, i]) + 1e-150
         for j in range(i + 1):
             rest = stacked[i, j] / scale[i] / scale[j] - dot(factor[i, :j], factor[j])
-            factor[i, j] = rest / factor[j, j] if j < i else np.sqrt(rest + 1e-11)
+            if j < i:
+                factor[i, j] = rest / factor[j, j]
+            else:
+                factor[i, j] = np.sqrt(rest + _RIDGE)
         if not factor[i, i] > 0:
             return 0
-        rank += i < m and factor[i, i] > 2e-5
+        if i < m and factor[i, i] > _LEAST_PIVOT:
+            rank += 1
         fit += 2 * n * np.log(factor[i, i])
         if (i + 1) % m == 0:
-            fit += (2.5 * rank * rank + 3) * (i // m)
+            fit += (_COST_OF_COEFFICIENT * rank * rank + _COST_OF_LAG) * (i // m)
             if fit < best:
-                order, best = i // m, fit
+                order = i // m
+                best = fit
             fit = 0.0
     return max(order, least)
 
@@ -63,7 +87,7 @@ def _product(a: Array, b: Array, factor: float) -> Array:
 def _shrinkage(matrix: Array, limit: float) -> float:
     """Return the factor, at most one, that brings the roots within `limit`. Norms of powers tend to the largest."""
     log_radius = 0.0
-    for squarings in range(45):
+    for squarings in range(_SQUARINGS):
         square_norm = dot(matrix.reshape(-1), matrix.reshape(-1))
         log_radius += np.log(square_norm) / (2 << squarings)
         if not log_radius > np.log(limit):
@@ -78,17 +102,21 @@ def unbiased(slope: Array, n: int) -> Array:
 
     With A the slope, Pope's inverses sum to the series of (1.5 - 0.5 (-1)^j + trace A^(j+1)) A'^j.
     """
-    size, shrinkage, turned = len(slope), _shrinkage(slope, 0.97), slope.T.copy()
-    power, terms = np.zeros(slope.shape), np.zeros(slope.shape)
+    size = len(slope)
+    shrinkage = _shrinkage(slope, _LARGEST_ROOT)
+    turned = slope.T.copy()
+    power = np.zeros(slope.shape)
+    terms = np.zeros(slope.shape)
     for i in range(size):
         power[i, i] = 1.0
-    for j in range(2000):
-        weight, left = (1 + j % 2 + dot(power.reshape(-1), turned.reshape(-1))) * shrinkage**j, 0.0
+    for j in range(_MOST_TERMS):
+        weight = (1 + j % 2 + dot(power.reshape(-1), turned.reshape(-1))) * shrinkage**j
+        left = 0.0
         for a in range(size):
             for b in range(size):
                 terms[a, b] += weight * power[a, b]
                 left += abs(power[a, b])
-        if not left * shrinkage**j > 1e-10:
+        if not left * shrinkage**j > _NEGLIGIBLE:
             break
         power = _product(power, turned, 1.0)
     noise = _product(slope, slope, -1.0)
@@ -98,26 +126,31 @@ def unbiased(slope: Array, n: int) -> Array:
     for a in range(size):
         for b in range(size):
             out[a, b] += slope[a, b] * (1 + 1 / n)
-    return out * _shrinkage(out, max(0.97, 1 - 10 / n))
+    return out * _shrinkage(out, max(_LARGEST_ROOT, 1 - 10 / n))
 
 
 @kernel
 def prewhiten(columns: Array, coefficients: Array) -> int:
     """Overwrite the leading periods with the residuals of a VAR, and return their number."""
-    m, order = len(columns), coefficients.shape[1] // len(columns)
-    n, block = columns.shape[1] - order, np.empty((m, BLOCK))
+    m = len(columns)
+    order = coefficients.shape[1] // len(columns)
+    n = columns.shape[1] - order
+    block = np.empty((m, BLOCK))
     for low in range(0, n, BLOCK):
         size = min(BLOCK, n - low)
         for i in range(m):
-            part, own = block[i, :size], columns[i, low + order :]
+            part = block[i, :size]
+            own = columns[i, low + order :]
             for t in range(size):
                 part[t] = own[t]
             for k in range(order * m):
-                weight, lagged = coefficients[i, k], columns[k % m, low + order - 1 - k // m :]
+                weight = coefficients[i, k]
+                lagged = columns[k % m, low + order - 1 - k // m :]
                 for t in range(size):
                     part[t] -= weight * lagged[t]
         for i in range(m):
-            part, own = block[i], columns[i, low:]
+            part = block[i]
+            own = columns[i, low:]
             for t in range(size):
                 own[t] = part[t]
     return n
@@ -126,17 +159,22 @@ def prewhiten(columns: Array, coefficients: Array) -> int:
 @kernel
 def reach(columns: Array, n: int, critical: float) -> float:
     """Return the largest 2 b r(b), where r(b) is a significant correlation of adjacent sums of b periods."""
-    longest, halves = 0.0, np.empty(n)
+    longest = 0.0
+    halves = np.empty(n)
     for i in range(len(columns)):
-        sums, length, used = columns[i, :n], 1, 0
-        while length * length <= n and len(sums) >= 20:
+        sums = columns[i, :n]
+        length = 1
+        used = 0
+        while length * length <= n and len(sums) >= _FEWEST_SUMS:
             correlation = abs(dot(sums[1:], sums)) / (dot(sums, sums) or 1.0)
             if correlation * correlation * len(sums) > critical:
                 longest = max(longest, 2 * length * correlation)
             pairs = halves[used : used + len(sums) // 2]
             for t in range(len(pairs)):
                 pairs[t] = sums[2 * t] + sums[2 * t + 1]
-            sums, length, used = pairs, 2 * length, used + len(pairs)
+            sums = pairs
+            length *= 2
+            used += len(pairs)
     return longest
 
 
@@ -144,14 +182,18 @@ def reach(columns: Array, n: int, critical: float) -> float:
 def bartlett(columns: Array, n: int, width: int) -> Array:
     """Return Bartlett's weighted sum of the autocovariances, which is the covariance of moving sums."""
     m = len(columns)
-    out, sums, running = np.zeros((m, m)), np.empty((m, BLOCK)), np.zeros(m)
+    out = np.zeros((m, m))
+    sums = np.empty((m, BLOCK))
+    running = np.zeros(m)
     for low in range(0, n + width - 1, BLOCK):
         size = min(BLOCK, n + width - 1 - low)
         for i in range(m):
-            part, entering = sums[i, :size], columns[i, low:n]
+            part = sums[i, :size]
+            entering = columns[i, low:n]
             for t in range(size):
                 part[t] = entering[t] if t < len(entering) else 0.0
-            full, leaving = part[max(width - low, 0) :], columns[i, max(low - width, 0) :]
+            full = part[max(width - low, 0) :]
+            leaving = columns[i, max(low - width, 0) :]
             for t in range(len(full)):
                 full[t] -= leaving[t]
             total = running[i]

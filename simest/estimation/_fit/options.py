@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from simest._utils.validation import check_memory
+from simest._utils.memory import check_memory
 from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._problem.calibrated import Calibrated

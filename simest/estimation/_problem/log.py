@@ -14,7 +14,8 @@ from simest._utils.typing import Array, FilePath
 from simest._version import __version__
 from simest.estimation._problem.problem import Batch, Problem, nearly_equal
 
-FORMAT, VERSION = "simest fit log", 1
+FORMAT = "simest fit log"
+VERSION = 1
 
 _HEADER_FIELDS = {"version": int, "seed": int, "observed": list, "parameters": list, "moments": list}
 

@@ -11,8 +11,9 @@ import pandas as pd
 
 from simest._data.regressors import with_other_exog
 from simest._utils.linalg import quadratic_forms
+from simest._utils.memory import check_memory
 from simest._utils.typing import Array
-from simest._utils.validation import check_count, check_memory, listing, warn
+from simest._utils.validation import check_count, listing, warn
 from simest.draws.seeding import Stream
 from simest.estimation._problem.data_problem import with_data
 from simest.estimation._problem.evaluator import Evaluator, numerics

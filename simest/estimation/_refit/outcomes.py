@@ -13,8 +13,9 @@ import pandas as pd
 from simest._data.form import Form
 from simest._data.labels import default_names, observed_labels
 from simest._data.sample import Sample
+from simest._utils.memory import check_memory
 from simest._utils.typing import Array
-from simest._utils.validation import NUMERIC_KINDS, check_count, check_memory, listing
+from simest._utils.validation import NUMERIC_KINDS, check_count, listing
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
 from simest.draws.layout import Layout

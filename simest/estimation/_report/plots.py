@@ -17,7 +17,8 @@ from simest._utils.validation import check_number
 
 def moment_fit(table: pd.DataFrame, alpha: float, ax: Any) -> Any:
     figure, (panel,) = axes(ax, size=(6.0, 1.4 + 0.32 * len(table)))
-    band, rows = special.ndtri(1 - check_number(alpha, "alpha", 0, 1) / 2), np.arange(len(table))
+    band = special.ndtri(1 - check_number(alpha, "alpha", 0, 1) / 2)
+    rows = np.arange(len(table))
     # A moment that is matched by construction has no t ratio.
     gaps = table["t"].fillna(table["difference"] / table["std_err"]).to_numpy()
     panel.axvspan(-band, band, color="C0", alpha=0.15, label=f"{1 - alpha:.0%} band")
@@ -79,7 +80,8 @@ def data(sample: Sample, simulated: list[Array], ax: Any) -> Any:
     """Draw each column's paths for a time series, and else its distribution function."""
     observed = sample.endog.reshape(sample.nobs, -1)
     figure, panels = axes(ax, observed.shape[1], size=(6.0, 3.6) if observed.shape[1] == 1 else (3.8, 3.0))
-    names, index = sample.endog_form.names(observed.shape[1], "y"), sample.endog_form.index
+    names = sample.endog_form.names(observed.shape[1], "y")
+    index = sample.endog_form.index
     time = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     time = time if isinstance(time, pd.DatetimeIndex) else np.arange(sample.nobs)
     sets = [

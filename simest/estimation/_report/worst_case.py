@@ -75,7 +75,8 @@ def _largest_mean(effects: Array) -> float:
             pull = row @ vectors + 0.1 * np.abs(row).max() * vectors[j]
             if pull.any():
                 vectors[j] = pull / np.linalg.norm(pull)
-        earlier, gain = gain, float(np.sum(cross * (vectors @ vectors.T)))
+        earlier = gain
+        gain = float(np.sum(cross * (vectors @ vectors.T)))
         if gain - earlier <= _SETTLED * np.trace(products):
             break
     return float(np.trace(products)) + gain

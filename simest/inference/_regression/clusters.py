@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from simest._utils.memory import check_memory
 from simest._utils.typing import Array
-from simest._utils.validation import check_memory
 from simest.inference._regression.ols import Regression, cross_product_factor
 
 if TYPE_CHECKING:

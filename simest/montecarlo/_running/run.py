@@ -9,8 +9,9 @@ from contextlib import closing
 from dataclasses import replace
 
 from simest._parallel.replications import PROBE, Job
+from simest._utils.memory import check_memory
 from simest._utils.typing import Seed
-from simest._utils.validation import check_memory, listing, warn
+from simest._utils.validation import listing, warn
 from simest.draws.seeding import resolve_seed
 from simest.exceptions import ReplicationWarning
 from simest.montecarlo._replications.blocks import Block, join, patch
