@@ -95,8 +95,20 @@ def compare(fits: Mapping[str, Column] | Sequence[Column], *, stars: bool = Fals
     notes = [_note_on_errors([label for label, fit in named.items() if isinstance(fit, Estimates)], len(named))]
     if stars:
         notes.append("* p<0.1, ** p<0.05, *** p<0.01")
-    notes += [f"{label}: {note}" for label, column in columns.items() for note in column.notes]
+    notes += _notes_of_columns(columns)
     return Summary("Comparison of fits", [(["", *map(str, named)], rows)], notes)
+
+
+def _notes_of_columns(columns: Mapping[str, _Column]) -> list[str]:
+    """Give each note once, with the columns that it concerns unless it concerns all."""
+    notes = []
+    for note in dict.fromkeys(note for column in columns.values() for note in column.notes):
+        concerned = [str(label) for label, column in columns.items() if note in column.notes]
+        if len(concerned) == len(columns):
+            notes.append(note)
+        else:
+            notes.append(f"{', '.join(concerned)}: {note}")
+    return notes
 
 
 def _note_on_errors(simulated: list[str], n_columns: int) -> str:
@@ -136,4 +148,6 @@ def _own_column(fit: Estimates) -> _Column:
     notes = list(fit._record.notes)
     if fit._record.calibrated:
         notes.append(f"The parameters {listing(fit._record.calibrated)} are calibrated.")
+    if fit.misspecified:
+        notes.append("The standard errors allow for a model that misses its moments.")
     return _Column(table, facts, fixed, notes)

@@ -170,3 +170,16 @@ def test_a_fit_gives_a_study_of_itself(smm, assert_rate):
     assert set(draws["true[sigma]"]) == {1.0, 3.0}
     assert_rate(np.abs(draws["estimate[mu]"] - fit.params["mu"]) < 1.96 * draws["se[mu]"], 0.95)
     assert_rate(draws["j_pvalue"] < 0.05, 0.05)
+
+
+def test_a_comparison_gives_each_note_once_and_names_the_columns_that_differ():
+    y = np.random.default_rng(0).normal(size=300)
+    model = simest.Model(lambda p, e: p["mu"] + e, {"mu": 0.0, "unused": 0.0})
+    estimator = simest.SMM(y, model, lambda y: np.column_stack([y, y**2]), seed=1)
+    fits = {
+        label: estimator.fit(fixed={"unused": 0.0}, misspecified=robust)
+        for label, robust in {"textbook": False, "robust": True}.items()
+    }
+    notes = simest.compare(fits).notes
+    assert [note.startswith("The 300 rows") for note in notes if "contributions" in note] == [True]
+    assert [note.split(":")[0] for note in notes if "misses its moments" in note] == ["robust"]
