@@ -35,6 +35,8 @@ nb_merge_streams = True
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = {"optional", "or", "of", "them"}
 default_role = "py:obj"
 
 bibtex_bibfiles = ["bibliography.bib"]

@@ -1,5 +1,6 @@
 """A Sphinx extension that links the public names in a page's `code` to the reference, and checks that it has all."""
 
+import functools
 import re
 from collections import Counter
 
@@ -12,6 +13,8 @@ import simest
 MODULES = ("estimation", "models", "auxiliary", "draws", "inference", "montecarlo", "exceptions")
 # What the pages call the objects whose methods they name.
 VARIABLES = {"results": "simest.Results", "estimator": "simest.SMM", "mc": "simest.montecarlo"}
+# On these pages, as in some notebooks, `results` are those of a study.
+ABOUT_STUDIES = ("studies", "variance-reduction")
 NAME_OR_CALL = re.compile(r"(?P<name>[A-Za-z_][\w.]*)(\(.*\))?")
 logger = logging.getLogger(__name__)
 
@@ -28,6 +31,7 @@ def public_names():
     return paths
 
 
+@functools.cache
 def class_paths():
     """Classes by their bare names. A bare lower-case word, such as `mean`, need not be the function."""
     paths = public_names()
@@ -40,6 +44,8 @@ def link_names(app, doctree):
     if app.env.docname.startswith("api/"):
         return
     known = {**class_paths(), **VARIABLES, "simest": "simest", "inference": "simest.inference"}
+    if app.env.docname in ABOUT_STUDIES or app.env.docname.startswith("notebooks/"):
+        del known["results"]
     for code in list(doctree.findall(nodes.literal)):
         found = NAME_OR_CALL.fullmatch(code.astext())
         if found is None or isinstance(code.parent, nodes.reference | nodes.title | addnodes.pending_xref):
@@ -52,6 +58,17 @@ def link_names(app, doctree):
         link += code
 
 
+def link_across_modules(app, env, node, text):
+    """A docstring names the classes of other modules without their paths."""
+    if node.get("refdomain") != "py":
+        return None
+    first, dot, rest = node["reftarget"].partition(".")
+    path = class_paths().get(first)
+    if path is None:
+        return None
+    return env.domains["py"].resolve_xref(env, node.get("refdoc"), app.builder, "obj", path + dot + rest, node, text)
+
+
 def check_reference(app, env):
     documented = env.domains["py"].objects
     for path in public_names():
@@ -61,4 +78,5 @@ def check_reference(app, env):
 
 def setup(app):
     app.connect("doctree-read", link_names)
+    app.connect("missing-reference", link_across_modules)
     app.connect("env-check-consistency", check_reference)
