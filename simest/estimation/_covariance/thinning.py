@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simest._data.trials import attempt
 from simest._utils.linalg import sample_covariance, whiten
 from simest._utils.typing import Array
 from simest.estimation._covariance.resampling import DataResampler, Resampler
@@ -22,6 +23,9 @@ from simest.inference.resampling import IID, Cluster
 # Order statistics show in resamples that repeat values: fewer than this share are distinct.
 _DISTINCT_SHARE = 0.97
 _REPS_TO_FIND_TIES = 100
+# Resamples of so few units leave some cell empty, even one of two, within so many tries.
+_HANDFUL = 5
+_REPS_TO_FIND_CELLS = 60
 # A thin resample has at least this many units, and this many for each moment.
 _LEAST_UNITS = 25
 _UNITS_PER_MOMENT = 6
@@ -56,7 +60,7 @@ def thinned_covariance(resampler: Resampler, errors: Array, rng: np.random.Gener
     if resampler.companions:
         # Simulated companions would hide the ties.
         own_errors = replace(resampler, companions=[]).errors(rng, _REPS_TO_FIND_TIES)
-    if not _has_ties(own_errors):
+    if not _has_ties(own_errors) or _are_of_subgroups(resampler):
         return None
     n_units = resampler.problem.sample.n_groups
     least = max(2 * math.isqrt(n_units), _UNITS_PER_MOMENT * errors.shape[1], _LEAST_UNITS)
@@ -83,6 +87,14 @@ def _covariance_of_thin_resamples(
     n_units = resampler.problem.sample.n_groups
     repeats = np.bincount(np.arange(n_units) % size)
     return sample_covariance(errors) * n_units / (repeats @ repeats)
+
+
+def _are_of_subgroups(resampler: DataResampler) -> bool:
+    """Tell statistics of cells, such as medians by age. Thin resamples starve those, and overstate their variance."""
+    scheme = _FewClusters(_HANDFUL) if isinstance(resampler.scheme, Cluster) else _FewRows(_HANDFUL)
+    handfuls = replace(resampler, scheme=scheme, companions=[])
+    errors = attempt(lambda: handfuls.errors(np.random.default_rng(0), _REPS_TO_FIND_CELLS))
+    return errors is None or not np.isfinite(errors).all()
 
 
 def _has_ties(values: Array) -> bool:

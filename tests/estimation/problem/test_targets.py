@@ -88,6 +88,12 @@ def test_many_moments_do_not_get_optimal_weights():
     assert "diagonal (auto" in str(SMM.from_moments(targets, lambda p: np.full(20, p["mu"]), {"mu": 1.0}).fit())
 
 
+def test_heavy_tails_do_not_get_optimal_weights():
+    targets = Targets.from_data(np.random.default_rng(1).lognormal(size=(200, 15)), lambda y: y**2)
+    fit = SMM.from_moments(targets, lambda p: np.full(15, p["m"]), {"m": 1.0}).fit(misspecified=False)
+    assert "diagonal (auto: optimal weights have a bias" in str(fit)
+
+
 def test_n_sim_divides_the_simulation_noise():
     def variance_of_noise(n_sim):
         noisy = SMM.from_moments([1.0], lambda p, rng: p["mu"] + rng.normal(), {"mu": 0}, cov=1.0, n_sim=n_sim, seed=1)
@@ -146,3 +152,20 @@ def test_the_worst_case_j_test_has_its_level_under_the_worst_correlations():
 def test_what_cannot_be_served_names_its_remedy(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_weighted_medians_of_subgroups_have_the_errors_of_a_plain_bootstrap():
+    rng = np.random.default_rng(1)
+    wealth, age, weights = rng.lognormal(0, 2, 900), np.arange(900) % 6, rng.exponential(size=900)
+
+    def median(values, weights):
+        order = np.argsort(values)
+        return values[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]
+
+    def medians(wealth, age, weights):
+        return [median(wealth[age == a], weights[age == a]) for a in range(6)]
+
+    draws = [medians(wealth[rows], age[rows], weights[rows]) for rows in rng.integers(900, size=(400, 900))]
+    targets = Targets.from_data(wealth, medians, exog=age, sample_weights=weights, seed=1)
+    # Two bootstraps of 400 resamples differ by about 6%.
+    np.testing.assert_allclose(targets.se, np.std(draws, axis=0), rtol=0.22)
