@@ -30,7 +30,7 @@ def with_other_exog(sample: Sample, exog: Data | Callable[[Any], Data]) -> Sampl
     if isinstance(table, pd.DataFrame) and form.columns is not None and not isinstance(table.columns, pd.RangeIndex):
         absent = [column for column in form.columns if column not in table.columns]
         if absent:
-            raise ValueError(f"exog lacks the columns {listing(absent)}.")
+            raise ValueError(f"exog lacks the columns {listing(absent)}. {_USE_A_FUNCTION}")
         table = table[form.columns]
     values = as_floats(table, "exog")
     if values.size != sample.exog.size or len(values) != sample.nobs:
