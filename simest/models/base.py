@@ -156,7 +156,10 @@ class Model(Copyable):
     ) -> None:
         simulates_itself = simulate is None and overrides(self, "simulate_batch", Model)
         if not (callable(simulate) or simulates_itself):
-            raise TypeError(f"simulate must be a function, not {type(simulate).__name__}.")
+            raise TypeError(
+                f"simulate must be a function, not {type(simulate).__name__}. A subclass passes its own method, or "
+                "None if it overrides simulate_batch."
+            )
         if not (solve is None or callable(solve)):
             raise TypeError(f"solve must be a function, not {type(solve).__name__}.")
         check_specification(shocks)
@@ -182,6 +185,13 @@ class Model(Copyable):
         self.shocks = shocks
         self.dynamic = bool(dynamic)
         self.burn = check_count(burn, "burn", 0)
+
+    def copy_with(self, **attributes: object) -> Self:
+        """Return a copy with some attributes replaced. `bounds` names every parameter, with None for no bound."""
+        bounds = attributes.get("bounds")
+        if isinstance(bounds, Mapping):
+            attributes["bounds"] = parse_bounds(bounds, list(bounds))
+        return super().copy_with(**attributes)
 
     def generate(
         self,

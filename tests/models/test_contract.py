@@ -210,3 +210,21 @@ def test_a_hook_that_breaks_its_promise_is_named(hook, result, cause):
     broken = type("Broken", (Spells,), {hook: lambda *arguments: result})()
     with pytest.raises((TypeError, ValueError), match=cause):
         simest.IndirectInference(CASES[-1].data(), broken, exog=X, seed=1).fit()
+
+
+def test_a_subclass_sets_its_parameters_from_the_design_with_ordinary_bounds():
+    class Slopes(simest.Model):
+        def __init__(self):
+            super().__init__(lambda p, e, x: x @ list(p.values()) + e, None)
+
+        def for_design(self, sample):
+            return self.copy_with(bounds={f"b{j}": (None, None) for j in range(sample.exog.shape[1])})
+
+        def start_values(self, sample, known):
+            return np.zeros(len(self.bounds))
+
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((500, 2))
+    y = x @ [1.0, 2.0] + rng.standard_normal(500)
+    fit = simest.SMM(y, Slopes(), lambda y, x: y[:, None] * x, exog=x, seed=1).fit()
+    np.testing.assert_allclose(fit.params, np.linalg.lstsq(x, y, rcond=None)[0], atol=3.5 / np.sqrt(10 * 500))

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from simest._utils.linalg import centred, group_sums
+from simest._utils.linalg import centred, group_sums, positive_part
 from simest._utils.typing import Array
 from simest.estimation._covariance.contributions import Dependence, leverage_corrected
 from simest.estimation._covariance.hac import HAC, hac_covariance
@@ -29,9 +29,10 @@ def weights_noise(
     criterion: Criterion,
     jacobian: Array,
     weighted_misfit: Array,
+    data_cov: Array,
     textbook: Covariance,
 ) -> Covariance:
-    """Return the covariance of G'Wr, from its `textbook` value for given weights."""
+    """Return the covariance of G'Wr, from its `textbook` value for given weights and the data's `data_cov`."""
     is_diagonal = weights.name == "diagonal"
     if not (weights.is_optimal or is_diagonal or weights.name == "model"):
         return textbook
@@ -56,9 +57,9 @@ def weights_noise(
             rows = leverage_corrected(rows, units, criterion.metric, jacobian)
         influences = rows * (1 - partners @ scaled_misfit)[:, None]
     data = dependence.covariance(problem, influences @ weighted_jacobian.T).matrix
-    # Exact moments have no contributions, and keep the variance that stands in for them.
-    data = data + (weighted_jacobian * noise.constants.variances) @ weighted_jacobian.T
-    return replace(textbook, data=data)
+    # The rows lack the stand-in variances of constant moments, and given regressors they hold the model's noise too.
+    beyond_rows = weighted_jacobian @ (data_cov - estimate.matrix) @ weighted_jacobian.T
+    return replace(textbook, data=positive_part(data + beyond_rows, data + textbook.total))
 
 
 def _noise_of_units(

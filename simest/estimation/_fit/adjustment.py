@@ -81,7 +81,12 @@ def adjust(
 def _is_too_long(adjusted: Sandwich, corrected: Point, unadjusted: Sandwich) -> str:
     """Say so if the correction of the moments moves an estimate further than simulation noise can."""
     move = adjusted.sensitivity @ (corrected.moments - unadjusted.point.moments)
-    standard_errors = np.sqrt(unadjusted.cov.total.diagonal())
+    return refusal_of_move(move, unadjusted)
+
+
+def refusal_of_move(move: Array, sandwich: Sandwich) -> str:
+    """Say so if a move of the estimates is longer than their simulation noise can explain, and else return no text."""
+    standard_errors = np.sqrt(sandwich.cov.total.diagonal())
     length = np.max(np.abs(move) / np.where(standard_errors > 0, standard_errors, np.inf))
     if length <= _LONGEST_STEP:
         return ""

@@ -155,6 +155,8 @@ def _df_of_sum(noise: Noise, simulated_df: float) -> float:
 
 
 def _with_noise(sandwich: Sandwich, noise: Noise, filling: Array, simulation: Array) -> Sandwich:
+    """Give the sandwich its covariances: the data's as measured, and the `filling` that has the leverage correction."""
+
     def by_source(measured: Array) -> Covariance:
         count = noise.data.n_companions
         if count and noise.has_plain_draws:

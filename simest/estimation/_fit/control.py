@@ -130,7 +130,7 @@ def _from_contributions(control: Control, method: Method, theta: Array) -> _Join
             batches.append(Batch((Stream.CONDITIONAL,), 1))
         weights = np.arange(max(problem.n_sim, 2)) % 2.0
         weights -= weights.mean()
-    weights /= np.sqrt(problem.n_sim * weights @ weights)
+    weights /= np.sqrt(problem.n_sim * (weights @ weights))
     pairs = (
         pair
         for batch in batches

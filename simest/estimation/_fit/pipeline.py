@@ -40,7 +40,7 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
         misspecification=misfit.terms,
         depends_on_draws=misfit.depends_on_draws,
         control_cov=adjusted.control_cov,
-        refusal=adjusted.refusal,
+        refusal=misfit.refusal,
         converged=found.best.converged and found.weights_settled and not is_plateau,
         was_cut_short=evaluator.was_cut_short,
         n_evaluations=evaluator.n_evaluations,

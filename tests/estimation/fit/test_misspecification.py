@@ -132,3 +132,15 @@ def test_saved_results_keep_the_covariance_and_the_critical_values(tmp_path):
 def test_other_values_of_misspecified_are_refused(smm):
     with pytest.raises(ValueError, match="misspecified"):
         smm.fit(misspecified="yes")
+
+
+@pytest.mark.parametrize("weights", ["optimal", "diagonal"])
+def test_given_regressors_the_data_keep_their_own_noise(weights):
+    """The data are three times as noisy as the model, whose one simulation also removes the regressor's part."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(NOBS)
+    y = x + 3 * rng.standard_normal(NOBS)
+    model = simest.Model(lambda p, e, x: p["b"] * x + e, {"b": 0.0})
+    estimator = simest.SMM(y, model, lambda y, x: np.column_stack([y * x, y]), exog=x, n_sim=1, seed=1)
+    fit = estimator.fit(weights=weights, misspecified=True)
+    assert fit.bse["b"] == pytest.approx(np.sqrt((9 + 1) / NOBS), rel=3.5 * np.sqrt(2 / NOBS))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simest.estimation._fit.adjustment import Adjusted
+from simest.estimation._fit.adjustment import Adjusted, refusal_of_move
 from simest.estimation._fit.assessment import is_regular
 from simest.estimation._fit.fit import Misspecification, WarmStart
 from simest.estimation._fit.misfit import misspecification, redraws
@@ -31,6 +31,7 @@ class WithMisfit:
     terms: Misspecification | None
     effective_df: float
     depends_on_draws: bool
+    refusal: str
 
 
 def allow_for_misfit(
@@ -47,10 +48,14 @@ def allow_for_misfit(
     terms = _misspecification(evaluator, options, found, adjusted, warm) if is_wanted else None
     final = adjusted.sandwich
     effective_df = math.inf
+    refusal = adjusted.refusal
     if terms is not None:
         final = misspecification.newton_step(adjusted, found, terms)
         final = misspecification.robust(evaluator, found, final, terms, terms.jacobian_noise)
         unadjusted = misspecification.robust(evaluator, found, unadjusted, terms, terms.own_jacobian_noise)
+        if too_long := refusal_of_move(final.theta - unadjusted.theta, unadjusted):
+            final = unadjusted
+            refusal = too_long
         effective_df = misspecification.effective_df(final, terms)
     if not options.is_adjusted:
         unadjusted = final
@@ -61,7 +66,7 @@ def allow_for_misfit(
     if unseen_noise is not None:
         final = redraws.with_noise(final, unseen_noise)
         unadjusted = redraws.with_noise(unadjusted, unseen_noise)
-    return WithMisfit(final, unadjusted, is_wanted, terms, effective_df, unseen_noise is not None)
+    return WithMisfit(final, unadjusted, is_wanted, terms, effective_df, unseen_noise is not None, refusal)
 
 
 def _wants_misspecification(
