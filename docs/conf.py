@@ -36,6 +36,8 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
+# numpydoc would link these to the sites of Python and NumPy, which takes a network.
+numpydoc_xref_aliases = {word: word for word in ("array_like", "bool", "sequence")}
 numpydoc_xref_ignore = {"optional", "or", "of", "them"}
 default_role = "py:obj"
 
