@@ -62,7 +62,7 @@ class CareerChoice:
         "white school": 0.2, "tuition": 0.9, "tuition trend": 0.15, "home": 0.7, "home trend": 0.06, "wage noise": 0.3,
     }  # fmt: skip
     years, people, discount = 10, 2000, 0.9
-    shocks_per_person = 5 * years
+    n_shocks = 5 * years
 
     @classmethod
     def solve(cls, p):

@@ -55,8 +55,8 @@ _RESOLUTION = 0.5
 # The test of smoothness is repeated when the moments have moved so many standard errors per parameter.
 _TEST_HOLDS = 5.0
 # The trust region, in typical sizes of the parameters.
-_FIRST_RADIUS = 1.0
-_LARGEST_RADIUS = 3.0
+_FIRST_RADIUS = 0.5
+_LARGEST_RADIUS = 1.5
 _SMALLEST_RADIUS = 1e-9
 # It grows after a step that kept this share of its promise, and shrinks after one that kept less than that.
 _GOOD_RATIO = 0.7
@@ -72,8 +72,6 @@ _MOST_SECOND_LOOKS = 4
 # direction, and are followed so many times.
 _BLIND_STEP = 3e-3
 _MOST_WEAK_STEPS = 4
-# No step beyond this share of the typical sizes is taken blind.
-_NEAR = 0.05
 # The search is crawling if so many short steps in a row gained less than one that is just within the tolerance.
 _CRAWL = 10
 _MOST_WIDE_JACOBIANS = 5
@@ -223,8 +221,12 @@ class Descent:
             if self._n_weak_steps <= _MOST_WEAK_STEPS and self._try(proposal):
                 return None
             return Stop.CONVERGED
+        return self._finish()
+
+    def _finish(self) -> Stop:
+        """Take the step that remains without a simulation, so that the estimate does not lean towards the start."""
         last = last_step(self._surface, self._point, self._surrogate, self._sizes)
-        if self._is_near(last, 2 * self._shortest_step()) and norm((last.x - self._point.x) / self._sizes) < _NEAR:
+        if self._is_near(last, _SLACK * self._shortest_step()):
             self._move_to(last)
         return Stop.CONVERGED
 
@@ -256,7 +258,7 @@ class Descent:
 
     def _verdict_on_crawl(self) -> Stop:
         """Judge a point from which no step gains: a minimum, unless the surrogate expects much from a longer one."""
-        if self._propose(_FIRST_RADIUS / 10).length < _NONSMOOTH.step:
+        if self._propose(_FIRST_RADIUS / 5).length < _NONSMOOTH.step:
             return Stop.CONVERGED
         return Stop.NO_PROGRESS
 
@@ -265,7 +267,7 @@ class Descent:
             return Stop.CONVERGED
         # Jitter can make every step fail. A gain that it would hide anyway is no reason to go on.
         if self._is_measured() and (not proposal.limited or self._propose(LONGEST_MOVE).length < _RESOLUTION):
-            return Stop.CONVERGED
+            return self._finish()
         if self._n_wide_jacobians == _MOST_WIDE_JACOBIANS:
             return Stop.NO_PROGRESS
         self._n_wide_jacobians += 1

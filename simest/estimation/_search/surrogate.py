@@ -50,10 +50,8 @@ class Secants(NamedTuple):
     def from_point(cls, x: Array, moves: Array, changes: Array, n_sets: float, error: float = 0.0) -> Secants:
         """Return the secants that lead from `x`, without those that met undefined moments or did not move."""
         usable = np.isfinite(changes).all(axis=1) & moves.any(axis=1)
-        if not usable.all():
-            moves = moves[usable]
-            changes = changes[usable]
-        return cls(moves, x + moves / 2, changes, np.full(len(moves), n_sets), np.full(len(moves), error))
+        secants = cls(moves, x + moves / 2, changes, np.full(len(moves), n_sets), np.full(len(moves), error))
+        return secants if usable.all() else secants.rows(usable)
 
     def joined(self, other: Secants) -> Secants:
         return Secants(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from simest._utils.linalg import norm
 from simest._utils.typing import Array
-from simest.estimation._search.linear_model import LinearModel
+from simest.estimation._search.linear_model import ALMOST, LinearModel
 from simest.estimation._search.minimum import Point
 from simest.estimation._search.surface import Surface
 from simest.estimation._search.surrogate import Surrogate
@@ -29,6 +29,8 @@ _SHARE_IF_PRESSING = 0.999
 _DAMPING = 0.01
 # Within so many standard errors of the data, a last step ignores the curvature, and so meets a root exactly.
 _ALMOST_A_ROOT = 0.1
+# No simulation checks a last step, so it stays within this share of the typical sizes.
+_LAST_RADIUS = 0.05
 
 
 class _Trial(NamedTuple):
@@ -112,11 +114,13 @@ def last_step(surface: Surface, point: Point, surrogate: Surrogate, sizes: Array
     """Return the end of one Newton step that is too short to need a simulation. It may go almost onto a bound."""
     criterion = surface.criterion
     jacobian = surrogate.jacobian
+    gap = criterion.observed - point.moments
     if criterion.misfit(point.moments) < _ALMOST_A_ROOT:
-        step = LinearModel.at(surface.space, replace(point, jacobian=jacobian), criterion).step()
+        rows = criterion.root @ jacobian
+        residual = criterion.root @ gap
     else:
-        rows, residual = _newton_system(criterion.root, jacobian, criterion.observed - point.moments, surrogate, sizes)
-        step = LinearModel(surface.space, point.x, rows, residual, 1 / sizes).step()
+        rows, residual = _newton_system(criterion.root, jacobian, gap, surrogate, sizes)
+    step, _ = LinearModel(surface.space, point.x, rows, residual, 1 / sizes).trusted(_LAST_RADIUS, ALMOST)
     return Point(point.x + step, point.moments + jacobian @ step, source=point)
 
 
