@@ -48,8 +48,12 @@ _SMOOTH = {
     Accuracy.REPLICATION: _Tolerances(0.05, 0.3),
     Accuracy.FULL: _Tolerances(0.01, 0.03),
 }
-# Nonsmooth moments have no exact minimum, and their wide differences hold over a standard error.
-_NONSMOOTH = _Tolerances(0.2, 1.5)
+# Nonsmooth moments have no exact minimum. Their Jacobian may be further off with each one that is measured, since
+# the end of the search wanders with the jitter.
+_NONSMOOTH = _Tolerances(0.2, 0.45)
+# It may be this far off if it has changed by less than that share on the way.
+_FAR_IF_LINEAR = 1.5
+_LINEAR = 0.1
 # Steps that are shorter than this drown in any jitter, so it is time to test for it, or to measure across it.
 _RESOLUTION = 0.5
 # The test of smoothness is repeated when the moments have moved so many standard errors per parameter.
@@ -64,9 +68,11 @@ _POOR_RATIO = 0.1
 _EXPAND = 2.5
 _SHRINK = 0.5
 _SHRINK_WITH_NEW_SLOPE = 0.8
-# It has collapsed if it is this small after so many poor steps with no good one between.
-_COLLAPSED = 0.01
+# After so many poor steps with no good one between, a trust region this small hints at jitter, and one that small has
+# collapsed.
 _MOST_POOR_STEPS = 3
+_SUSPECT = 0.1
+_COLLAPSED = 0.01
 _MOST_SECOND_LOOKS = 4
 # A last step that is below this share of the typical sizes needs no simulation. Longer ones run along a weak
 # direction, and are followed so many times.
@@ -75,6 +81,8 @@ _MOST_WEAK_STEPS = 4
 # The search is crawling if so many short steps in a row gained less than one that is just within the tolerance.
 _CRAWL = 10
 _MOST_WIDE_JACOBIANS = 5
+# After so many steps in a row whose gain is lost in the jitter, only a measured Jacobian can tell more.
+_MOST_BLURRED_STEPS = 3
 # A simulation checks any step that the Jacobian alone puts at this many times the tolerance.
 _SLACK = 3
 # A search gives up after so many steps, and so many more for each parameter.
@@ -87,9 +95,14 @@ def descend(objective: Objective, start: Minimum, accuracy: Accuracy) -> Minimum
 
     def method(surface: Surface, start: Minimum) -> Minimum:
         few = surface.for_standard_errors(misfit=0.0)
-        if start.point.jacobian is None and 2 * few.n_sets <= surface.n_sets:
-            start = _approached(surface, few, start)
-        return Descent(surface, start, accuracy).run()
+        try:
+            if start.point.jacobian is None and 2 * few.n_sets <= surface.n_sets:
+                start = _approached(surface, few, start)
+            return Descent(surface, start, accuracy).run()
+        except np.linalg.LinAlgError:
+            # Not even the first slopes are finite.
+            no_slopes = np.zeros((len(start.point.moments), len(start.point.x)))
+            return replace(start, point=replace(start.point, jacobian=no_slopes), stop=Stop.OVERFLOW, exploration=None)
 
     return in_model_coordinates(method, objective, start)
 
@@ -120,6 +133,7 @@ class Descent:
         self._n_poor_steps = 0
         self._n_second_looks = 0
         self._n_weak_steps = 0
+        self._n_blurred_steps = 0
         self._n_wide_jacobians = 0
         self._known = start.exploration or self._first_look(may_move)
         self._surrogate = self._fit()
@@ -163,11 +177,10 @@ class Descent:
 
     def _iterate(self) -> Stop | None:
         """Take a step, or learn what is needed to judge a step that is too short to take."""
-        if self._is_stalled():
-            self._look_again()
+        if self._n_poor_steps >= _MOST_POOR_STEPS and self._looks_again():
             return None
         proposal = self._propose(self._radius)
-        if proposal.length >= self._shortest_step():
+        if proposal.length >= self._shortest_step() and self._n_blurred_steps < _MOST_BLURRED_STEPS:
             self._short_gains.clear()
             self._try(proposal)
             return None
@@ -180,21 +193,25 @@ class Descent:
             return self._conclude_nonsmooth(proposal)
         return self._conclude_smooth(proposal)
 
-    def _is_stalled(self) -> bool:
-        """Tell whether the trust region has collapsed, which shows that the typical sizes or the slopes are wrong."""
-        has_collapsed = self._radius < _COLLAPSED and self._n_poor_steps >= _MOST_POOR_STEPS
-        return has_collapsed and not self._nonsmooth and self._n_second_looks < _MOST_SECOND_LOOKS
-
-    def _look_again(self) -> None:
+    def _looks_again(self) -> bool:
+        """After several poor steps, suspect jitter, and then the typical sizes and the slopes. Tell if any was."""
+        if self._radius > _SUSPECT:
+            return False
         if not self._is_tested():
             self._test_smoothness()
-            return
-        self._known = second_look(self._surface, self._point, self._sizes)
+            return True
+        if self._radius > _COLLAPSED or self._n_second_looks == _MOST_SECOND_LOOKS:
+            return False
+        if self._nonsmooth:
+            self._learn(wide_jacobian(self._surface, self._point, self._sizes, self._surrogate.jacobian, False)[1])
+        else:
+            self._known = second_look(self._surface, self._point, self._sizes)
         # The few data sets may be what misled.
         self._steering = self._surface
         self._radius = _FIRST_RADIUS
         self._n_poor_steps = 0
         self._n_second_looks += 1
+        return True
 
     def _shortest_step(self) -> float:
         if self._is_smooth():
@@ -266,11 +283,14 @@ class Descent:
         if self._accuracy.is_rough:
             return Stop.CONVERGED
         # Jitter can make every step fail. A gain that it would hide anyway is no reason to go on.
-        if self._is_measured() and (not proposal.limited or self._propose(LONGEST_MOVE).length < _RESOLUTION):
+        if proposal.limited:
+            proposal = self._propose(LONGEST_MOVE)
+        if self._is_measured() and proposal.length < _RESOLUTION:
             return self._finish()
         if self._n_wide_jacobians == _MOST_WIDE_JACOBIANS:
             return Stop.NO_PROGRESS
         self._n_wide_jacobians += 1
+        self._n_blurred_steps = 0
         self._measure()
         self._radius = max(self._radius, LONGEST_MOVE)
         return None
@@ -282,11 +302,14 @@ class Descent:
             self._radius *= _SHRINK
             return False
         trial, gain = self._simulate(proposal.step)
-        is_taken = gain > -self._blur(proposal)
+        blur = self._blur(proposal)
+        is_taken = gain > -blur
         if is_taken:
             self._move_to(trial)
         size = norm(proposal.step / self._sizes)
-        is_good = gain > _GOOD_RATIO * proposal.gain
+        is_blurred = is_taken and max(gain, proposal.gain) < blur
+        self._n_blurred_steps = self._n_blurred_steps + 1 if is_blurred else 0
+        is_good = is_blurred or gain > _GOOD_RATIO * proposal.gain
         self._is_pressing = is_good and proposal.held
         if is_good:
             self._radius = min(max(self._radius, _EXPAND * size), _LARGEST_RADIUS)
@@ -303,7 +326,7 @@ class Descent:
         if not self._nonsmooth:
             return 0.0
         squared_standard_error = proposal.gain / (proposal.length**2 * len(self._sizes))
-        return 2 * JITTER / math.sqrt(self._surface.n_sets) * self._misfit() * squared_standard_error
+        return JITTER / math.sqrt(self._surface.n_sets) * self._misfit() * squared_standard_error
 
     def _simulate(self, step: Array) -> tuple[Point, float]:
         trial = self._surface.at(self._point.x + step)
@@ -343,9 +366,20 @@ class Descent:
         # Along a weak direction the Jacobian can change although the moments do not.
         distance = norm((self._point.bare().x - measured.x) / self._sizes)
         if self._nonsmooth:
-            return self._is_near(measured, _NONSMOOTH.jacobian) and distance < 2 * LONGEST_MOVE
+            if distance > 2 * LONGEST_MOVE:
+                return False
+            if self._is_near(measured, _NONSMOOTH.jacobian * max(self._n_wide_jacobians, 1)):
+                return True
+            return self._is_near(measured, _FAR_IF_LINEAR) and self._jacobian_drift(measured) < _LINEAR
         tolerance = _SMOOTH[self._accuracy].jacobian
         return self._is_near(measured, tolerance) and distance < tolerance
+
+    def _jacobian_drift(self, measured: Point) -> float:
+        """Return the relative change of the Jacobian since it was measured, as the surrogate sees it."""
+        metric = self._surface.criterion.metric
+        change = metric @ self._surrogate.jacobian_change(self._point.bare().x - measured.x)
+        relative = change @ np.linalg.pinv(metric @ measured.jacobian)
+        return np.linalg.norm(relative) / math.sqrt(len(measured.x))
 
     def _test_smoothness(self) -> None:
         nonsmooth = not is_smooth(self._steering, self._point, self._sizes, self._surrogate.jacobian)
@@ -377,7 +411,7 @@ class Descent:
         self._sizes = sizes_at(known, x, self._surface.space)
         jitter = 0.0 if self._is_smooth() else JITTER
         surrogate = fit_surrogate(known.secants, x, self._sizes, self._surface.criterion.metric, jitter)
-        if known.measured is None or self._nonsmooth or not self._is_measured():
+        if known.measured is None or not self._is_measured():
             return surrogate
         return replace(surrogate, jacobian=known.measured.jacobian + surrogate.jacobian_change(x - known.measured.x))
 

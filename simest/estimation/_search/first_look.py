@@ -21,8 +21,9 @@ _MOST_MISFITS = 100.0
 _INHERITED_ERROR = 0.05
 # It stands for differences over this share of the typical sizes.
 _INHERITED_STEP = 0.1
-# A first difference is long if it exceeds this share of the typical size.
+# A first difference is long if it exceeds this share of the typical size, and it spans at most so many sizes.
 _LONG_STEP = 0.25
+_LONGEST_STEP = 100
 # Curvature is probed over at most this share of a typical size. Beyond this ratio to the slope, it has met a wall.
 _PROBE = 0.1
 _MOST_BEND = 5.0
@@ -53,6 +54,8 @@ def first_look(surface: Surface, start: Minimum) -> tuple[Exploration, Point | N
         steps, changes = broad_differences(steering, point, sizes)
         longest = 3 * np.abs(steps)
     sizes = _sizes_by_effect(surface, point, sizes, changes.T / steps, longest)
+    # A step that ran from a plateau into a wall shows an absurd slope.
+    sizes = np.maximum(sizes, np.abs(steps) / _LONGEST_STEP)
     exploration = Exploration(steering.secants(point, np.diag(steps), changes), point.x, sizes)
 
     # A step that had to be long has left a plateau, on which the slopes say little.

@@ -30,6 +30,8 @@ from simest.estimation._search.surface import Surface
 _CANDIDATES_PER_START = 10
 # After a few steps from every start, this share of the distinct ends goes on to its minimum.
 _SHARE_THAT_GOES_ON = 1 / 3
+# An end does not go on if its criterion is still this many times the lowest one.
+_HOPELESS = 30
 # A minimum is solved exactly if its squared misfit could rival the best one's: within this factor and this margin.
 _RIVAL_FACTOR = 1.5
 _RIVAL_MARGIN = 10.0
@@ -41,6 +43,8 @@ _SAME = 0.7
 _SAME_IF_NONSMOOTH = 1.5
 # A squared misfit is poor if it exceeds its mean by this many times the root of that: far beyond chance.
 _POOR_FIT = 10.0
+# No other minimum can be significantly lower than this squared misfit.
+_NOTHING_TO_GAIN = 4.0
 # A direction is flat if a move by the parameters' typical sizes changes the moments by fewer standard errors.
 _FLAT = 0.5
 # Weights are lopsided if one moment's standard error counts this many times as much as another's.
@@ -77,12 +81,15 @@ def _minimize_promising(search: Search, objective: Objective, starts: list[Minim
     return _distinct(_from_each(search.minimize, objective, ends[:n_rivals]) + ends[n_rivals:], criterion)
 
 
-def _explore(objective: Objective, starts: list[Minimum]) -> list[Minimum]:
+def _explore(objective: Objective, starts: list[Minimum], to_beat: float = math.inf) -> list[Minimum]:
     """Take a few steps from every start, and follow the promising ones roughly to their minima."""
     scout = functools.partial(descend, accuracy=Accuracy.SCOUTING)
     ends = _distinct(_from_each(scout, objective, starts), objective.criterion)
     n_promising = math.ceil(_SHARE_THAT_GOES_ON * len(starts))
-    unfinished = [end for end in ends[:n_promising] if not end.converged]
+    values = [objective.criterion.value(end.point.moments) for end in ends]
+    hopeless = _HOPELESS * min([to_beat, *values])
+    promising = [end for end, value in zip(ends[:n_promising], values, strict=False) if value <= hopeless]
+    unfinished = [end for end in promising if not end.converged]
     finished = _from_each(functools.partial(descend, accuracy=Accuracy.ROUGH), objective, unfinished)
     return _distinct(finished + [end for end in ends if end not in unfinished], objective.criterion)
 
@@ -138,12 +145,12 @@ def _minimize_apart(
 def rescue(objective: Objective, start: Minimum, found: Minimum) -> Minimum | None:
     """Return a clearly lower point to go on from, if `found` looks like a failed search and there is one."""
     criterion = objective.criterion
-    rank = len(criterion.metric)
-    is_poor = criterion.misfit(found.point.moments) ** 2 > rank + _POOR_FIT * math.sqrt(rank)
-    # A search that merely goes on under new weights has had its rescue.
-    is_first = start.exploration is None
     if found.stop is Stop.OUT_OF_EVALUATIONS or not len(found.point.x):
         return None
+    df = len(criterion.metric) - len(found.point.x)
+    is_poor = criterion.misfit(found.point.moments) ** 2 > _NOTHING_TO_GAIN + df + _POOR_FIT * math.sqrt(df)
+    # A search that merely goes on under new weights has had its rescue.
+    is_first = start.exploration is None
     if found.converged and not (is_poor and is_first):
         return None
     ends = []
@@ -151,9 +158,9 @@ def rescue(objective: Objective, start: Minimum, found: Minimum) -> Minimum | No
         # Such weights can all but ignore the moment that tells the minima apart.
         efficient = Objective(objective.evaluator, replace(criterion, root=criterion.metric, is_efficient=True))
         ends.append(descend(objective, descend(efficient, found, Accuracy.ROUGH), Accuracy.ROUGH))
-    if not found.converged or _is_cornered_or_flat(objective, found):
+    if not found.converged or _is_flat(criterion, found) or _is_cornered(criterion, found):
         others = scattered_starts(objective, start, _RESCUE_STARTS + 1)[1:]
-        ends += _explore(objective, others)
+        ends += _explore(objective, others, criterion.value(found.point.moments))
     best = min(ends, key=lambda end: criterion.value(end.point.moments), default=found)
     if not criterion.value(best.point.moments) < _CLEARLY_LOWER * criterion.value(found.point.moments):
         return None
@@ -168,13 +175,19 @@ def _is_lopsided(criterion: Criterion) -> bool:
     return bool(importance.max(initial=0) > _LOPSIDED * importance.min(initial=np.inf))
 
 
-def _is_cornered_or_flat(objective: Objective, found: Minimum) -> bool:
-    """A poor fit on a bound or on a plateau is more often a failed search than a minimum."""
-    model = LinearModel.at(found.space, found.point, objective.criterion)
+def _is_cornered(criterion: Criterion, found: Minimum) -> bool:
+    model = LinearModel.at(found.space, found.point, criterion)
     model.step()
+    return bool(model.active)
+
+
+def _is_flat(criterion: Criterion, found: Minimum) -> bool:
+    """An end on a plateau is more often a failed search than a minimum."""
     sizes = np.maximum(typical_sizes(found.space, found.point.x), typical_sizes(found.space, found.space.start))
-    _, effects, _ = svd(objective.criterion.metric @ found.point.jacobian * sizes)
-    return bool(model.active) or effects[-1] < _FLAT
+    if found.exploration is not None:
+        sizes = np.maximum(sizes, found.exploration.sizes)
+    _, effects, _ = svd(criterion.metric @ found.point.jacobian * sizes)
+    return effects[-1] < _FLAT
 
 
 def _distinct(found: list[Minimum], criterion: Criterion) -> list[Minimum]:

@@ -27,6 +27,7 @@ JITTER = 0.2
 _THIRD_ORDER = 1 / 3
 # A secant that is this many times steeper than those near the centre has met a wall, and says little about the centre.
 _STEEP = 3.0
+_STEEPEST = 1e30
 # So many of the nearest secants are used, per parameter and in addition. More add time and no accuracy.
 _SECANTS_PER_PARAMETER = 8
 _EXTRA_SECANTS = 8
@@ -102,7 +103,7 @@ def fit_surrogate(secants: Secants, x: Array, sizes: Array, metric: Array, jitte
     squared_distances = _row_norms(towards) ** 2 + lengths**2 / 12
     steepness = _row_norms(slopes @ metric.T)
     typical = _typical_slope(steepness[squared_distances.argsort()[: 2 * n_free]])
-    relative = steepness / typical
+    relative = np.minimum(steepness / typical, _STEEPEST)
     variances = (_THIRD_ORDER * squared_distances * np.maximum(relative / _STEEP, 1)) ** 2
     variances += (secants.errors * relative) ** 2 + _ROUNDING**2
     if jitter:
