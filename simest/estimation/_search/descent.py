@@ -136,7 +136,7 @@ class Descent:
         self._n_blurred_steps = 0
         self._n_wide_jacobians = 0
         self._known = start.exploration or self._first_look(may_move)
-        self._surrogate = self._fit()
+        self._refit()
 
     def run(self) -> Minimum:
         least, per_parameter = _SCOUTING_STEPS if self._accuracy is Accuracy.SCOUTING else _MOST_STEPS
@@ -144,7 +144,7 @@ class Descent:
             for _ in range(least + per_parameter * len(self._sizes)):
                 if stop := self._iterate():
                     return self.result(stop)
-                self._surrogate = self._fit()
+                self._refit()
         except OutOfEvaluations:
             return self.result(Stop.OUT_OF_EVALUATIONS)
         except np.linalg.LinAlgError:
@@ -159,7 +159,7 @@ class Descent:
             self._measure()
         except OutOfEvaluations:
             return None
-        self._surrogate = self._fit()
+        self._refit()
         return self._propose(_LARGEST_RADIUS).length
 
     def result(self, stop: Stop) -> Minimum:
@@ -336,7 +336,8 @@ class Descent:
 
     def _refresh_slope(self, radius: float) -> bool:
         """Measure the slope that is least certain, if it is less so than a step of `radius` could bear."""
-        surrogate = self._surrogate = self._fit()
+        self._refit()
+        surrogate = self._surrogate
         if surrogate.uncertainty[-1] <= radius:
             return False
         scaled = narrow_moves if self._is_smooth() else wide_moves
@@ -405,15 +406,15 @@ class Descent:
             self._move_to(better)
         return exploration
 
-    def _fit(self) -> Surrogate:
+    def _refit(self) -> None:
         known = self._known
         x = self._point.x
         self._sizes = sizes_at(known, x, self._surface.space)
         jitter = 0.0 if self._is_smooth() else JITTER
-        surrogate = fit_surrogate(known.secants, x, self._sizes, self._surface.criterion.metric, jitter)
-        if known.measured is None or not self._is_measured():
-            return surrogate
-        return replace(surrogate, jacobian=known.measured.jacobian + surrogate.jacobian_change(x - known.measured.x))
+        self._surrogate = fit_surrogate(known.secants, x, self._sizes, self._surface.criterion.metric, jitter)
+        if known.measured is not None and self._is_measured():
+            jacobian = known.measured.jacobian + self._surrogate.jacobian_change(x - known.measured.x)
+            self._surrogate = replace(self._surrogate, jacobian=jacobian)
 
     def _propose(self, radius: float) -> Proposal:
         return best_step(self._surface, self._point, self._surrogate, self._sizes, radius, self._is_pressing)
