@@ -16,7 +16,7 @@ from simest.estimation._search.differences import is_smooth, narrow_jacobian, na
 from simest.estimation._search.first_look import first_look, second_look, sizes_at
 from simest.estimation._search.minimum import Exploration, Minimum, Objective, Point, Stop
 from simest.estimation._search.surface import Surface
-from simest.estimation._search.surrogate import JITTER, Secants, Surrogate, fit_surrogate
+from simest.estimation._search.surrogate import JITTER, Secants, fit_surrogate
 from simest.estimation._search.trust_region import Proposal, best_step, downhill_steps, gain_of, last_step
 from simest.estimation._search.wide_differences import LONGEST_MOVE, wide_jacobian, wide_moves
 
@@ -73,7 +73,7 @@ _SHRINK_WITH_NEW_SLOPE = 0.8
 _MOST_POOR_STEPS = 3
 _SUSPECT = 0.1
 _COLLAPSED = 0.01
-_MOST_SECOND_LOOKS = 4
+_MOST_SECOND_LOOKS = 3
 # A last step that is below this share of the typical sizes needs no simulation. Longer ones run along a weak
 # direction, and are followed so many times.
 _BLIND_STEP = 3e-3
@@ -122,8 +122,7 @@ class Descent:
         self._start = start
         self._accuracy = accuracy
         self._path = list(start.path)
-        self._point = start.point.bare()
-        self._move_to(self._point)
+        self._move_to(start.point.bare())
         self._nonsmooth = start.nonsmooth
         self._smoothness_is_known = start.smoothness_is_known or start.space.model.is_smooth is not None
         self._radius = _FIRST_RADIUS
@@ -307,9 +306,9 @@ class Descent:
         if is_taken:
             self._move_to(trial)
         size = norm(proposal.step / self._sizes)
-        is_blurred = is_taken and max(gain, proposal.gain) < blur
+        is_blurred = max(gain, proposal.gain) < blur
         self._n_blurred_steps = self._n_blurred_steps + 1 if is_blurred else 0
-        is_good = is_blurred or gain > _GOOD_RATIO * proposal.gain
+        is_good = (is_blurred and is_taken) or gain > _GOOD_RATIO * proposal.gain
         self._is_pressing = is_good and proposal.held
         if is_good:
             self._radius = min(max(self._radius, _EXPAND * size), _LARGEST_RADIUS)

@@ -71,7 +71,7 @@ def _minimize_promising(search: Search, objective: Objective, starts: list[Minim
         return [search.minimize(objective, starts[0])]
     if not search.takes_rough_ends:
         return _distinct(_from_each(search.minimize, objective, starts), objective.criterion)
-    ends = _explore(objective, starts)
+    ends = [replace(end, had_rivals=True) for end in _explore(objective, starts)]
     criterion = objective.criterion
     # The margin is in squared standard errors, whatever the scale of the weights.
     lowest = criterion.value(ends[0].point.moments)
@@ -142,29 +142,29 @@ def _minimize_apart(
     return minimum, _Spent(evaluator.n_simulations, evaluator.n_failed, evaluator.evaluated)
 
 
-def rescue(objective: Objective, start: Minimum, found: Minimum) -> Minimum | None:
-    """Return a clearly lower point to go on from, if `found` looks like a failed search and there is one."""
+def rescued(objective: Objective, found: Minimum) -> Minimum:
+    """If `found` looks like a failed search, look elsewhere once, and return any clearly lower point to go on from."""
     criterion = objective.criterion
-    if found.stop is Stop.OUT_OF_EVALUATIONS or not len(found.point.x):
-        return None
+    if found.had_rivals or found.stop is Stop.OUT_OF_EVALUATIONS or not len(found.point.x):
+        return found
     df = len(criterion.metric) - len(found.point.x)
     is_poor = criterion.misfit(found.point.moments) ** 2 > _NOTHING_TO_GAIN + df + _POOR_FIT * math.sqrt(df)
-    # A search that merely goes on under new weights has had its rescue.
-    is_first = start.exploration is None
-    if found.converged and not (is_poor and is_first):
-        return None
+    if found.converged and not is_poor:
+        return found
+    value = criterion.value(found.point.moments)
     ends = []
     if is_poor and _is_lopsided(criterion):
         # Such weights can all but ignore the moment that tells the minima apart.
         efficient = Objective(objective.evaluator, replace(criterion, root=criterion.metric, is_efficient=True))
         ends.append(descend(objective, descend(efficient, found, Accuracy.ROUGH), Accuracy.ROUGH))
     if not found.converged or _is_flat(criterion, found) or _is_cornered(criterion, found):
-        others = scattered_starts(objective, start, _RESCUE_STARTS + 1)[1:]
-        ends += _explore(objective, others, criterion.value(found.point.moments))
+        ends += _explore(objective, scattered_starts(objective, found, _RESCUE_STARTS + 1)[1:], value)
+    elif not ends:
+        return found
     best = min(ends, key=lambda end: criterion.value(end.point.moments), default=found)
-    if not criterion.value(best.point.moments) < _CLEARLY_LOWER * criterion.value(found.point.moments):
-        return None
-    return replace(best, n_starts=found.n_starts)
+    if criterion.value(best.point.moments) < _CLEARLY_LOWER * value:
+        return replace(best, stop=Stop.NOT_STARTED, n_starts=found.n_starts, had_rivals=True)
+    return replace(found, had_rivals=True)
 
 
 def _is_lopsided(criterion: Criterion) -> bool:

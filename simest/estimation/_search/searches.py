@@ -15,7 +15,7 @@ from simest.estimation._search.coordinates import ReparameterizedSpace, in_free_
 from simest.estimation._search.descent import Accuracy, Descent, descend
 from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.minimum import Minimum, Objective, Point, Stop
-from simest.estimation._search.multistart import rescue
+from simest.estimation._search.multistart import rescued
 from simest.estimation._search.optimizers import run_optimizer
 from simest.estimation._search.surface import Surface
 
@@ -37,14 +37,18 @@ class LocalSearch:
     takes_rough_ends: ClassVar[bool] = True
 
     def minimize(self, objective: Objective, start: Minimum) -> Minimum:
-        found = descend(objective, start, self.accuracy)
         if not self.persist or self.accuracy is Accuracy.REPLICATION:
-            return found
+            return descend(objective, start, self.accuracy)
         # A model that declares itself smooth is a built-in one or its like, with start values from the data.
-        if found.converged and start.space.model.is_smooth:
+        is_trusted = bool(start.space.model.is_smooth)
+        if self.accuracy is Accuracy.FULL and start.exploration is None and not is_trusted:
+            # A failed search should be noticed before the Jacobian is measured.
+            start = rescued(objective, descend(objective, start, Accuracy.ROUGH))
+        found = descend(objective, start, self.accuracy)
+        if found.converged and is_trusted:
             return found
-        better = rescue(objective, start, found)
-        return found if better is None else descend(objective, better, self.accuracy)
+        found = rescued(objective, found)
+        return descend(objective, found, self.accuracy) if found.stop is Stop.NOT_STARTED else found
 
 
 @dataclass(frozen=True)
