@@ -13,7 +13,7 @@ from simest._utils.typing import Array
 from simest.estimation._problem.evaluator import OutOfEvaluations
 from simest.estimation._search.coordinates import in_model_coordinates
 from simest.estimation._search.differences import is_smooth, narrow_jacobian, narrow_moves
-from simest.estimation._search.first_look import first_look, second_look, sizes_at
+from simest.estimation._search.first_look import first_look, is_presumed_smooth, second_look, sizes_at
 from simest.estimation._search.minimum import Exploration, Minimum, Objective, Point, Stop
 from simest.estimation._search.surface import Surface
 from simest.estimation._search.surrogate import JITTER, Secants, fit_surrogate
@@ -43,8 +43,8 @@ class _Tolerances:
 
 
 _SMOOTH = {
-    Accuracy.SCOUTING: _Tolerances(0.2, math.inf),
-    Accuracy.ROUGH: _Tolerances(0.2, math.inf),
+    Accuracy.SCOUTING: _Tolerances(0.3, math.inf),
+    Accuracy.ROUGH: _Tolerances(0.3, math.inf),
     Accuracy.REPLICATION: _Tolerances(0.05, 0.3),
     Accuracy.FULL: _Tolerances(0.01, 0.03),
 }
@@ -215,7 +215,7 @@ class Descent:
     def _shortest_step(self) -> float:
         if self._is_smooth():
             return _SMOOTH[self._accuracy].step
-        if self._accuracy.is_rough or self._is_measured():
+        if self._nonsmooth and (self._accuracy.is_rough or self._is_measured()):
             return _NONSMOOTH.step
         return _RESOLUTION
 
@@ -315,10 +315,19 @@ class Descent:
             self._n_poor_steps = 0
         elif gain <= _POOR_RATIO * proposal.gain:
             self._n_poor_steps += 1
+            if self._is_near_the_end(proposal):
+                # The Jacobian has to be measured soon in any case, and it may well be what misled.
+                self._measure()
+                return is_taken
             radius = min(size, self._radius)
             has_new_slope = gain > -math.inf and self._refresh_slope(_SHRINK * radius)
             self._radius = radius * (_SHRINK_WITH_NEW_SLOPE if has_new_slope else _SHRINK)
         return is_taken
+
+    def _is_near_the_end(self, proposal: Proposal) -> bool:
+        if self._accuracy.is_rough or not self._is_smooth() or self._known.measured is not None:
+            return False
+        return proposal.length < _RESOLUTION and not proposal.limited
 
     def _blur(self, proposal: Proposal) -> float:
         """Return the rise of the criterion that jitter alone may cause. The first-order conditions are more exact."""
@@ -393,7 +402,8 @@ class Descent:
         return self._smoothness_is_known or (tested is not None and self._is_near(tested, _TEST_HOLDS))
 
     def _is_smooth(self) -> bool:
-        return not self._nonsmooth and (self._smoothness_is_known or self._known.tested is not None)
+        has_evidence = self._smoothness_is_known or self._known.tested is not None
+        return not self._nonsmooth and (has_evidence or is_presumed_smooth(self._surface.space.model))
 
     def _is_near(self, other: Point, tolerance: float) -> bool:
         apart = self._surface.length(self._point.bare().moments - other.moments)

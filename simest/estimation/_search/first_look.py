@@ -12,6 +12,7 @@ from simest.estimation._search.differences import broad_differences, narrow_diff
 from simest.estimation._search.minimum import Exploration, Minimum, Point
 from simest.estimation._search.surface import Surface
 from simest.estimation._search.surrogate import Secants
+from simest.models.base import Model
 
 # A parameter's typical size is its value, unless that is fewer standard errors than this,
 _FEWEST_STANDARD_ERRORS = 5.0
@@ -27,6 +28,11 @@ _LONGEST_STEP = 100
 # Curvature is probed over at most this share of a typical size. Beyond this ratio to the slope, it has met a wall.
 _PROBE = 0.1
 _MOST_BEND = 5.0
+
+
+def is_presumed_smooth(model: Model) -> bool:
+    """A built-in model that does not declare its smoothness lacks it only in rare corners, such as a rate of zero."""
+    return model.self_contained if model.is_smooth is None else model.is_smooth
 
 
 def typical_sizes(space: ParameterSpace, x: Array) -> Array:
@@ -47,7 +53,7 @@ def first_look(surface: Surface, start: Minimum) -> tuple[Exploration, Point | N
         return Exploration(secants, point.x, sizes), None
 
     steering = surface.for_steering()
-    if surface.evaluator.problem.model.is_smooth:
+    if is_presumed_smooth(surface.space.model):
         steps, changes = narrow_differences(steering, point, sizes)
         longest = np.maximum(sizes, 1.0)
     else:

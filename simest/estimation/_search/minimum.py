@@ -72,7 +72,8 @@ class Minimum:
     """Where a search stands, with all that is needed to go on from there. A start is one that has not moved yet.
 
     Unless `smoothness_is_known`, a search tests it. `path` holds the parameters and moments of each accepted step,
-    and `n_starts` counts the searches that ended here. It `had_rivals` if other starts have been tried against it.
+    and `n_starts` counts the searches that ended here. It `had_rivals` if other starts have been tried against it,
+    and a start `is_extra` if the library chose it.
     """
 
     space: ParameterSpace
@@ -84,6 +85,7 @@ class Minimum:
     path: tuple[tuple[Array, Array], ...] = ()
     n_starts: int = 1
     had_rivals: bool = False
+    is_extra: bool = False
 
     @property
     def converged(self) -> bool:

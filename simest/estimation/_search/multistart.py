@@ -28,6 +28,11 @@ from simest.estimation._search.minimum import Minimum, Objective, Point, Search,
 from simest.estimation._search.surface import Surface
 
 _CANDIDATES_PER_START = 10
+# This share of the starts, and at least so many, set out from where they are. The others move so much of the way to
+# the best end so far, in one wave for each share.
+_SHARE_FREE_STANDING = 0.4
+_LEAST_FREE_STANDING = 6
+_PULLS = (0.5, 0.65, 0.8)
 # After a few steps from every start, this share of the distinct ends goes on to its minimum.
 _SHARE_THAT_GOES_ON = 1 / 3
 # An end does not go on if its criterion is still this many times the lowest one.
@@ -83,8 +88,7 @@ def _minimize_promising(search: Search, objective: Objective, starts: list[Minim
 
 def _explore(objective: Objective, starts: list[Minimum], to_beat: float = math.inf) -> list[Minimum]:
     """Take a few steps from every start, and follow the promising ones roughly to their minima."""
-    scout = functools.partial(descend, accuracy=Accuracy.SCOUTING)
-    ends = _distinct(_from_each(scout, objective, starts), objective.criterion)
+    ends = _scouted(objective, starts)
     n_promising = math.ceil(_SHARE_THAT_GOES_ON * len(starts))
     values = [objective.criterion.value(end.point.moments) for end in ends]
     hopeless = _HOPELESS * min([to_beat, *values])
@@ -92,6 +96,31 @@ def _explore(objective: Objective, starts: list[Minimum], to_beat: float = math.
     unfinished = [end for end in promising if not end.converged]
     finished = _from_each(functools.partial(descend, accuracy=Accuracy.ROUGH), objective, unfinished)
     return _distinct(finished + [end for end in ends if end not in unfinished], objective.criterion)
+
+
+def _scouted(objective: Objective, starts: list[Minimum]) -> list[Minimum]:
+    """Take a few steps from each start. The later starts first move towards the best end so far.
+
+    Where good minima lie near each other, that finds the best of them (Arnoud, Guvenen and Kleineberg 2019).
+    """
+    scout = functools.partial(descend, accuracy=Accuracy.SCOUTING)
+    is_new = all(start.stop is Stop.NOT_STARTED for start in starts)
+    n_free_standing = max(_LEAST_FREE_STANDING, round(_SHARE_FREE_STANDING * len(starts))) if is_new else len(starts)
+    ends = _distinct(_from_each(scout, objective, starts[:n_free_standing]), objective.criterion)
+    later = starts[n_free_standing:]
+    for wave, pull in enumerate(_PULLS):
+        pulled = [_pulled(objective, start, ends[0], pull) for start in later[wave :: len(_PULLS)]]
+        ends = _distinct(ends + _from_each(scout, objective, pulled), objective.criterion)
+    return ends
+
+
+def _pulled(objective: Objective, start: Minimum, best: Minimum, pull: float) -> Minimum:
+    space = start.space
+    x = start.point.x + pull * (best.theta[space.free] - start.point.x)
+    if not space.contains(x) or not objective.evaluator.affords(1 + _reserve(objective.evaluator)):
+        return start
+    point = Surface.of(objective, space).at(x)
+    return replace(start, point=point) if np.isfinite(point.moments).all() else start
 
 
 class _Spent(NamedTuple):
@@ -125,13 +154,19 @@ def _in_turn(minimize: _Minimize, objective: Objective, starts: list[Minimum]) -
     evaluator = objective.evaluator
     found: list[Minimum] = []
     for start in starts:
-        reserve = math.ceil(_RESERVE * (evaluator.max_evaluations or 0)) if found else 0
+        is_new = start.stop is Stop.NOT_STARTED
         first_look = len(start.point.x) if start.point.jacobian is None else 0
-        if reserve + first_look == 0 or evaluator.affords(reserve + first_look):
+        # The first search always runs, as there must be a result.
+        is_needed = not found and not (is_new and start.is_extra)
+        if is_needed or evaluator.affords(first_look + _reserve(evaluator)):
             found.append(minimize(objective, start))
-        elif start.stop is not Stop.NOT_STARTED:
+        elif not is_new:
             found.append(replace(start, stop=Stop.OUT_OF_EVALUATIONS))
     return found
+
+
+def _reserve(evaluator: Evaluator) -> int:
+    return math.ceil(_RESERVE * (evaluator.max_evaluations or 0))
 
 
 def _minimize_apart(
@@ -262,5 +297,5 @@ def scattered_starts(objective: Objective, first: Minimum, n_starts: int) -> lis
         return [first]
     points = [Point(x, moments) for x, moments in zip(xs[chosen], surface.moments(xs[chosen]), strict=True)]
     nonsmooth = problem.model.is_smooth is False
-    starts = [Minimum(space, point, nonsmooth=nonsmooth) for point in points if np.isfinite(point.moments).all()]
-    return [first, *starts]
+    points = [point for point in points if np.isfinite(point.moments).all()]
+    return [first, *(Minimum(space, point, nonsmooth=nonsmooth, is_extra=True) for point in points)]

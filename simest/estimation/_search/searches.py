@@ -13,6 +13,7 @@ from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.coordinates import ReparameterizedSpace, in_free_parameters, in_model_coordinates
 from simest.estimation._search.descent import Accuracy, Descent, descend
+from simest.estimation._search.first_look import is_presumed_smooth
 from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.minimum import Minimum, Objective, Point, Stop
 from simest.estimation._search.multistart import rescued
@@ -39,8 +40,8 @@ class LocalSearch:
     def minimize(self, objective: Objective, start: Minimum) -> Minimum:
         if not self.persist or self.accuracy is Accuracy.REPLICATION:
             return descend(objective, start, self.accuracy)
-        # A model that declares itself smooth is a built-in one or its like, with start values from the data.
-        is_trusted = bool(start.space.model.is_smooth)
+        # Such a model is a built-in one or its like, with start values from the data.
+        is_trusted = is_presumed_smooth(start.space.model)
         if self.accuracy is Accuracy.FULL and start.exploration is None and not is_trusted:
             # A failed search should be noticed before the Jacobian is measured.
             start = rescued(objective, descend(objective, start, Accuracy.ROUGH))

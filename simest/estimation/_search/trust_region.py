@@ -142,6 +142,9 @@ def downhill_steps(surface: Surface, point: Point, least: float) -> Iterator[Arr
 def _newton_system(root: Array, jacobian: Array, gap: Array, surrogate: Surrogate, sizes: Array) -> tuple[Array, Array]:
     """Return the Gauss-Newton equations, with further rows for how large residuals bend the criterion."""
     residual = root @ gap
+    if len(surrogate.loadings) <= len(sizes):
+        # So few secants show no curvature.
+        return root @ jacobian, residual
     bend = _root_of_positive_part(-surrogate.hessian(root.T @ residual), sizes)
     return np.concatenate([root @ jacobian, bend]), np.concatenate([residual, np.zeros(len(sizes))])
 

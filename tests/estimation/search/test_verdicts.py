@@ -1,0 +1,209 @@
+"""The search reaches the minimum and says so, or says why it did not. Each safeguard has a case that needs it."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import simest
+from simest.estimation._search import descent, searches
+from simest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+
+
+def published(function, observed, start, se=0.1, seed=1, **options):
+    """A problem whose function takes the parameters in order, and ignores the generator."""
+    cov = se**2 * np.eye(len(observed))
+    return simest.SMM.from_moments(observed, lambda p, rng: function(*p.values()), start, cov=cov, seed=seed, **options)
+
+
+def valley(a, b):
+    return [10 * (b - a * a), a, 0.1 * b]
+
+
+def quietly(fit, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", simest.SimestWarning)
+        return fit(**options)
+
+
+class TestRejectedModels:
+    def test_curvature_finds_a_minimum_that_gauss_newton_steps_overshoot(self):
+        """The Jacobian is singular at the minimum, which is a = b = 2.5 by symmetry."""
+        fit = published(
+            lambda a, b: [a + b, (a - b) ** 2, np.cosh(a - b)], [5.0, -1.0, 0.0], {"a": 1.0, "b": 3.0}
+        ).fit
+        fit = quietly(fit, misspecified=False)
+        assert fit.converged
+        np.testing.assert_allclose(fit.params, 2.5, atol=2e-3)
+        assert fit.criterion == pytest.approx(200, abs=1e-2)
+
+    @pytest.mark.parametrize("seed", range(4))
+    def test_a_nonsmooth_minimum_with_collinear_parameters_is_accepted(self, seed):
+        def medians(p, rng):
+            mean = np.array([p["a"] + p["b"], p["a"] + 1.03 * p["b"], 1 + (p["b"] - 4) ** 2])
+            noise = 0.3 * np.sqrt(abs(p["b"])) * rng.normal(size=(500, 3)) + 0.1 * p["a"] * rng.normal(size=(500, 3))
+            return np.median(mean + noise, axis=0)
+
+        estimator = simest.SMM.from_moments(
+            [6.0, 6.2, 0.0], medians, {"a": 1.0, "b": 3.0}, cov=0.01 * np.eye(3), seed=seed
+        )
+        fit = estimator.fit()
+        assert fit.converged
+        # The third moment misses by at least 1, and by 0.01 more if b is off by 0.1.
+        assert fit.params["b"] == pytest.approx(4, abs=0.15)
+        assert fit.j_test().pvalue < 1e-10
+
+
+class TestRescues:
+    def test_a_second_look_finds_the_scale_of_a_parameter_near_its_pole(self, monkeypatch):
+        """The moments change over 1e-4 in beta, whose size is one."""
+
+        def moments(beta, level):
+            return [np.log(1 - beta), np.sin(1e-3 / (1 - beta)), level]
+
+        observed = [np.log(1e-3), 3.0, 5.0]
+        estimator = published(moments, observed, {"beta": 0.9, "level": 1.0}, bounds={"beta": (0, 1)})
+        exact = optimize.minimize_scalar(lambda u: np.log(u) ** 2 + (3 - np.sin(1 / u)) ** 2, bounds=(0.4, 2))
+        fit = quietly(estimator.fit, misspecified=False)
+        assert fit.converged
+        assert fit.criterion == pytest.approx(100 * exact.fun, abs=0.01)
+
+    def test_other_starts_rescue_a_search_that_ends_on_a_plateau(self, monkeypatch):
+        def peak(centre, height):
+            return height * np.exp(-((np.arange(6.0) - centre) ** 2))
+
+        bounds = {"centre": (-30, 10), "height": (0.1, 5)}
+        estimator = published(peak, peak(3.0, 2.0), {"centre": -25.0, "height": 1.0}, bounds=bounds)
+        np.testing.assert_allclose(estimator.fit().params, [3, 2], atol=1e-3)
+        monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
+        assert quietly(estimator.fit).criterion > 100
+
+    def test_other_starts_rescue_a_search_that_ends_on_a_bound(self, monkeypatch):
+        estimator = published(lambda a: [a**3 - 3 * a, 0.1 * a], [18.0, 0.3], {"a": -1.8}, bounds={"a": (-2, 5)})
+        estimator = published(lambda a: [a * a, a], [9.0, 3.0], {"a": -0.8}, bounds={"a": (-1, 5)})
+        assert estimator.fit().params["a"] == pytest.approx(3, abs=1e-3)
+        monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
+        with pytest.warns(BoundaryWarning):
+            assert estimator.fit().params["a"] == pytest.approx(-1, abs=1e-3)
+
+    def test_efficient_weights_rescue_a_search_whose_own_ignore_a_moment(self, monkeypatch):
+        estimator = published(lambda a: [a * a, 30 * a], [1.0, 30.0], {"a": -0.8})
+        weights = np.diag([1.0, 1e-4])
+        assert estimator.fit(weights=weights).params["a"] == pytest.approx(1, abs=1e-3)
+        monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
+        assert quietly(estimator.fit, weights=weights).params["a"] < 0
+
+    @pytest.mark.parametrize("start", [0.0, 1e-17, 1e-9])
+    def test_a_start_next_to_zero_says_nothing_of_a_step_functions_scale(self, start):
+        model = simest.Model(lambda p, e: p["cut"] + e > 0, {"cut": start})
+        y = model.generate({"cut": 0.5}, 2000, seed=0)
+        fit = simest.SMM(y, model, lambda y: y, seed=1).fit()
+        probit = special.ndtri(y.mean())
+        exact_se = np.sqrt(1.1 * y.var() / 2000) * np.sqrt(2 * np.pi) * np.exp(probit**2 / 2)
+        assert fit.params["cut"] == pytest.approx(probit, abs=3.5 * exact_se / np.sqrt(11))
+        assert fit.bse["cut"] == pytest.approx(exact_se, rel=0.12)
+
+    def test_a_profile_leaves_a_bound(self):
+        estimator = published(
+            lambda a, sd: [a * a + sd * sd, a], [0.95, 1.0], {"a": 0.8, "sd": 0.5}, bounds={"sd": (0, None)}
+        )
+        fit = quietly(estimator.fit)
+        assert fit.params["sd"] < 0.02
+        a = np.array([0.9, 0.8, 0.7])
+        profile = fit.profile("a", a)
+        np.testing.assert_allclose(profile["criterion"], 100 * (1 - a) ** 2, atol=1e-3)
+        np.testing.assert_allclose(profile["sd"], np.sqrt(0.95 - a * a), atol=2e-3)
+
+
+class TestReasons:
+    def test_a_plateau(self):
+        with pytest.warns((ConvergenceWarning, IdentificationWarning)) as caught:
+            fit = published(lambda a: [1.0, 2.0], [1.0, 2.1], {"a": 1.0}).fit()
+        assert not fit.converged
+        assert any("no parameter moves the moments" in str(warning.message) for warning in caught)
+
+    def test_too_many_steps(self, monkeypatch):
+        monkeypatch.setattr(descent, "_MOST_STEPS", (2, 0))
+        with pytest.warns(ConvergenceWarning, match="still falling"):
+            fit = published(valley, [0.0, 1.0, 0.1], {"a": -1.2, "b": 1.0}).fit()
+        assert not fit.converged
+        assert "still falling" in str(fit.summary()).replace("\n", " ")
+
+    @pytest.mark.parametrize("start", [0.0, 0.2, 0.6])
+    def test_moments_that_overflow_nearby_neither_crash_nor_hang(self, start):
+        fit = published(
+            lambda a, b: [np.exp(400 * a), np.exp(400 * a) * b, b], [np.e, 2 * np.e, 2.0], {"a": start, "b": 1.0}
+        ).fit
+        fit = quietly(fit)
+        assert fit.converged == (fit.criterion < 1e-3)
+        assert fit.converged or start > 0
+
+
+class TestMaxEvaluations:
+    @pytest.fixture
+    def traced(self):
+        points = []
+
+        def moments(a, b):
+            points.append((a, b))
+            return valley(a, b)
+
+        return published(moments, [0.0, 1.0, 0.1], {"a": -1.2, "b": 1.0}), points
+
+    @pytest.mark.parametrize("options", [{}, {"n_starts": 4}, {"optimizer": "Nelder-Mead"}])
+    @pytest.mark.parametrize("limit", [3, 7, 14])
+    def test_the_best_point_so_far_is_returned(self, traced, limit, options):
+        estimator, points = traced
+        with pytest.warns(ConvergenceWarning, match="max_evaluations was reached"):
+            fit = estimator.fit(max_evaluations=limit, **options)
+        assert not fit.converged
+        assert fit.n_evaluations == len(set(points)) <= limit
+        if "n_starts" not in options:
+            lowest = min(100 * np.sum((np.array(valley(*point)) - [0, 1, 0.1]) ** 2) for point in points)
+            assert fit.criterion == pytest.approx(lowest)
+
+    def test_a_limit_that_is_not_reached_changes_nothing(self, traced):
+        estimator, _ = traced
+        free = estimator.fit()
+        limited = estimator.fit(max_evaluations=free.n_evaluations)
+        np.testing.assert_array_equal(limited.to_frame(), free.to_frame())
+
+    def test_starts_that_were_left_untried_are_reported(self, traced):
+        estimator, _ = traced
+        with pytest.warns(ConvergenceWarning, match="left some starts"):
+            fit = estimator.fit(n_starts=30, max_evaluations=150)
+        assert fit.converged
+        assert fit.n_evaluations <= 150
+
+    def test_it_holds_for_the_curvature_of_a_rejected_model_too(self):
+        estimator = published(lambda a, b: [a, b, a * b], [1.0, 1.0, 3.0], {"a": 1.0, "b": 1.2})
+        search_alone = estimator.fit(misspecified=False).n_evaluations
+        with pytest.warns(ConvergenceWarning, match="before its curvature"):
+            assert estimator.fit(max_evaluations=search_alone + 1).n_evaluations <= search_alone + 1
+
+    @pytest.mark.parametrize("limit", [2, 0, 10.5])
+    def test_a_limit_that_allows_no_result_is_refused(self, traced, limit):
+        with pytest.raises((TypeError, ValueError), match="max_evaluations"):
+            traced[0].fit(max_evaluations=limit)
+
+
+def test_later_starts_move_towards_the_best_minimum(monkeypatch):
+    """Of 1,000 local minima, the lower ones lie around the best."""
+
+    def moments(*x):
+        return np.concatenate([np.subtract(x, 1.1), 2 * np.sin(np.pi * np.subtract(x, 1.1))])
+
+    start = dict.fromkeys("abc", -4.0)
+
+    def solved():
+        fits = (
+            published(moments, np.zeros(6), start, 0.3, seed, bounds=dict.fromkeys(start, (-5, 5))).fit
+            for seed in range(6)
+        )
+        return sum(quietly(fit, n_starts=20).criterion < 0.01 for fit in fits)
+
+    print(solved())
+    from simest.estimation._search import multistart
+    monkeypatch.setattr(multistart, "_PULLS", (0.0,))
+    print(solved()); assert 0
