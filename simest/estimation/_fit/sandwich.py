@@ -26,6 +26,8 @@ from simest.estimation._search.minimum import Point
 _FAR_FROM_BOUND = 2
 # and one that is reached only by a longer step than this, along a flat direction, does not hold it.
 _NEAR = 1
+# A search leaves less to gain than this, in squared standard errors per parameter.
+_FALSE_GAIN = 1
 
 
 class Directions(NamedTuple):
@@ -120,6 +122,25 @@ class Sandwich:
         step = model.step()
         is_near = np.max(np.abs(step) * self.directions.column_norms, initial=0) < _NEAR
         return LinearStep(norm(residual - model.jacobian @ step) ** 2, model.active if is_near else [])
+
+    def made_stationary(self) -> Sandwich:
+        """Remove from the Jacobian any large gain that it promises at the minimum itself.
+
+        Where curvature holds a rejected model, the Jacobian is nearly singular. Its noise then offers a long linear
+        step that would hide the misfit.
+        """
+        criterion = self.criterion
+        value = criterion.value(self.point.moments)
+        squared_misfit = criterion.misfit(self.point.moments) ** 2
+        tolerated = _FALSE_GAIN * max(len(self.point.x), 1)
+        if squared_misfit <= tolerated:
+            return self
+        if (value - self.linear_step(criterion.root).criterion) * squared_misfit <= tolerated * value:
+            return self
+        gap = criterion.observed - self.point.moments
+        gradient = (criterion.root @ gap) @ criterion.root @ self.point.jacobian
+        jacobian = self.point.jacobian - np.outer(gap, gradient) / value
+        return replace(self, point=replace(self.point, jacobian=jacobian))
 
     def at_bound(self) -> list[str]:
         """Return the bounds and inequalities that hold the estimate."""

@@ -17,7 +17,7 @@ from simest.estimation._search.first_look import first_look, is_presumed_smooth,
 from simest.estimation._search.minimum import Exploration, Minimum, Objective, Point, Stop
 from simest.estimation._search.surface import Surface
 from simest.estimation._search.surrogate import JITTER, Secants, fit_surrogate
-from simest.estimation._search.trust_region import Proposal, best_step, downhill_steps, gain_of, last_step
+from simest.estimation._search.trust_region import LAST_RADIUS, Proposal, best_step, downhill_steps, gain_of, last_step
 from simest.estimation._search.wide_differences import LONGEST_MOVE, wide_jacobian, wide_moves
 
 
@@ -83,6 +83,9 @@ _CRAWL = 10
 _MOST_WIDE_JACOBIANS = 5
 # After so many steps in a row whose gain is lost in the jitter, only a measured Jacobian can tell more.
 _MOST_BLURRED_STEPS = 3
+# Jitter can explain a difference of so many blurs between two criteria. A promise of this share of one is little.
+_BLURS = 4
+_LITTLE = 0.03
 # A simulation checks any step that the Jacobian alone puts at this many times the tolerance.
 _SLACK = 3
 # A search gives up after so many steps, and so many more for each parameter.
@@ -133,7 +136,7 @@ class Descent:
         self._n_second_looks = 0
         self._n_weak_steps = 0
         self._n_blurred_steps = 0
-        self._n_wide_jacobians = 0
+        self._values_when_measured: list[float] = []
         self._known = start.exploration or self._first_look(may_move)
         self._refit()
 
@@ -170,6 +173,7 @@ class Descent:
             point=replace(self._point, jacobian=jacobian),
             stop=stop,
             nonsmooth=self._nonsmooth,
+            smoothness_is_known=self._smoothness_is_known,
             exploration=self._known,
             path=tuple(self._path),
         )
@@ -233,11 +237,13 @@ class Descent:
         if proposal.limited:
             return self._verdict_on_crawl()
         if norm(proposal.step / self._sizes) > _BLIND_STEP and self._accuracy is Accuracy.FULL:
-            self._n_weak_steps += 1
-            if self._n_weak_steps <= _MOST_WEAK_STEPS and self._try(proposal):
-                return None
-            return Stop.CONVERGED
+            return None if self._follows_weak_direction(proposal) else Stop.CONVERGED
         return self._finish()
+
+    def _follows_weak_direction(self, proposal: Proposal) -> bool:
+        """Try a step that gains little but moves the parameters far. Tell whether it was taken."""
+        self._n_weak_steps += 1
+        return self._n_weak_steps <= _MOST_WEAK_STEPS and self._try(proposal)
 
     def _finish(self) -> Stop:
         """Take the step that remains without a simulation, so that the estimate does not lean towards the start."""
@@ -272,11 +278,19 @@ class Descent:
                 return True
         return False
 
-    def _verdict_on_crawl(self) -> Stop:
+    def _verdict_on_crawl(self) -> Stop | None:
         """Judge a point from which no step gains: a minimum, unless the surrogate expects much from a longer one."""
         if self._propose(_FIRST_RADIUS / 5).length < _NONSMOOTH.step:
             return Stop.CONVERGED
-        return Stop.NO_PROGRESS
+        if self._surface.space.model.is_smooth:
+            return Stop.NO_PROGRESS
+        # Kinks that were too slight for the test of smoothness can still defeat exact derivatives.
+        self._nonsmooth = True
+        self._smoothness_is_known = True
+        self._known = replace(self._known, measured=None)
+        self._radius = _FIRST_RADIUS
+        self._n_poor_steps = 0
+        return None
 
     def _conclude_nonsmooth(self, proposal: Proposal) -> Stop | None:
         if self._accuracy.is_rough:
@@ -285,14 +299,28 @@ class Descent:
         if proposal.limited:
             proposal = self._propose(LONGEST_MOVE)
         if self._is_measured() and proposal.length < _RESOLUTION:
-            return self._finish()
-        if self._n_wide_jacobians == _MOST_WIDE_JACOBIANS:
+            is_weak = norm(proposal.step / self._sizes) > LAST_RADIUS and proposal.length > _NONSMOOTH.step / 2
+            return None if is_weak and self._follows_weak_direction(proposal) else self._finish()
+        if self._is_measured() and self._has_ceased_to_fall(proposal):
+            return Stop.CONVERGED
+        if len(self._values_when_measured) == _MOST_WIDE_JACOBIANS:
             return Stop.NO_PROGRESS
-        self._n_wide_jacobians += 1
+        self._values_when_measured.append(self._value())
         self._n_blurred_steps = 0
         self._measure()
         self._radius = max(self._radius, LONGEST_MOVE)
         return None
+
+    def _has_ceased_to_fall(self, proposal: Proposal) -> bool:
+        """Tell whether steps from two measured Jacobians gained no more than jitter would, and little is promised.
+
+        A large misfit magnifies the noise of a Jacobian, which then asks for a step at the minimum too.
+        """
+        if len(self._values_when_measured) < 2:
+            return False
+        value = self._value()
+        jitter = _BLURS * self._blur(proposal)
+        return abs(self._values_when_measured[-2] - value) < jitter and proposal.gain < jitter + _LITTLE * value
 
     def _try(self, proposal: Proposal) -> bool:
         """Simulate the step, take it if it gains, and adjust the trust region. Tell whether it was taken."""
@@ -306,7 +334,8 @@ class Descent:
         if is_taken:
             self._move_to(trial)
         size = norm(proposal.step / self._sizes)
-        is_blurred = max(gain, proposal.gain) < blur
+        is_short_failure = self._nonsmooth and not is_taken and proposal.length < _RESOLUTION
+        is_blurred = is_short_failure or (self._nonsmooth and max(gain, proposal.gain) < blur)
         self._n_blurred_steps = self._n_blurred_steps + 1 if is_blurred else 0
         is_good = (is_blurred and is_taken) or gain > _GOOD_RATIO * proposal.gain
         self._is_pressing = is_good and proposal.held
@@ -331,7 +360,7 @@ class Descent:
 
     def _blur(self, proposal: Proposal) -> float:
         """Return the rise of the criterion that jitter alone may cause. The first-order conditions are more exact."""
-        if not self._nonsmooth:
+        if not self._nonsmooth or proposal.length == 0:
             return 0.0
         squared_standard_error = proposal.gain / (proposal.length**2 * len(self._sizes))
         return JITTER / math.sqrt(self._surface.n_sets) * self._misfit() * squared_standard_error
@@ -377,7 +406,7 @@ class Descent:
         if self._nonsmooth:
             if distance > 2 * LONGEST_MOVE:
                 return False
-            if self._is_near(measured, _NONSMOOTH.jacobian * max(self._n_wide_jacobians, 1)):
+            if self._is_near(measured, _NONSMOOTH.jacobian * max(len(self._values_when_measured), 1)):
                 return True
             return self._is_near(measured, _FAR_IF_LINEAR) and self._jacobian_drift(measured) < _LINEAR
         tolerance = _SMOOTH[self._accuracy].jacobian
@@ -431,10 +460,13 @@ class Descent:
     def _learn(self, secants: Secants) -> None:
         self._known = replace(self._known, secants=self._known.secants.joined(secants))
 
+    def _value(self) -> float:
+        return self._surface.criterion.value(self._point.moments)
+
     def _misfit(self) -> float:
         return self._surface.criterion.misfit(self._point.moments)
 
     def _move_to(self, point: Point) -> None:
         self._point = point
         self._path.append((self._surface.space.expand(point.x), point.moments))
-        self._surface.evaluator.show_criterion(self._surface.criterion.value(point.moments))
+        self._surface.evaluator.show_criterion(self._value())

@@ -30,7 +30,7 @@ _DAMPING = 0.01
 # Within so many standard errors of the data, a last step ignores the curvature, and so meets a root exactly.
 _ALMOST_A_ROOT = 0.1
 # No simulation checks a last step, so it stays within this share of the typical sizes.
-_LAST_RADIUS = 0.05
+LAST_RADIUS = 0.05
 
 
 class _Trial(NamedTuple):
@@ -120,7 +120,7 @@ def last_step(surface: Surface, point: Point, surrogate: Surrogate, sizes: Array
         residual = criterion.root @ gap
     else:
         rows, residual = _newton_system(criterion.root, jacobian, gap, surrogate, sizes)
-    step, _ = LinearModel(surface.space, point.x, rows, residual, 1 / sizes).trusted(_LAST_RADIUS, ALMOST)
+    step, _ = LinearModel(surface.space, point.x, rows, residual, 1 / sizes).trusted(LAST_RADIUS, ALMOST)
     return Point(point.x + step, point.moments + jacobian @ step, source=point)
 
 
@@ -151,9 +151,8 @@ def _newton_system(root: Array, jacobian: Array, gap: Array, surrogate: Surrogat
 
 def _length(surface: Surface, change: Array, gain: float) -> float:
     """Return the root of the gain in squared standard errors. A Gauss-Newton step moves the moments just that far."""
-    if gain == 0:
-        return 0.0
-    return surface.length(change) * math.sqrt(gain) / norm(surface.criterion.root @ change)
+    weighted = norm(surface.criterion.root @ change)
+    return surface.length(change) * math.sqrt(gain) / weighted if weighted > 0 else 0.0
 
 
 def _root_of_positive_part(hessian: Array, sizes: Array) -> Array:

@@ -33,9 +33,13 @@ LONGEST_MOVE = 0.5
 _SLACK = 2.5
 _MOST_ROUNDS = 4
 _MOST_STRETCH = 8.0
+_MOST_SHRINK = 0.15
+_LEAST_GROWTH = 1.3
 # A direction is not identified if it still has this share of the width, and so small a singular value.
 _NO_EFFECT = 0.1
 _NULL = 0.05
+# A second-order effect of this share of the width is more than jitter.
+_CURVED = 0.4
 # Noise gives every parameter a part in a null direction, of up to about this.
 _NOISY_LOADING = 0.04
 # Fresh data sets are added until each standard error has this relative noise, and a relative bias, which the noise of
@@ -58,6 +62,11 @@ class _Stencil(NamedTuple):
     @property
     def half_spans(self) -> Array:
         return _central(self.moves)
+
+    @property
+    def is_central(self) -> Array:
+        ahead, behind = np.split(self.moves, 2)
+        return np.isclose(ahead, -behind, rtol=1e-6, atol=0).all(axis=1)
 
     def jacobian(self, changes: Array) -> Array:
         return (pseudo_inverse(self.half_spans) @ _central(changes)).T
@@ -88,7 +97,7 @@ def wide_jacobian(surface: Surface, point: Point, sizes: Array, guess: Array, pr
     changes = stencil.changes
     n_sets = surface.n_sets
     jacobian = stencil.jacobian(changes)
-    n_null = int(np.sum(svd(_central(changes) @ surface.criterion.metric.T)[1][: len(sizes)] < _NO_EFFECT * target))
+    n_null = _count_null_directions(surface, stencil, target)
     if n_null:
         jacobian = _without_null_directions(surface, jacobian, n_null)
     elif precise and np.isfinite(stencil.each).all():
@@ -125,29 +134,46 @@ def _balanced_stencil(surface: Surface, point: Point, directions: Array, target:
     """Stretch and shrink the directions until every combination of them has about the effect `target`."""
     metric = surface.criterion.metric
     accepted = None
+    weakest = 0.0
+    has_met_curvature = False
     for _ in range(_MOST_ROUNDS):
         stencil = _simulate_sides(surface, point, directions)
         forward, backward = np.split(stencil.changes, 2)
-        ahead, behind = np.split(stencil.moves, 2)
-        is_central = np.isclose(ahead, -behind, rtol=1e-6, atol=0).all(axis=1)
-        is_bent = is_central & (surface.lengths((forward + backward) / 2) > _SLACK * target)
+        bends = surface.lengths((forward + backward) / 2)
+        is_bent = stencil.is_central & (bends > _SLACK * target)
         is_lost = ~stencil.half_spans.any(axis=1)
-        if accepted is not None and (is_bent.any() or is_lost.any()):
-            # Stretching a weak direction has run into curvature, so the round before stands.
-            return accepted
         if is_bent.any() or is_lost.any():
-            directions = directions * np.where(is_bent | is_lost, 0.3, 1.0)[:, None]
+            # The bend goes with the square of the move.
+            shrink = np.where(is_bent, np.sqrt(target / bends).clip(_MOST_SHRINK), 1.0)
+            directions = np.where(is_lost[:, None], _MOST_SHRINK * directions, shrink[:, None] * stencil.half_spans)
+            has_met_curvature = accepted is not None
             continue
         _, effects, right = svd(metric @ _central(stencil.changes).T)
         if effects[0] < _SLACK * target:
             accepted = stencil
-            is_cramped = np.abs(stencil.half_spans).sum(axis=1) < 0.9 * np.abs(directions).sum(axis=1)
-            # Bounds may leave no room to stretch, and any clear effect must then do.
-            if effects[-1] > target * (_NO_EFFECT if is_cramped.any() else 1 / _SLACK):
+            if effects[-1] > target / _SLACK or has_met_curvature:
                 break
+            # Bounds may leave no room to stretch, and any clear effect must then do.
+            if _NO_EFFECT * target < effects[-1] < _LEAST_GROWTH * weakest:
+                break
+            weakest = effects[-1]
         stretch = np.clip(target / effects, 1 / _MOST_STRETCH**2, _MOST_STRETCH)
-        directions = (right.T * stretch) @ right @ stencil.half_spans
+        directions = stretch[:, None] * (right @ stencil.half_spans)
     return accepted or stencil
+
+
+def _count_null_directions(surface: Surface, stencil: _Stencil, target: float) -> int:
+    """Count the directions without an effect. There are none if the curvature moves the moments somewhere new."""
+    metric = surface.criterion.metric
+    left, effects, _ = svd(metric @ _central(stencil.changes).T)
+    is_null = effects < _NO_EFFECT * target
+    forward, backward = np.split(stencil.changes, 2)
+    bends = metric @ ((forward + backward) / 2)[stencil.is_central].T
+    # Along a curved ridge, the other directions can undo the bend.
+    reached = left[:, ~is_null]
+    bends -= reached @ (reached.T @ bends)
+    is_curved = np.linalg.norm(bends, axis=0).max(initial=0) > _CURVED * target
+    return 0 if is_curved else int(is_null.sum())
 
 
 def _without_null_directions(surface: Surface, jacobian: Array, most: int) -> Array:

@@ -48,7 +48,7 @@ class JTest:
 
         A bootstrap that keeps the model's misfit passes it as `centre`.
         """
-        least = self.sandwich.linear_step(self.whitener, centre).criterion
+        least = self.sandwich.made_stationary().linear_step(self.whitener, centre).criterion
         return hotelling_factor(self.df, self.covariance_df) * least
 
     @property
