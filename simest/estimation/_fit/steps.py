@@ -19,9 +19,8 @@ from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._search.descent import Accuracy
 from simest.estimation._search.known_points import search_label, with_logged_start
-from simest.estimation._search.minimum import Minimum, Objective, Point, Search
+from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point, Search
 from simest.estimation._search.multistart import minimize_all, scattered_starts
 from simest.estimation._search.searches import LocalSearch, NewtonSteps, OutsideOptimizer, evaluate, linear_step
 

@@ -8,8 +8,7 @@ import pandas as pd
 from simest._utils.typing import Array
 from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._refit.refitter import Refitter
-from simest.estimation._search.descent import Accuracy
-from simest.estimation._search.minimum import Minimum, Objective
+from simest.estimation._search.minimum import Accuracy, Minimum, Objective
 from simest.estimation._search.searches import LocalSearch, evaluate
 
 # By default a profile has this many values on each side, the estimate included, and reaches this many standard

@@ -39,6 +39,19 @@ class Point:
         return Point(point.x, point.moments)
 
 
+class Accuracy(enum.Enum):
+    """How exactly a minimum is wanted."""
+
+    SCOUTING = "a few steps, to see whether a start is promising"
+    ROUGH = "a point to go on from, with the surrogate's Jacobian"
+    REPLICATION = "one of many estimates, with a Jacobian from the data sets at hand"
+    FULL = "an estimate with its standard errors"
+
+    @property
+    def is_rough(self) -> bool:
+        return self in (Accuracy.SCOUTING, Accuracy.ROUGH)
+
+
 class Stop(enum.Enum):
     """Why a search ended."""
 

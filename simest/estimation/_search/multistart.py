@@ -20,11 +20,11 @@ from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.log import Log
 from simest.estimation._problem.problem import Batch, Problem
 from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._search.descent import Accuracy, descend
-from simest.estimation._search.first_look import typical_sizes
+from simest.estimation._search.derivatives.first_look import typical_sizes
+from simest.estimation._search.descent import descend
 from simest.estimation._search.known_points import at_lowest_known
 from simest.estimation._search.linear_model import LinearModel
-from simest.estimation._search.minimum import Minimum, Objective, Point, Search, Stop
+from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point, Search, Stop
 from simest.estimation._search.surface import Surface
 
 _CANDIDATES_PER_START = 10

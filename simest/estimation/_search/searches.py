@@ -10,12 +10,14 @@ import numpy as np
 
 from simest._utils.typing import Array
 from simest.estimation._problem.criterion import Criterion
+from simest.estimation._problem.evaluator import OutOfEvaluations
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.coordinates import ReparameterizedSpace, in_free_parameters, in_model_coordinates
-from simest.estimation._search.descent import Accuracy, Descent, descend
-from simest.estimation._search.first_look import is_presumed_smooth
+from simest.estimation._search.derivatives.first_look import is_presumed_smooth
+from simest.estimation._search.descent import descend, remaining_step
 from simest.estimation._search.linear_model import LinearModel
-from simest.estimation._search.minimum import Minimum, Objective, Point, Stop
+from simest.estimation._search.local_model import LocalModel
+from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point, Stop
 from simest.estimation._search.multistart import rescued
 from simest.estimation._search.optimizers import run_optimizer
 from simest.estimation._search.surface import Surface
@@ -95,13 +97,14 @@ class OutsideOptimizer:
 
 def _judged(surface: Surface, end: Minimum, measure: bool) -> Minimum:
     """Return the point as it is, with a Jacobian that is rough unless asked to `measure` it, and a verdict."""
-    descent = Descent(surface, replace(end, exploration=None), Accuracy.FULL, may_move=False)
+    local = LocalModel(surface, replace(end, exploration=None), Accuracy.FULL, may_move=False)
     if not measure:
-        return descent.result(Stop.NOT_STARTED)
-    remaining = descent.remaining_step()
-    if remaining is None:
-        return descent.result(Stop.OUT_OF_EVALUATIONS)
-    found = descent.result(Stop.CONVERGED)
+        return local.result(Stop.NOT_STARTED)
+    try:
+        remaining = remaining_step(local)
+    except OutOfEvaluations:
+        return local.result(Stop.OUT_OF_EVALUATIONS)
+    found = local.result(Stop.CONVERGED)
     tolerance = _OUTSIDE_NONSMOOTH_TOLERANCE if found.nonsmooth else _OUTSIDE_TOLERANCE
     return found if remaining < tolerance else replace(found, stop=Stop.OPTIMIZER_STOPPED_SHORT)
 

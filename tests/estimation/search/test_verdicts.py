@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special
 
 import simest
-from simest.estimation._search import descent, searches
+from simest.estimation._search import descent, multistart, searches
 from simest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 
 
@@ -30,15 +30,13 @@ def quietly(fit, **options):
 class TestRejectedModels:
     def test_curvature_finds_a_minimum_that_gauss_newton_steps_overshoot(self):
         """The Jacobian is singular at the minimum, which is a = b = 2.5 by symmetry."""
-        fit = published(
-            lambda a, b: [a + b, (a - b) ** 2, np.cosh(a - b)], [5.0, -1.0, 0.0], {"a": 1.0, "b": 3.0}
-        ).fit
+        fit = published(lambda a, b: [a + b, (a - b) ** 2, np.cosh(a - b)], [5.0, -1.0, 0.0], {"a": 1.0, "b": 3.0}).fit
         fit = quietly(fit, misspecified=False)
         assert fit.converged
         np.testing.assert_allclose(fit.params, 2.5, atol=2e-3)
         assert fit.criterion == pytest.approx(200, abs=1e-2)
 
-    @pytest.mark.parametrize("seed", range(4))
+    @pytest.mark.parametrize("seed", range(8))
     def test_a_nonsmooth_minimum_with_collinear_parameters_is_accepted(self, seed):
         def medians(p, rng):
             mean = np.array([p["a"] + p["b"], p["a"] + 1.03 * p["b"], 1 + (p["b"] - 4) ** 2])
@@ -48,11 +46,13 @@ class TestRejectedModels:
         estimator = simest.SMM.from_moments(
             [6.0, 6.2, 0.0], medians, {"a": 1.0, "b": 3.0}, cov=0.01 * np.eye(3), seed=seed
         )
-        fit = estimator.fit()
+        fit = estimator.fit(misspecified=False)
         assert fit.converged
+        assert fit.bse.notna().all()
         # The third moment misses by at least 1, and by 0.01 more if b is off by 0.1.
         assert fit.params["b"] == pytest.approx(4, abs=0.15)
-        assert fit.j_test().pvalue < 1e-10
+        assert fit.j_test().statistic == pytest.approx(fit.criterion, rel=0.05)
+        assert fit.criterion > 70
 
 
 class TestRescues:
@@ -80,7 +80,6 @@ class TestRescues:
         assert quietly(estimator.fit).criterion > 100
 
     def test_other_starts_rescue_a_search_that_ends_on_a_bound(self, monkeypatch):
-        estimator = published(lambda a: [a**3 - 3 * a, 0.1 * a], [18.0, 0.3], {"a": -1.8}, bounds={"a": (-2, 5)})
         estimator = published(lambda a: [a * a, a], [9.0, 3.0], {"a": -0.8}, bounds={"a": (-1, 5)})
         assert estimator.fit().params["a"] == pytest.approx(3, abs=1e-3)
         monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
@@ -189,21 +188,17 @@ class TestMaxEvaluations:
 
 
 def test_later_starts_move_towards_the_best_minimum(monkeypatch):
-    """Of 1,000 local minima, the lower ones lie around the best."""
+    """Of some 10,000 local minima, the lower ones lie around the best."""
 
     def moments(*x):
-        return np.concatenate([np.subtract(x, 1.1), 2 * np.sin(np.pi * np.subtract(x, 1.1))])
+        return np.concatenate([np.subtract(x, 1.1), 4 * np.sin(np.pi * np.subtract(x, 1.1))])
 
-    start = dict.fromkeys("abc", -4.0)
+    def mean_criterion():
+        start = dict.fromkeys("abcd", -4.0)
+        bounds = dict.fromkeys(start, (-5, 5))
+        fits = [published(moments, np.zeros(8), start, 1.0, seed, bounds=bounds).fit for seed in range(8)]
+        return np.mean([quietly(fit, n_starts=20, misspecified=False).criterion for fit in fits])
 
-    def solved():
-        fits = (
-            published(moments, np.zeros(6), start, 0.3, seed, bounds=dict.fromkeys(start, (-5, 5))).fit
-            for seed in range(6)
-        )
-        return sum(quietly(fit, n_starts=20).criterion < 0.01 for fit in fits)
-
-    print(solved())
-    from simest.estimation._search import multistart
+    pulled = mean_criterion()
     monkeypatch.setattr(multistart, "_PULLS", (0.0,))
-    print(solved()); assert 0
+    assert pulled < 0.6 * mean_criterion()

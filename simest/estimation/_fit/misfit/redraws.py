@@ -20,8 +20,7 @@ from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.steps import Estimate
 from simest.estimation._problem.evaluator import Evaluator, OutOfEvaluations
-from simest.estimation._search.descent import Accuracy
-from simest.estimation._search.minimum import Minimum, Objective
+from simest.estimation._search.minimum import Accuracy, Minimum, Objective
 from simest.estimation._search.searches import LocalSearch, evaluate
 
 N_SEARCHES = 8

@@ -15,7 +15,7 @@ from simest._utils.linalg import column_norms, pseudo_inverse, svd
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._problem.problem import Batch
-from simest.estimation._search.differences import without_directions
+from simest.estimation._search.derivatives.narrow import without_directions
 from simest.estimation._search.minimum import Point
 from simest.estimation._search.surface import ROOM, Surface
 from simest.estimation._search.surrogate import Secants
@@ -32,6 +32,7 @@ LONGEST_MOVE = 0.5
 # A stencil is adjusted until its effects are within this factor of the width, for at most so many rounds.
 _SLACK = 2.5
 _MOST_ROUNDS = 4
+# One round changes a move by at most these factors. Stretching ends if it adds less than the last to the effect.
 _MOST_STRETCH = 8.0
 _MOST_SHRINK = 0.15
 _LEAST_GROWTH = 1.3

@@ -8,7 +8,7 @@ import numpy as np
 
 from simest._utils.typing import Array
 from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._search.differences import broad_differences, narrow_differences, narrow_jacobian
+from simest.estimation._search.derivatives.narrow import broad_differences, narrow_differences, narrow_jacobian
 from simest.estimation._search.minimum import Exploration, Minimum, Point
 from simest.estimation._search.surface import Surface
 from simest.estimation._search.surrogate import Secants

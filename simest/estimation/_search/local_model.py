@@ -1,0 +1,187 @@
+"""What a descent knows around its point: a surrogate of the moments, their smoothness, and a measured Jacobian."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from simest._utils.linalg import norm
+from simest._utils.typing import Array
+from simest.estimation._search.derivatives.first_look import first_look, is_presumed_smooth, second_look, sizes_at
+from simest.estimation._search.derivatives.narrow import is_smooth, narrow_jacobian, narrow_moves
+from simest.estimation._search.derivatives.wide import LONGEST_MOVE, wide_jacobian, wide_moves
+from simest.estimation._search.minimum import Accuracy, Minimum, Point, Stop
+from simest.estimation._search.surface import Surface
+from simest.estimation._search.surrogate import JITTER, Secants, fit_surrogate
+from simest.estimation._search.trust_region import gain_of
+
+# In standard errors per parameter: how far from the point the Jacobian of smooth moments may have been measured.
+_JACOBIAN_HOLDS = {Accuracy.REPLICATION: 0.3, Accuracy.FULL: 0.03}
+# That of nonsmooth moments may be this much further off with each one that is measured, as their minimum wanders with
+# the jitter. It may be that far off in any case if it has changed by less than the last share on the way.
+_WIDE_JACOBIAN_HOLDS = 0.45
+_HOLDS_IF_LINEAR = 1.5
+_LINEAR = 0.1
+# The test of smoothness is repeated when the moments have moved so many standard errors per parameter.
+_TEST_HOLDS = 5.0
+
+
+class LocalModel:
+    """The point at which a search stands, and every evaluation that informs its next step."""
+
+    def __init__(self, surface: Surface, start: Minimum, accuracy: Accuracy, may_move: bool = True) -> None:
+        self.surface = surface
+        self.nonsmooth = start.nonsmooth
+        # The criterion at each point where a wide Jacobian was measured.
+        self.values_when_measured: list[float] = []
+        self._start = start
+        self._accuracy = accuracy
+        self._steering = surface.for_steering()
+        self._smoothness_is_known = start.smoothness_is_known or start.space.model.is_smooth is not None
+        self._path = list(start.path)
+        self.move_to(start.point.bare())
+        if start.exploration is not None:
+            self._known = start.exploration
+        else:
+            self._known, better = first_look(surface, start)
+            if better is not None and may_move:
+                self.move_to(better)
+        self.refit()
+
+    @property
+    def value(self) -> float:
+        return self.surface.criterion.value(self.point.moments)
+
+    @property
+    def misfit(self) -> float:
+        return self.surface.criterion.misfit(self.point.moments)
+
+    def size_of(self, step: Array) -> float:
+        """Return the length of a step in the parameters' typical sizes."""
+        return norm(step / self.sizes)
+
+    def is_near(self, other: Point, tolerance: float) -> bool:
+        """Tell whether the moments are within so many standard errors per parameter of another point's."""
+        apart = self.surface.length(self.point.bare().moments - other.moments)
+        return apart < tolerance * math.sqrt(len(other.x))
+
+    def move_to(self, point: Point) -> None:
+        self.point = point
+        self._path.append((self.surface.space.expand(point.x), point.moments))
+        self.surface.evaluator.show_criterion(self.value)
+
+    def simulate(self, step: Array) -> tuple[Point, float]:
+        """Return the point at the end of a step, and the fall of the criterion."""
+        trial = self.surface.at(self.point.x + step)
+        change = trial.moments - self.point.moments
+        self._learn(self.surface.secants(self.point, (trial.x - self.point.x)[None], change[None]))
+        return trial, gain_of(self.surface, self.point, change)
+
+    def refit(self) -> None:
+        known = self._known
+        x = self.point.x
+        self.sizes = sizes_at(known, x, self.surface.space)
+        jitter = 0.0 if self.is_smooth() else JITTER
+        self.surrogate = fit_surrogate(known.secants, x, self.sizes, self.surface.criterion.metric, jitter)
+        if known.measured is not None and self.is_measured():
+            jacobian = known.measured.jacobian + self.surrogate.jacobian_change(x - known.measured.x)
+            self.surrogate = replace(self.surrogate, jacobian=jacobian)
+
+    def refresh_slope(self, radius: float) -> bool:
+        """Measure the slope that is least certain, if it is less so than a step of `radius` could bear."""
+        self.refit()
+        if self.surrogate.uncertainty[-1] <= radius:
+            return False
+        surface = self._steering
+        scaled = narrow_moves if self.is_smooth() else wide_moves
+        moves = scaled(surface, self.point, self.surrogate.directions[-1:], self.surrogate.jacobian)
+        moves = surface.with_room(self.point.x, moves)
+        self._learn(surface.secants(self.point, moves, surface.changes(self.point, moves)))
+        return True
+
+    def look_again(self) -> None:
+        """Measure all slopes anew, and for smooth moments the typical sizes too."""
+        if self.nonsmooth:
+            self._learn(wide_jacobian(self.surface, self.point, self.sizes, self.surrogate.jacobian, precise=False)[1])
+        else:
+            self._known = second_look(self.surface, self.point, self.sizes)
+        # The few data sets may be what misled.
+        self._steering = self.surface
+
+    def measure(self) -> None:
+        """Measure the Jacobian that the verdict and the standard errors rest on."""
+        is_full = self._accuracy is Accuracy.FULL
+        guess = self.surrogate.jacobian
+        if self.nonsmooth:
+            jacobian, secants = wide_jacobian(self.surface, self.point, self.sizes, guess, precise=is_full)
+            self.values_when_measured.append(self.value)
+        else:
+            surface = self.surface.for_standard_errors(self.misfit) if is_full else self._steering
+            jacobian, secants = narrow_jacobian(surface, self.point, self.sizes, guess)
+        self._learn(secants)
+        self._known = replace(self._known, measured=replace(self.point, jacobian=jacobian))
+
+    def was_ever_measured(self) -> bool:
+        return self._known.measured is not None
+
+    def is_measured(self) -> bool:
+        """Tell whether the measured Jacobian holds at this point."""
+        measured = self._known.measured
+        if measured is None:
+            return False
+        # Along a weak direction the Jacobian can change although the moments do not.
+        distance = self.size_of(self.point.bare().x - measured.x)
+        if not self.nonsmooth:
+            tolerance = _JACOBIAN_HOLDS.get(self._accuracy, _JACOBIAN_HOLDS[Accuracy.FULL])
+            return self.is_near(measured, tolerance) and distance < tolerance
+        if distance > 2 * LONGEST_MOVE:
+            return False
+        if self.is_near(measured, _WIDE_JACOBIAN_HOLDS * max(len(self.values_when_measured), 1)):
+            return True
+        return self.is_near(measured, _HOLDS_IF_LINEAR) and self._jacobian_drift(measured) < _LINEAR
+
+    def _jacobian_drift(self, measured: Point) -> float:
+        """Return the relative change of the Jacobian since it was measured, as the surrogate sees it."""
+        metric = self.surface.criterion.metric
+        change = metric @ self.surrogate.jacobian_change(self.point.bare().x - measured.x)
+        relative = change @ np.linalg.pinv(metric @ measured.jacobian)
+        return float(np.linalg.norm(relative)) / math.sqrt(len(measured.x))
+
+    def test_smoothness(self) -> None:
+        nonsmooth = not is_smooth(self._steering, self.point, self.sizes, self.surrogate.jacobian)
+        measured = self._known.measured if nonsmooth == self.nonsmooth else None
+        self.nonsmooth = nonsmooth
+        self._known = replace(self._known, tested=self.point, measured=measured)
+
+    def take_for_nonsmooth(self) -> None:
+        self.nonsmooth = True
+        self._smoothness_is_known = True
+        self._known = replace(self._known, measured=None)
+
+    def is_tested(self) -> bool:
+        """Tell whether smoothness is known here. Far from the data, smooth moments can look like steps."""
+        tested = self._known.tested
+        return self._smoothness_is_known or (tested is not None and self.is_near(tested, _TEST_HOLDS))
+
+    def is_smooth(self) -> bool:
+        has_evidence = self._smoothness_is_known or self._known.tested is not None
+        return not self.nonsmooth and (has_evidence or is_presumed_smooth(self.surface.space.model))
+
+    def result(self, stop: Stop) -> Minimum:
+        jacobian = self.surrogate.jacobian
+        if self._known.measured is not None and self.is_measured():
+            jacobian = self._known.measured.jacobian
+        return replace(
+            self._start,
+            point=replace(self.point, jacobian=jacobian),
+            stop=stop,
+            nonsmooth=self.nonsmooth,
+            smoothness_is_known=self._smoothness_is_known,
+            exploration=self._known,
+            path=tuple(self._path),
+        )
+
+    def _learn(self, secants: Secants) -> None:
+        self._known = replace(self._known, secants=self._known.secants.joined(secants))
