@@ -18,8 +18,12 @@ from simest.estimation._search.surrogate import JITTER, Secants, fit_surrogate
 
 # The criterion must fall at each of these shares of the way from a start to a logged point (Ursem 1999).
 _ON_THE_WAY = np.array([0.25, 0.5, 0.75])
-# Logged moves give a Jacobian if they reach this share of the parameters' sizes in every direction.
+# Logged moves give a Jacobian if they reach this share of the parameters' sizes in every direction. For smooth
+# moments they need only exceed the rounding of another machine.
 _LEAST_SPREAD = 1e-3
+_ROUNDING = 1e-7
+# Only a search of smooth moments simulates many points within so many standard errors of its best one.
+_FINE = 0.05
 
 
 def search_label(objective: Objective, space: ParameterSpace, settings: str) -> str:
@@ -48,7 +52,7 @@ def with_logged_start(objective: Objective, starts: list[Minimum]) -> list[Minim
     logged = _best_logged(surface, thetas, moments)
     if logged is None or not _is_lower(surface, logged, first.point):
         return starts
-    was_searched = (thetas == first.theta).all(axis=1).any()
+    was_searched = np.isclose(thetas, first.theta, rtol=_ROUNDING, atol=0).all(axis=1).any()
     is_replaced = was_searched or _is_downhill(surface, first.point, logged)
     others = starts[1:] if is_replaced else starts
     return [replace(first, point=logged), *others]
@@ -68,9 +72,12 @@ def _best_logged(surface: Surface, thetas: Array, moments: Array) -> Point | Non
     thetas = thetas[:, varies]
     secants = Secants.from_point(thetas[best], thetas - thetas[best], moments - moments[best], surface.n_sets)
     sizes = np.maximum(np.abs(thetas[best]), np.ptp(thetas, axis=0))
-    if not sizes.all() or not len(secants.moves) or svd(secants.moves / sizes)[1][-1] < _LEAST_SPREAD:
+    effects = surface.lengths(secants.changes)
+    was_smooth = np.count_nonzero((effects > 0) & (effects < _FINE)) >= len(sizes)
+    least_spread = _ROUNDING if was_smooth else _LEAST_SPREAD
+    if not sizes.all() or not len(secants.moves) or svd(secants.moves / sizes)[1][-1] < least_spread:
         return point
-    jitter = 0.0 if space.model.is_smooth else JITTER
+    jitter = 0.0 if was_smooth else JITTER
     surrogate = fit_surrogate(secants, thetas[best], sizes, surface.criterion.metric, jitter)
     return replace(point, jacobian=surrogate.jacobian @ space.tangent(point.x)[varies])
 

@@ -52,13 +52,10 @@ class Secants(NamedTuple):
         """Return the secants that lead from `x`, without those that met undefined moments or did not move."""
         usable = np.isfinite(changes).all(axis=1) & moves.any(axis=1)
         secants = cls(moves, x + moves / 2, changes, np.full(len(moves), n_sets), np.full(len(moves), error))
-        return secants if usable.all() else secants.rows(usable)
+        return secants if usable.all() else Secants(*(column[usable] for column in secants))
 
     def joined(self, other: Secants) -> Secants:
         return Secants(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
-
-    def rows(self, chosen: Array) -> Secants:
-        return Secants(*(column[chosen] for column in self))
 
 
 @dataclass(frozen=True, eq=False)

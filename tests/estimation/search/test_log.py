@@ -13,7 +13,7 @@ import simest
 from simest.exceptions import ConvergenceWarning
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
-FAR = {"mu": 9.0, "sigma": 12.0}
+FAR = {"mu": 9.0, "sigma": 50.0}
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def counted(y, normal, powers):
                 raise KeyboardInterrupt
             return normal._function(params, shocks) + shift
 
-        return simest.SMM(data, simest.Model(simulate, normal.start), powers, n_sim=1, seed=seed), calls
+        return simest.SMM(data, simest.Model(simulate, normal.start, bounds=normal.bounds), powers, n_sim=1, seed=seed), calls
 
     return build
 

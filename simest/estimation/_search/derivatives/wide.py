@@ -142,7 +142,7 @@ def _balanced_stencil(surface: Surface, point: Point, directions: Array, target:
         forward, backward = np.split(stencil.changes, 2)
         bends = surface.lengths((forward + backward) / 2)
         is_bent = stencil.is_central & (bends > _SLACK * target)
-        is_lost = ~stencil.half_spans.any(axis=1)
+        is_lost = np.count_nonzero(stencil.half_spans, axis=1) == 0
         if is_bent.any() or is_lost.any():
             # The bend goes with the square of the move.
             shrink = np.where(is_bent, np.sqrt(target / bends).clip(_MOST_SHRINK), 1.0)
