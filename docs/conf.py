@@ -1,6 +1,8 @@
 import sys
 from pathlib import Path
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import simest
 
 sys.path.insert(0, str(Path(__file__).parent / "_tools"))
@@ -15,6 +17,7 @@ extensions = [
     "sphinx-mathjax-offline",
     "sphinxcontrib.bibtex",
     "api_links",
+    "citations",
     "examples",
 ]
 exclude_patterns = ["_build", "_templates", "tables"]
@@ -37,12 +40,12 @@ autodoc_preserve_defaults = True
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 # numpydoc would link these to the sites of Python and NumPy, which takes a network.
-numpydoc_xref_aliases = {word: word for word in ("array_like", "bool", "sequence")}
+numpydoc_xref_aliases = {word: word for word in DEFAULT_LINKS}
 numpydoc_xref_ignore = {"optional", "or", "of", "them"}
 default_role = "py:obj"
 
 bibtex_bibfiles = ["bibliography.bib"]
-bibtex_reference_style = "author_year"
+bibtex_reference_style = "author_year_round"
 
 html_theme = "furo"
 html_title = "simest"

@@ -15,6 +15,10 @@ MODULES = ("estimation", "models", "auxiliary", "draws", "inference", "montecarl
 VARIABLES = {"results": "simest.Results", "estimator": "simest.SMM", "mc": "simest.montecarlo"}
 # On these pages, as in some notebooks, `results` are those of a study.
 ABOUT_STUDIES = ("studies", "variance-reduction")
+RETURNED = (
+    *("Results", "Summary", "ContrastTest", "Identification", "Check", "HypothesisTest", "ConfidenceSet"),
+    *("StudyResults", "MeasureTable", "PaperTable", "ResponseSurface", "Estimate"),
+)
 NAME_OR_CALL = re.compile(r"(?P<name>[A-Za-z_][\w.]*)(\(.*\))?")
 logger = logging.getLogger(__name__)
 
@@ -69,6 +73,13 @@ def link_across_modules(app, env, node, text):
     return env.domains["py"].resolve_xref(env, node.get("refdoc"), app.builder, "obj", path + dot + rest, node, text)
 
 
+def hide_private_constructors(app, kind, path, target, options, signature, returned):
+    """Users get these objects from the library, and never build them."""
+    if kind == "class" and path.rpartition(".")[2] in RETURNED:
+        return "", None
+    return None
+
+
 def check_reference(app, env):
     documented = env.domains["py"].objects
     for path in public_names():
@@ -77,6 +88,7 @@ def check_reference(app, env):
 
 
 def setup(app):
+    app.connect("autodoc-process-signature", hide_private_constructors)
     app.connect("doctree-read", link_names)
     app.connect("missing-reference", link_across_modules)
     app.connect("env-check-consistency", check_reference)

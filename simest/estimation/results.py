@@ -60,7 +60,7 @@ class Results(FittedModel):
         The number of parameter vectors at which the model was solved or simulated, without those read from a log.
         None for results that an earlier release saved.
     misspecified : bool
-        Whether that covariance allows for a model that misses its moments.
+        Whether the covariance allows for a model that misses its moments.
     n_simulations : int
         The number of data sets that were simulated.
     n_failed : int
