@@ -182,6 +182,9 @@ class Moments(Auxiliary):
             shapes = [np.shape(as_pandas(entry)) for entry in result.values()]
             if len(set(shapes)) > 1 and (sample.nobs,) in shapes:
                 raise ValueError(f"The moments differ in shape: {shapes}. Contributions need the same rows.")
+            for label, shape in zip(result, shapes, strict=True):
+                if len(shape) > 1 and shape[0] == sample.nobs:
+                    self._refuse_table_of_contributions(label, result[label], sample, style)
             return
         values, _ = labelled(result, "The moments")
 
@@ -196,6 +199,20 @@ class Moments(Auxiliary):
             raise ValueError(
                 f"moments returned shape {values.shape} for {sample.nobs} observations. It must return "
                 "(nobs, m) contributions or (m,) statistics: use numpy.column_stack."
+            )
+
+    def _refuse_table_of_contributions(self, label: object, table: Data, sample: Sample, style: Style) -> None:
+        """Refuse a dict's entry with a row for each observation, of which every cell would be matched by itself."""
+
+        def table_of(other: Sample) -> object:
+            result = self._call(other, style)
+            return result[label] if isinstance(result, dict) else None
+
+        if rows_are_observations(table_of, table, sample):
+            raise ValueError(
+                f"The moment {label!r} is a table of shape {np.shape(table)}, with a row for each observation. In a "
+                "dict, each entry of contributions is one column. Pick a column, or join the tables with "
+                "pandas.concat(tables, axis=1)."
             )
 
     def _evaluate(self, sample: Sample) -> Array:

@@ -98,3 +98,13 @@ def test_a_table_by_period_has_the_standard_error_of_least_squares():
     assert results.bse["slope"] == pytest.approx(np.sqrt(1.1 / (300 * ages @ ages)), rel=0.19)
     assert list(results.moment_fit().index[:2]) == ["mean[0]", "mean[1]"]
     assert "read as 15 statistics" in " ".join(results.summary().notes)
+
+
+def test_a_dict_of_tables_with_a_row_for_each_observation_is_refused():
+    panel = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["a", "b", "c"])
+    model = simest.Model(lambda p, e: p["mu"] + e, {"mu": 0.0}, shocks=simest.Normal(3))
+    with pytest.raises(ValueError, match="'mean' is a table"):
+        simest.SMM(panel, model, lambda y: {"mean": y, "square": y**2})
+
+    joined = simest.SMM(panel, model, lambda y: pd.concat({"mean": y, "square": y**2}, axis=1), seed=1).fit()
+    assert joined.moment_fit()["observed"].tolist() == pytest.approx([*panel.mean(), *(panel**2).mean()])
