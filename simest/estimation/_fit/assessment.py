@@ -67,7 +67,9 @@ def assess(
     if warm is not None and not warm.is_complete:
         return assessment
     if found.weights.is_optimal and noise.constants.empty.any() and len(sandwich.criterion.metric) > sandwich.rank:
-        assessment = replace(assessment, fault_of_weights="some moments are empty in the data")
+        assessment = replace(
+            assessment, fault_of_weights="optimal weights favour moments that are nearly empty in the data"
+        )
     if not is_regular(assessment.sandwich, found):
         return assessment
 

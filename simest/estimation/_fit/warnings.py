@@ -198,7 +198,7 @@ def unsound_optimal_weights(review: Review) -> SimestWarning | None:
     fault = review.fit.assessment.fault_of_weights
     if not fault:
         return None
-    return MomentWarning(f'Optimal weights are unsound here: {fault}. Use weights="auto" or "model".')
+    return MomentWarning(f'The weights are unsound: {fault}. Use weights="auto" or "model".')
 
 
 def sparse_moments(review: Review) -> SimestWarning | None:

@@ -105,4 +105,7 @@ def _note_on_rejection(record: Record, may_be_local: bool) -> str:
     note += ". The estimates are then the best fit under these moments and weights, and others would give other values."
     if record.misspecified:
         return f"{note} The standard errors allow for the misfit."
-    return f"{note} The standard errors do not allow for the misfit."
+    note += " The standard errors do not allow for the misfit."
+    if record.at_bound:
+        note += " They will if you hold the parameters that are on a bound with fixed=, and fit again."
+    return note

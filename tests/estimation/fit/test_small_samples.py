@@ -145,5 +145,5 @@ def test_fewer_groups_than_moments_serve_all_but_optimal_weights():
 def test_many_moments_make_optimal_weights_warn():
     y = np.random.default_rng(0).standard_normal((100, 30))
     model = simest.Model(lambda p, e: p["s"] * e, {"s": 1.0}, bounds={"s": (0, None)}, shocks=simest.Normal(30))
-    with pytest.warns(MomentWarning, match="Optimal weights are unsound here.*bias"):
+    with pytest.warns(MomentWarning, match="unsound: optimal weights have a bias"):
         simest.SMM(y, model, lambda y: y * y, seed=1).fit(weights="optimal")
