@@ -201,7 +201,7 @@ class Moments(Auxiliary):
                 "(nobs, m) contributions or (m,) statistics: use numpy.column_stack."
             )
 
-    def _refuse_table_of_contributions(self, label: object, table: Data, sample: Sample, style: Style) -> None:
+    def _refuse_table_of_contributions(self, label: object, table: object, sample: Sample, style: Style) -> None:
         """Refuse a dict's entry with a row for each observation, of which every cell would be matched by itself."""
 
         def table_of(other: Sample) -> object:
@@ -210,9 +210,8 @@ class Moments(Auxiliary):
 
         if rows_are_observations(table_of, table, sample):
             raise ValueError(
-                f"The moment {label!r} is a table of shape {np.shape(table)}, with a row for each observation. In a "
-                "dict, each entry of contributions is one column. Pick a column, or join the tables with "
-                "pandas.concat(tables, axis=1)."
+                f"The moment {label!r} is a table with a row for each observation. In a dict, each entry of "
+                "contributions is one column. Pick a column, or join the tables with pandas.concat(tables, axis=1)."
             )
 
     def _evaluate(self, sample: Sample) -> Array:
