@@ -50,14 +50,8 @@ def fit_residuals(problem, function, seed, **arguments):
     return estimator.fit(**arguments).params.to_numpy()
 
 
-def outcome(problem, end, points, tolerance, uncounted=0):
-    """Return whether the end is right, the calls until the first point that was, and the calls in all."""
-    first = next((count for count, x in enumerate(points, 1) if problem.excess(x) < tolerance), np.inf)
-    return problem.excess(end) < tolerance, first, len(points) - uncounted
-
-
 def outcome_row(label, outcomes):
-    solved, _, calls = np.array(outcomes, dtype=float).T
+    solved, calls = np.array(outcomes, dtype=float).T
     return {
         "Solver": label,
         "Right at the end": f"{solved.mean():.0%}",
@@ -77,9 +71,9 @@ def smooth(args):
     ours, theirs = [], []
     for problem in more_wild():
         function = Counted(lambda x, rng=None, problem=problem: problem.residuals(x))
-        ours.append(outcome(problem, fit_residuals(problem, function, seed=1), function.points, SOLVED))
+        ours.append((problem.excess(fit_residuals(problem, function, seed=1)) < SOLVED, len(function.points)))
         function.points = []
-        theirs.append(outcome(problem, dfols.solve(function, problem.start.copy()).x, function.points, SOLVED))
+        theirs.append((problem.excess(dfols.solve(function, problem.start.copy()).x) < SOLVED, len(function.points)))
     return [outcome_row("simest", ours), outcome_row("DFO-LS", theirs)]
 
 
@@ -92,11 +86,11 @@ def steps(args):
         for seed in range(args.reps):
             function.points = []
             end = fit_residuals(problem, function, seed, cov_reps=NOISE_CALLS)
-            ours.append(outcome(problem, end, function.points, SOLVED_WITH_STEPS, NOISE_CALLS))
+            ours.append((problem.excess(end) < SOLVED_WITH_STEPS, len(function.points) - NOISE_CALLS))
         function.points = []
         fixed = functools.partial(lambda function, x: function(x, np.random.default_rng(0)), function)
         end = dfols.solve(fixed, problem.start.copy(), objfun_has_noise=True).x
-        theirs.append(outcome(problem, end, function.points, SOLVED_WITH_STEPS))
+        theirs.append((problem.excess(end) < SOLVED_WITH_STEPS, len(function.points)))
     return [outcome_row("simest", ours), outcome_row("DFO-LS, in its noise mode", theirs)]
 
 
@@ -123,9 +117,9 @@ def discrete_choice(args):
     ours, theirs = [], []
     for start in career.far_starts(2 * args.reps):
         fit = estimator.fit(start)
-        ours.append((fit.converged and is_right(fit.params.to_numpy()), 0, fit.n_evaluations))
+        ours.append((fit.converged and is_right(fit.params.to_numpy()), fit.n_evaluations))
         found = dfols.solve(residuals, np.array(list(start.values())))
-        theirs.append((is_right(found.x), 0, found.nf))
+        theirs.append((is_right(found.x), found.nf))
     return [outcome_row("simest", ours), outcome_row("DFO-LS", theirs)]
 
 
@@ -224,7 +218,7 @@ def solutions(args):
 PARTS = {part.__name__: part for part in (solutions, smooth, steps, discrete_choice, several_minima)}
 
 if __name__ == "__main__":
-    args = options(__doc__, reps=5, parts=PARTS)
+    args = options(__doc__, reps=3, parts=PARTS)
     warnings.simplefilter("ignore")
     for part in args.only:
         with np.errstate(all="ignore"):

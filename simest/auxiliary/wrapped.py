@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import inspect
-import io
-import warnings
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
@@ -16,6 +13,7 @@ from simest._data.form import Container, Style
 from simest._data.labels import default_names, labelled
 from simest._data.sample import Sample
 from simest._data.trials import attempt
+from simest._parallel.task_warnings import WarningKind, caught_warnings, silenced
 from simest._utils.functions import keyword_parameters
 from simest._utils.typing import Array
 from simest._utils.validation import warn
@@ -88,16 +86,14 @@ class Statsmodels(Auxiliary):
 
     def _results(self, sample: Sample) -> StatsResults:
         """Fit a data set that the user never sees, and so without statsmodels' comments on it."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             return _fitted(self._build(sample))
 
     def _model(self, sample: Sample) -> StatsModel:
         """Return the model of a data set, and spare its fit where that can be done."""
         if self._scores_after_fit:
             return self._results(sample).model
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             built = self._build(sample)
         return built.model if _is_results(built) else built
 
@@ -105,8 +101,7 @@ class Statsmodels(Auxiliary):
         """Fit the observed data, and find out whether the model has scores."""
         if sample.exog is not None:
             check_full_rank(sample.regressors[sample.is_complete], sample.exog_names)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with silenced(), caught_warnings() as caught:
             results = _fitted(self._build(sample))
         notes = self._convergence_notes(results, caught)
 
@@ -127,15 +122,15 @@ class Statsmodels(Auxiliary):
         agree = unfitted is not None and np.allclose(unfitted, scores, atol=_SAME_SCORES * np.abs(scores).max())
         return prepared.copy_with(_has_score=True, _scores_after_fit=not agree)
 
-    def _convergence_notes(self, results: StatsResults, caught: list[warnings.WarningMessage]) -> tuple[str, ...]:
+    def _convergence_notes(self, results: StatsResults, caught: dict[WarningKind, str]) -> tuple[str, ...]:
         """Warn if the observed fit failed. statsmodels says so by a flag or, for some models, by a warning alone."""
         from statsmodels.tools import sm_exceptions
 
         failures = (sm_exceptions.ConvergenceWarning, sm_exceptions.PerfectSeparationWarning)
-        complaints = [str(warning.message) for warning in caught if issubclass(warning.category, failures)]
+        complaints = [message for (category, _), message in caught.items() if issubclass(category, failures)]
         report = getattr(results, "mle_retvals", None) or {}
         converged = report.get("converged", getattr(results, "converged", not complaints))
-        separated = any(issubclass(warning.category, sm_exceptions.PerfectSeparationWarning) for warning in caught)
+        separated = any(issubclass(category, sm_exceptions.PerfectSeparationWarning) for category, _ in caught)
         if converged and not separated:
             return ()
         reason = f" statsmodels says: {complaints[-1].rstrip('.')}." if complaints else ""
@@ -190,8 +185,7 @@ def _fitted(built: StatsModel | StatsResults) -> StatsResults:
     if not hasattr(built, "fit"):
         raise TypeError(f"factory must return a statsmodels model or its results, not {type(built).__name__}.")
     quiet = {"disp": False} if "disp" in inspect.signature(built.fit).parameters else {}
-    with contextlib.redirect_stdout(io.StringIO()):
-        return built.fit(**quiet)
+    return built.fit(**quiet)
 
 
 def _is_least_squares(results: StatsResults) -> bool:

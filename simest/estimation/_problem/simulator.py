@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,16 +122,18 @@ class ParallelSimulator(Simulator):
         is_step = len(requests) == 1 and requests[0].batch == self.problem.own_batch
         groups = self._tasks(requests)
         tasks = [task for group in groups for task in group]
-        replies = self._pool.map(functools.partial(_statistics, task, strict, is_step) for task in tasks)
-        for group in groups:
-            parts = []
-            for task, part in zip(group, replies, strict=False):
-                if self._compared is None:
-                    self._compare(task, part.statistics[0, 0])
-                parts.append(part)
-            yield _joined(parts)
-        # Running the generator to its end returns the workers in good order.
-        next(replies, None)
+        calls = (functools.partial(_statistics, task, strict, is_step) for task in tasks)
+        # An error must stop the calls that are still queued.
+        with closing(self._pool.map(calls)) as replies:
+            for group in groups:
+                parts = []
+                for task, part in zip(group, replies, strict=False):
+                    if self._compared is None:
+                        self._compare(task, part.statistics[0, 0])
+                    parts.append(part)
+                yield _joined(parts)
+            # Running the generator to its end returns the workers in good order.
+            next(replies, None)
 
     def datasets(self, request: Request) -> Iterator[Array]:
         (tasks,) = self._tasks([request])

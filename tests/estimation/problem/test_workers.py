@@ -3,11 +3,16 @@
 import math
 import os
 import signal
+import sys
+import time
+import warnings
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from statsmodels.regression.linear_model import OLS
 
 import simest
 
@@ -84,3 +89,21 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_bits(y, powers, tmp_path):
         on_cluster = estimator.fit(n_starts=3, client=client)
     assert marker.exists()
     assert_same_fit(on_cluster, estimator.fit(n_starts=3))
+
+
+class SlowToFit(OLS):
+    """Threads take turns while it waits."""
+
+    def fit(self):
+        time.sleep(0.001)
+        return super().fit()
+
+
+def test_a_statsmodels_plug_in_in_threads_leaves_the_output_and_the_filters_as_they_were(regression):
+    y, x, model = regression
+    plug_in = simest.auxiliary.Statsmodels(SlowToFit)
+    fit = simest.IndirectInference(y, model, plug_in, exog=x, n_sim=2, seed=1).fit()
+    before = (sys.stdout, list(warnings.filters))
+    with joblib.parallel_config(backend="threading"):
+        fit.bootstrap(reps=8, seed=1, n_jobs=2)
+    assert (sys.stdout, warnings.filters) == before
