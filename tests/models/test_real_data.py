@@ -1,4 +1,7 @@
-"""Default fits lie within two standard errors of maximum likelihood, taking the larger of the two errors."""
+"""Default fits lie within two standard errors of maximum likelihood, taking the larger of the two errors.
+
+The maximum likelihood figures are those of benchmarks/maximum_likelihood.py.
+"""
 
 import functools
 
@@ -59,6 +62,15 @@ def test_series(row):
     data, model, *reference = ROWS[row]
     for seed in range(10):
         assert_agrees(simest.IndirectInference(data(), model, seed=seed).fit(), *reference)
+
+
+def test_paths_that_explode_do_not_inflate_the_standard_errors():
+    data, model, *_ = ROWS["r1 CKLS"]
+    fits = [simest.IndirectInference(data(), model, seed=seed).fit() for seed in range(8)]
+    spread_over_seeds = np.std([fit.params["gamma"] for fit in fits], ddof=1)
+    noise = np.array([fit.bse["gamma"] * np.sqrt(fit.simulation_share["gamma"]) for fit in fits])
+    # Both are imprecise under such heavy tails, but one exploding path would make the ratio a thousand.
+    assert noise.max() < 10 * spread_over_seeds
 
 
 def test_wheezing_children():

@@ -28,6 +28,8 @@ _LEAST_USABLE_SHARE = 0.9
 _RIDGE = 1e-10
 # An estimate is pinned if it varies by less than this share of its standard error.
 _PINNED = 0.01
+# A data set has exploded if a statistic's variance in it is this many times the median over all of them.
+_EXPLODED = 1000
 
 
 class _Replication(NamedTuple):
@@ -67,7 +69,7 @@ class LinearReplications:
         """Simulate `reps` data sets at `theta`. Return None if too many of them have no finite statistics."""
         datasets = evaluator.fresh_datasets(theta, Stream.REPLICATIONS, reps)
         found = (_replicate(evaluator, weights, noise, sandwich, theta, endog) for endog in datasets)
-        usable = [replication for replication in found if replication is not None]
+        usable = _without_explosions([replication for replication in found if replication is not None])
         if len(usable) < _LEAST_USABLE_SHARE * reps:
             return None
         return cls(sandwich, noise.without_rows(), usable, evaluator.problem.seed)
@@ -192,6 +194,16 @@ def _replicate(
     sensitivity = sandwich.sensitivity
     data = replace(estimate, matrix=matrix, rows=None)
     return _Replication(statistics, data, sensitivity, sensitivity @ filling @ sensitivity.T)
+
+
+def _without_explosions(replications: list[_Replication]) -> list[_Replication]:
+    """Leave out paths that explode but stay finite. They are no likes of the data, and one outweighs all others."""
+    if not replications:
+        return []
+    variances = np.array([replication.data.matrix.diagonal() for replication in replications])
+    typical = np.median(variances, axis=0)
+    has_exploded = (variances > _EXPLODED * typical)[:, typical > 0].any(axis=1)
+    return [replication for replication, exploded in zip(replications, has_exploded, strict=True) if not exploded]
 
 
 def _filled(matrix: Array, noise: Noise, sandwich: Sandwich) -> Array:
