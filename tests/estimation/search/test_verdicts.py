@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize, special
 
 import simest
-from simest.estimation._search import descent, multistart, searches
+from simest.estimation._search import descent, local_model, multistart, searches
+from simest.estimation._search.surrogate import Surrogate, fit_surrogate
 from simest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 
 
@@ -68,6 +69,18 @@ class TestRescues:
         fit = quietly(estimator.fit, misspecified=False)
         assert fit.converged
         assert fit.criterion == pytest.approx(100 * exact.fun, abs=0.01)
+        monkeypatch.setattr(descent, "_MOST_SECOND_LOOKS", 0)
+        assert quietly(estimator.fit, misspecified=False).criterion > 100 * exact.fun + 1
+
+    def test_a_simulation_exposes_curvature_that_the_surrogate_only_imagines(self, monkeypatch):
+        estimator = published(lambda a, b: [np.exp(a), a + b, b], [np.e**2, 3.0, 1.0], {"a": 0.5, "b": 0.5})
+        monkeypatch.setattr(Surrogate, "hessian", lambda surrogate, weights: -1e14 * np.eye(2))
+        monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
+        assert not quietly(estimator.fit, misspecified=False).converged
+        monkeypatch.setattr(descent.Descent, "_descends_further", lambda search: False)
+        misled = quietly(estimator.fit, misspecified=False)
+        assert misled.converged
+        assert misled.criterion > 100
 
     def test_other_starts_rescue_a_search_that_ends_on_a_plateau(self, monkeypatch):
         def peak(centre, height):
@@ -129,14 +142,61 @@ class TestReasons:
         assert not fit.converged
         assert "still falling" in str(fit.summary()).replace("\n", " ")
 
-    @pytest.mark.parametrize("start", [0.0, 0.2, 0.6])
-    def test_moments_that_overflow_nearby_neither_crash_nor_hang(self, start):
-        fit = published(
-            lambda a, b: [np.exp(400 * a), np.exp(400 * a) * b, b], [np.e, 2 * np.e, 2.0], {"a": start, "b": 1.0}
-        ).fit
-        fit = quietly(fit)
-        assert fit.converged == (fit.criterion < 1e-3)
-        assert fit.converged or start > 0
+    def steep(self, start):
+        def moments(a, b):
+            return [np.exp(400 * a), np.exp(400 * a) * b, b]
+
+        return published(moments, [np.e, 2 * np.e, 2.0], {"a": start, "b": 1.0})
+
+    def test_moments_that_overflow_nearby_do_not_stop_the_search(self):
+        np.testing.assert_allclose(self.steep(0.0).fit().params, [1 / 400, 2], rtol=1e-3)
+
+    def test_derivatives_that_overflow(self, monkeypatch):
+        def overflowing(secants, *arguments):
+            return fit_surrogate(secants._replace(moves=secants.moves * np.inf), *arguments)
+
+        monkeypatch.setattr(local_model, "fit_surrogate", overflowing)
+        with pytest.warns((ConvergenceWarning, IdentificationWarning)) as caught:
+            assert not self.steep(0.0).fit().converged
+        assert any("overflowed" in str(warning.message) for warning in caught)
+
+
+class TestSteps:
+    """Each moment is rounded to a grid of half a standard error."""
+
+    def fit(self, function, observed, start, seed, **options):
+        def rounded(p, rng):
+            offsets = rng.random(len(observed))
+            return (np.round(2 * np.array(function(*p.values())) + offsets) - offsets) / 2
+
+        cov = np.eye(len(observed))
+        estimator = simest.SMM.from_moments(observed, rounded, start, cov=cov, seed=seed, **options)
+        return quietly(estimator.fit, misspecified=False)
+
+    def test_a_weak_direction_is_measured_although_a_bound_cramps_another(self):
+        slopes = np.array([[20, 20, 0], [20, 20.5, 5], [0, 0, 20], [10, 10, 10], [0, 0.5, 0], [5, 4.5, 0]])
+        truth = np.array([1.0, 1.0, 0.88])
+        exact = np.sqrt(np.linalg.inv(slopes.T @ slopes).diagonal() * (1 + 1 / 48))
+        start = {"a": 0.8, "b": 1.1, "c": 0.5}
+        for seed in range(6):
+            fit = self.fit(lambda *x: slopes @ x, slopes @ truth, start, seed, bounds={"c": (0, 1)})
+            # The Jacobian's noise is at most about 4%.
+            np.testing.assert_allclose(fit.bse, exact, rtol=3.5 * 0.04)
+            assert (np.abs(fit.params - truth) < 3.5 * exact / np.sqrt(48) + 0.1 * exact).all()
+
+    def test_a_large_misfit_does_not_keep_the_search_from_ending(self, monkeypatch):
+        def moments(a, b):
+            return [10 * a, 10 * b, 10 * (a + b), 20 * (a**3 + a), 20 * (b**3 + b)]
+
+        def fits():
+            return [self.fit(moments, [60, 60, 0, -30, -30], {"a": 0.3, "b": 0.2}, seed) for seed in range(4)]
+
+        ended = fits()
+        assert all(fit.converged for fit in ended)
+        # The gradient vanishes at zero, where the criterion is 9,000. Jitter moves it by about 30.
+        np.testing.assert_allclose([fit.criterion for fit in ended], 9000, atol=100)
+        monkeypatch.setattr(descent.Descent, "_has_ceased_to_fall", lambda search, proposal: False)
+        assert sum(fit.n_evaluations for fit in fits()) > 1.5 * sum(fit.n_evaluations for fit in ended)
 
 
 class TestMaxEvaluations:
