@@ -193,8 +193,9 @@ class TestSteps:
 
         ended = fits()
         assert all(fit.converged for fit in ended)
-        # The gradient vanishes at zero, where the criterion is 9,000. Jitter moves it by about 30.
-        np.testing.assert_allclose([fit.criterion for fit in ended], 9000, atol=100)
+        # The gradient vanishes at zero, where the squares sum to 9,000. The rounding adds a 48th to each variance, and
+        # its jitter moves the criterion by about 30.
+        np.testing.assert_allclose([fit.criterion for fit in ended], 9000 / (1 + 1 / 48), atol=3.5 * 30)
         monkeypatch.setattr(descent.Descent, "_has_ceased_to_fall", lambda search, proposal: False)
         assert sum(fit.n_evaluations for fit in fits()) > 1.5 * sum(fit.n_evaluations for fit in ended)
 

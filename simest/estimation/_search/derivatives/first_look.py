@@ -8,7 +8,12 @@ import numpy as np
 
 from simest._utils.typing import Array
 from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._search.derivatives.narrow import broad_differences, narrow_differences, narrow_jacobian
+from simest.estimation._search.derivatives.narrow import (
+    FIRST_NARROW_STEP,
+    broad_differences,
+    narrow_differences,
+    narrow_jacobian,
+)
 from simest.estimation._search.minimum import Exploration, Minimum, Point
 from simest.estimation._search.surface import Surface
 from simest.estimation._search.surrogate import Secants
@@ -18,6 +23,8 @@ from simest.models.base import Model
 _FEWEST_STANDARD_ERRORS = 5.0
 # or would move the moments this many times further than they are from the data.
 _MOST_MISFITS = 100.0
+# For being few standard errors, a size grows by at most this factor.
+_MOST_GROWTH = 30.0
 # A Jacobian that comes from another fit has about this relative error.
 _INHERITED_ERROR = 0.05
 # It stands for differences over this share of the typical sizes.
@@ -55,7 +62,8 @@ def first_look(surface: Surface, start: Minimum) -> tuple[Exploration, Point | N
     steering = surface.for_steering()
     if is_presumed_smooth(surface.space.model):
         steps, changes = narrow_differences(steering, point, sizes)
-        longest = np.maximum(sizes, 1.0)
+        # A step that had to grow shows that the start value says nothing of the size.
+        longest = np.maximum(_MOST_GROWTH * sizes, np.abs(steps) / FIRST_NARROW_STEP)
     else:
         steps, changes = broad_differences(steering, point, sizes)
         longest = 3 * np.abs(steps)

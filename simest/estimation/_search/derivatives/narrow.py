@@ -18,7 +18,7 @@ _NARROW = 1e-4
 _TOO_NARROW = 1e-8
 _NOT_NARROW = 5e-2
 # First tries, as shares of a parameter's typical size, and the most that a narrow step may be.
-_FIRST_NARROW_STEP = 1e-6
+FIRST_NARROW_STEP = 1e-6
 _LARGEST_NARROW_STEP = 1e-4
 _FIRST_BROAD_STEP = 0.1
 # A broad difference must move the moments by more than their jitter. It aims at so many standard errors.
@@ -110,7 +110,7 @@ def _yardstick(surface: Surface, point: Point) -> Array:
 def narrow_differences(surface: Surface, point: Point, sizes: Array, guess: Array | None = None) -> tuple[Array, Array]:
     """Return a tiny step for each parameter and its change of the moments. `guess` is a rough Jacobian."""
     yardstick = _yardstick(surface, point)
-    steps = _FIRST_NARROW_STEP * sizes
+    steps = FIRST_NARROW_STEP * sizes
     if guess is not None:
         steps = np.minimum(_LARGEST_NARROW_STEP * sizes, _NARROW / np.abs(guess.T / yardstick).max(axis=1))
     window = _Window(lambda changes: np.abs(changes / yardstick).max(axis=1), _TOO_NARROW, _NARROW, _NOT_NARROW, 100)
