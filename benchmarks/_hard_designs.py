@@ -163,7 +163,9 @@ def sparse_bins(rng, n_bins):
 
 def parabola(rng, miss):
     """The moments (a, a²) miss the second mean, and the pseudo-true a is zero."""
-    model = simest.Model(lambda p, e: np.array([p["a"], p["a"] ** 2]) + e, {"a": 0.3}, shocks=simest.Normal(2), vectorized=True)
+    model = simest.Model(
+        lambda p, e: np.array([p["a"], p["a"] ** 2]) + e, {"a": 0.3}, shocks=simest.Normal(2), vectorized=True
+    )
     return simest.SMM(rng.normal([0, miss], 1, (4000, 2)), model, lambda y: y, seed=rng), {"a": 0.0}
 
 

@@ -269,7 +269,8 @@ def _gaps(timeline: _Timeline, labels: pd.Index, what: str) -> tuple[str, ...]:
     widest = int(np.argmax(steps))
     return warned(
         f"{what} has a gap from {labels[timeline.earlier[widest]]} to {labels[timeline.later[widest]]}, which the "
-        "model treats as one period."
+        "model treats as one period, as it does any shorter gaps. If periods are absent, add them as rows with a NaN "
+        'outcome and pass missing="mask".'
     )
 
 

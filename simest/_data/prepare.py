@@ -348,7 +348,10 @@ def _with_holes(inputs: _Inputs, missing: str) -> _Inputs:
         values = numbers[name].values.copy()
         values[has_hole] = np.where(np.isnan(values[has_hole]), 0.0, values[has_hole])
         numbers[name] = replace(numbers[name], values=values)
-    remedy = f'missing="{missing}" serves only NaN in endog, and in exog beside it. Remove or replace the others.'
+    remedy = (
+        f'missing="{missing}" serves only NaN in endog, and in exog beside it. Remove or replace the others. A row '
+        "that was not observed at all can have a sampling weight of 0."
+    )
     _check_complete(replace(inputs, numbers=numbers), remedy)
     count = f"{np.count_nonzero(holes):,} of {holes.size:,} outcomes are missing"
     if missing == "mask":

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from simest._utils.linalg import sample_covariance
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._covariance.methods import Method, default_reps
-from simest.estimation._covariance.parts import CovarianceEstimate
+from simest.estimation._covariance.parts import CovarianceEstimate, without_explosions
 from simest.estimation._problem.evaluator import Evaluator, usable
 
 # Contributions from this many data sets give weights whose error is negligible beside that of the data's own.
@@ -33,16 +35,14 @@ def model_covariance(
 def _from_contributions(
     evaluator: Evaluator, method: Method, theta: Array, data: CovarianceEstimate, n_sets: int
 ) -> CovarianceEstimate:
-    total = np.zeros_like(data.matrix)
-    count = 0
-    for endog in evaluator.fresh_datasets(theta, Stream.WEIGHTS, n_sets):
-        estimate = method.of_simulated(evaluator, theta, endog, data)
-        if estimate is not None:
-            total += estimate.matrix
-            count += 1
+    datasets = evaluator.fresh_datasets(theta, Stream.WEIGHTS, n_sets)
+    found = (method.of_simulated(evaluator, theta, endog, data) for endog in datasets)
+    estimates = without_explosions([replace(one, rows=None) for one in found if one is not None], lambda one: one)
+    count = len(estimates)
     if not count:
         raise ValueError('The data simulated for weights="model" have no finite contributions. Use weights="diagonal".')
-    return CovarianceEstimate(total / count, f"{count} simulated data sets", reps=count * data.effective_df)
+    matrix = np.mean([estimate.matrix for estimate in estimates], axis=0)
+    return CovarianceEstimate(matrix, f"{count} simulated data sets", reps=count * data.effective_df)
 
 
 def _from_statistics(evaluator: Evaluator, theta: Array, data: CovarianceEstimate, n_sets: int) -> CovarianceEstimate:

@@ -3,10 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
 
 from simest._utils.typing import Array
 from simest.inference.resampling import Scheme
+
+# A data set has exploded if a statistic's variance in it is this many times the median over all of them.
+_EXPLODED = 1000
+
+_Set = TypeVar("_Set")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +56,16 @@ class CovarianceEstimate:
         """The degrees of freedom of a Wishart matrix that is as noisy as this one."""
         noise = 1 / self.effective_df + 1 / self.reps
         return 1 / noise if noise else math.inf
+
+
+def without_explosions(sets: list[_Set], estimate_of: Callable[[_Set], CovarianceEstimate]) -> list[_Set]:
+    """Leave out paths that explode but stay finite. They are no likes of the data, and one outweighs all others."""
+    if len(sets) < 2:
+        return sets
+    variances = np.array([estimate_of(one).matrix.diagonal() for one in sets])
+    typical = np.sort(variances, axis=0)[(len(sets) - 1) // 2]
+    has_exploded = (variances > _EXPLODED * typical)[:, typical > 0].any(axis=1)
+    return [one for one, exploded in zip(sets, has_exploded, strict=True) if not exploded]
 
 
 @dataclass(frozen=True, eq=False)

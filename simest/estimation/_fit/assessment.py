@@ -13,13 +13,13 @@ from simest._utils.linalg import positive_part
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._covariance.noise import Noise
-from simest.estimation._covariance.parts import Covariance
+from simest.estimation._covariance.parts import Covariance, without_explosions
 from simest.estimation._covariance.weights import too_many_moments
 from simest.estimation._fit.fit import Assessment, WarmStart
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
-from simest.estimation._fit.small_samples.signs import Signs, SimulatedSet, read_signs, signs_of_influences
+from simest.estimation._fit.small_samples.signs import HEAVY_TAILS, Signs, SimulatedSet, read_signs, signs_of_influences
 from simest.estimation._fit.steps import Estimate, weighted_criterion
 from simest.estimation._problem.evaluator import Evaluator
 
@@ -39,6 +39,7 @@ _BIAS = 0.5
 _RMSE_RATIO = 1.3
 # A model is clearly rejected if its J is this many times the largest of its replications.
 _CLEAR_REJECTION = 2
+_LEVEL = 0.05
 # Persistence matters if it skews an estimate this much. Moments of a random walk's differences stay below.
 _SKEWED = 0.5
 
@@ -74,7 +75,7 @@ def assess(
         return assessment
 
     signs = _confirmed_signs(evaluator, found, assessment.sandwich, simulated)
-    signs = replace(signs, reasons=signs.reasons or earlier_reasons)
+    signs = replace(signs, reasons=tuple(dict.fromkeys(signs.reasons + earlier_reasons)))
     assessment = replace(assessment, signs=signs)
     if signs.reasons:
         replications = LinearReplications.run(
@@ -86,6 +87,9 @@ def assess(
         if replications is not None and noise.has_plain_draws:
             simulation = replications.mean_covariance / noise.n_sim
             assessment = replace(assessment, sandwich=_with_noise(sandwich, noise, filling, simulation))
+    if assessment.replications is not None and HEAVY_TAILS in signs.reasons:
+        j_test = _measured_j_test(found, assessment, assessment.replications)
+        assessment = replace(assessment, rejects_with_heavy_tails=j_test.pvalue(j_test.statistic()) <= _LEVEL)
     fault = assessment.fault_of_weights or _fault_of_weights(evaluator, found, assessment)
     return replace(assessment, fault_of_weights=fault)
 
@@ -132,7 +136,8 @@ def _first_sets(evaluator: Evaluator, found: Estimate) -> list[SimulatedSet]:
 def _with_covariances(evaluator: Evaluator, found: Estimate, datasets: Iterator[Array]) -> list[SimulatedSet]:
     noise = found.noise
     pairs = ((endog, noise.method.of_simulated(evaluator, found.best.anchor, endog, noise.data)) for endog in datasets)
-    return [(endog, estimate) for endog, estimate in pairs if estimate is not None]
+    sets = [(endog, estimate) for endog, estimate in pairs if estimate is not None]
+    return without_explosions(sets, lambda pair: pair[1])
 
 
 def _confirmed_signs(evaluator: Evaluator, found: Estimate, sandwich: Sandwich, simulated: list[SimulatedSet]) -> Signs:
@@ -169,6 +174,13 @@ def _with_noise(sandwich: Sandwich, noise: Noise, filling: Array, simulation: Ar
     return replace(sandwich, moment_cov=by_source(noise.data.matrix), filling=by_source(filling))
 
 
+def _measured_j_test(found: Estimate, assessment: Assessment, replications: LinearReplications) -> JTest:
+    sandwich = assessment.sandwich
+    whitener = found.noise.whiten(sandwich.moment_cov.total).matrix
+    replicated = replications.outcomes(sandwich.moment_cov.simulation, None).j_statistics
+    return JTest(sandwich, whitener, found.noise.data.df, replicated=replicated)
+
+
 def _fault_of_weights(evaluator: Evaluator, found: Estimate, assessment: Assessment) -> str:
     """Say why optimal weights are unsound in this fit, or return no text."""
     sandwich = assessment.sandwich
@@ -183,9 +195,9 @@ def _fault_of_weights(evaluator: Evaluator, found: Estimate, assessment: Assessm
     if bias <= _BIAS and rmse_ratio <= _RMSE_RATIO:
         return ""
     # What happens in the model's data says little of data that are plainly not the model's.
-    j_test = JTest(sandwich, found.noise.whiten(sandwich.moment_cov.total).matrix, assessment.covariance_df)
-    outcomes = replications.outcomes(sandwich.moment_cov.simulation, None)
-    if j_test.statistic() > _CLEAR_REJECTION * outcomes.j_statistics.max():
+    j_test = _measured_j_test(found, assessment, replications)
+    assert j_test.replicated is not None
+    if j_test.statistic() > _CLEAR_REJECTION * j_test.replicated.max():
         return ""
     if bias > _BIAS:
         return f"optimal weights have a bias of about {bias:.1f} standard deviations"

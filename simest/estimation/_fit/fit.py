@@ -12,7 +12,7 @@ from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
 from simest.estimation._fit.small_samples.signs import Signs
 from simest.estimation._problem.criterion import Criterion
-from simest.estimation._report.reference import Reference
+from simest.estimation._report.reference import CovarianceNoise, Reference
 from simest.estimation._search.minimum import Minimum
 
 
@@ -26,6 +26,7 @@ class Assessment:
     replications: LinearReplications | None = None
     fault_of_weights: str = ""
     is_near_unit_root: bool = False
+    rejects_with_heavy_tails: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +37,9 @@ class Distributions:
     reference: Reference
     inflation: Array | None = None
 
-    def with_at_most(self, df: float) -> Distributions:
-        """Return these distributions with no more degrees of freedom for t than `df`."""
-        return replace(self, reference=replace(self.reference, df=min(self.reference.df, df)))
+    def with_noise(self, noise: CovarianceNoise) -> Distributions:
+        """Return these distributions for a covariance that has this further noise."""
+        return replace(self, reference=replace(self.reference, noise=noise))
 
 
 @dataclass(frozen=True, eq=False)

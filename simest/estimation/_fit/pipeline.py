@@ -35,7 +35,7 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
         criterion=found.criterion,
         noise=found.noise.without_rows(),
         assessment=replace(assessment, replications=None),
-        distributions=distributions.with_at_most(misfit.effective_df),
+        distributions=distributions.with_noise(misfit.cov_noise),
         wants_misspecification=misfit.is_wanted,
         misspecification=misfit.terms,
         depends_on_draws=misfit.depends_on_draws,
@@ -61,10 +61,21 @@ def _search_and_assess(
     if evaluator.log is not None:
         evaluator.log.confirm(evaluator.problem, found.best.theta)
     assessment = assess(evaluator, found, warm)
-    if options.weights.name == "auto" and assessment.fault_of_weights:
-        found = replace(found, weights=Weights.in_place_of_optimal(evaluator.problem, assessment.fault_of_weights))
-        found = _with_calibration(evaluator, options, later_steps(evaluator, options, found, warm))
-        assessment = assess(evaluator, found, warm, assessment.signs.reasons)
+    if options.weights.name != "auto" or not found.weights.is_optimal:
+        return found, assessment
+
+    def with_other_weights(reason: str) -> tuple[Estimate, Assessment]:
+        other = replace(found, weights=Weights.in_place_of_optimal(evaluator.problem, reason))
+        other = _with_calibration(evaluator, options, later_steps(evaluator, options, other, warm))
+        return other, assess(evaluator, other, warm, assessment.signs.reasons)
+
+    if assessment.fault_of_weights:
+        return with_other_weights(assessment.fault_of_weights)
+    if assessment.rejects_with_heavy_tails:
+        # A sample that lacks large values leads optimal weights to a model with thin tails, in which they look sound.
+        other, its_assessment = with_other_weights("with heavy tails, J rejected only under optimal weights")
+        if its_assessment.replications is not None and not its_assessment.rejects_with_heavy_tails:
+            return other, its_assessment
     return found, assessment
 
 

@@ -99,6 +99,8 @@ class DataProblem(Problem):
 
     @property
     def nan_advice(self) -> str:
+        if np.isnan(self.sample.regressors).any():
+            return "exog holds NaN, which a lag may carry into observed rows. Fill those regressors in."
         if self.sample.missing == "keep":
             return ""
         return 'If NaN is an outcome of the model, such as the wage of someone who does not work, pass missing="keep".'

@@ -91,7 +91,11 @@ def _widened(design: Sample, observed: pd.Index, latent: pd.DataFrame) -> Sample
     kinds = tuple((len(observed) + position, kind) for position, kind in Form.of(latent).kinds)
     form = replace(form, columns=observed.append(latent.columns), name=None, kinds=form.kinds + kinds)
     padding = np.zeros((design.nobs, latent.shape[1]), dtype=bool)
-    holes = None if design.holes is None else np.column_stack([design.holes, padding])
+    holes = design.holes
+    if holes is not None:
+        # Where a regressor is missing, the simulator cannot know a latent value either.
+        lacks_regressor = np.isnan(design.regressors).any(axis=1, keepdims=True)
+        holes = np.column_stack([holes, padding | lacks_regressor])
     # NaN in a latent column is an outcome, such as the age of retirement of someone who still works.
     missing = "keep" if latent.isna().any(axis=None) else design.missing
     return replace(

@@ -18,7 +18,7 @@ from simest.estimation._report.tables import Summary, number
 Column: TypeAlias = Estimates | OtherFit | Figures
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
-_FACTS = ("Observations", "J (df)", "J p-value", "Covariance", "Converged")
+_FACTS = ("Observations", "Groups", "J (df)", "J p-value", "Covariance", "Converged")
 
 
 @dataclass(frozen=True)
@@ -138,6 +138,8 @@ def _read(source: Any, what: str) -> _Column:
 
 def _own_column(fit: Estimates) -> _Column:
     facts = {"Observations": str(fit.nobs or ""), "Covariance": fit.cov_type}
+    if fit._record.n_groups is not None:
+        facts["Groups"] = str(fit._record.n_groups)
     facts["Converged"] = "yes" if fit.converged else "NO"
     j_test = fit.j_test()
     if np.isfinite(j_test.pvalue):

@@ -10,7 +10,7 @@ import numpy as np
 
 from simest._utils.linalg import quadratic_forms
 from simest._utils.typing import Array
-from simest.estimation._report.reference import Reference
+from simest.estimation._report.reference import CovarianceNoise, Reference
 from simest.estimation._report.worst_case import WorstCase
 from simest.models.vectors import Vector
 
@@ -83,6 +83,9 @@ class Record:
     j_pvalue: float = math.nan
     j_distribution: str = ""
     reference_df: float = math.inf
+    noisy_cov: Array = field(default_factory=lambda: np.empty((0, 0)))
+    noisy_cov_changes: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
+    noisy_cov_least_df: float = 1.0
     reference_reasons: list[str] = field(default_factory=list)
     vectors: tuple[Vector, ...] = ()
     calibrated: list[str] = field(default_factory=list)
@@ -94,7 +97,8 @@ class Record:
 
     @property
     def reference(self) -> Reference:
-        return Reference(self.reference_df, self.replicated_errors, self.replicated_covs)
+        noise = CovarianceNoise(self.noisy_cov, self.noisy_cov_changes, self.noisy_cov_least_df)
+        return Reference(self.reference_df, self.replicated_errors, self.replicated_covs, noise)
 
     @property
     def moment_cov(self) -> Array:

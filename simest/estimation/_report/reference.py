@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import optimize, special
 
+from simest._utils.linalg import quadratic_forms
 from simest._utils.typing import Array
 
 # From here on Student's critical values are within 1% of the normal ones, which are then used.
@@ -22,15 +23,35 @@ _LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
+class CovarianceNoise:
+    """A covariance of the estimates, and its `changes` with each independent error of the moments."""
+
+    cov: Array = field(default_factory=lambda: np.empty((0, 0)))
+    changes: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
+    least_df: float = _LEAST_DF
+
+    def df(self, gradients: Array) -> float:
+        """Return the degrees of freedom ν of the noisiest function's variance V, from Var(δV / V) = 2 / ν."""
+        if not len(self.changes):
+            return math.inf
+        variances = quadratic_forms(gradients, self.cov)
+        changes = np.einsum("fi,eij,fj->ef", gradients, self.changes, gradients)[:, variances > 0]
+        noise = np.sum((changes / variances[variances > 0]) ** 2, axis=0).max(initial=0)
+        return max(2 / noise, self.least_df) if noise else math.inf
+
+
+@dataclass(frozen=True, eq=False)
 class Reference:
     """Degrees of freedom from a formula, and replications that may call for fewer.
 
-    Each replication has the `errors` of its estimates, and the covariance that it reported for them.
+    Each replication has the `errors` of its estimates, and the covariance that it reported for them. `noise` is that of
+    a rejected model's covariance.
     """
 
     df: float = math.inf
     errors: Array = field(default_factory=lambda: np.empty((0, 0)))
     covs: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
+    noise: CovarianceNoise = field(default_factory=CovarianceNoise)
 
     @property
     def is_measured(self) -> bool:
@@ -43,6 +64,7 @@ class Reference:
     def denominator_df(self, gradients: Array) -> float:
         """Return the denominator's degrees of freedom of F, for a joint test of independent restrictions."""
         df = max(self.df - len(gradients) + 1, _LEAST_DF)
+        df = min(df, self.noise.df(gradients))
         if self.is_measured:
             df = min(df, self._measured_df(gradients))
         return math.inf if df >= _LARGE_DF else df

@@ -103,3 +103,14 @@ def test_no_row_of_a_sparse_bin_counts_for_more_than_a_standard_error():
     assert 0 < weights_of_one_row[0] <= weights_of_one_row[-1] < 1 + 1e-6
     assert abs(fit.params["s"] - y.std()) < 2 * fit.bse["s"]
     assert fit.bse["s"] == pytest.approx(np.sqrt(1.1 / 600), rel=0.3)
+
+
+def test_exploding_paths_do_not_carry_the_models_weights():
+    def simulate(params, shocks):
+        scale = 1e4 if shocks[0, 0] > 1.5 else 1.0
+        return params["mu"] + shocks * [1, scale]
+
+    y = np.random.default_rng(0).standard_normal((500, 2))
+    model = simest.Model(simulate, {"mu": 0.0}, shocks=simest.Normal(2))
+    fit = simest.SMM(y, model, lambda y: y, n_sim=1, seed=1).fit(weights="model")
+    np.testing.assert_allclose(fit.sensitivity().loc["mu"], 0.5, atol=3.5 * np.sqrt(2 / 20_000))

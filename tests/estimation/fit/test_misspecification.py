@@ -158,3 +158,15 @@ def test_a_rejected_fit_on_a_bound_says_how_to_allow_for_the_misfit():
     with pytest.warns(simest.exceptions.BoundaryWarning):
         assert "on a bound with fixed=" in " ".join(str(estimator.fit()).split())
     assert estimator.fit(fixed={"b": 0.0}).misspecified
+
+
+def test_only_the_parameters_that_the_curvature_concerns_lose_degrees_of_freedom():
+    def simulate(params, shocks):
+        return np.array([params["a"], params["a"] ** 2, params["b"]]) + shocks
+
+    y = np.random.default_rng(0).normal([0, 0.4, 0], 1, (NOBS, 3))
+    model = simest.Model(simulate, {"a": 0.3, "b": 0.3}, shocks=simest.Normal(3))
+    fit = simest.SMM(y, model, lambda y: y, seed=1).fit(weights="identity")
+    critical_values = (fit.conf_int()["upper"] - fit.params) / fit.bse
+    assert critical_values["a"] > 2
+    assert critical_values["b"] == pytest.approx(stats.norm.ppf(0.975))

@@ -177,3 +177,16 @@ def test_compare_takes_statsmodels_and_published_figures(probit):
     assert ["Observations", "2000", "2000", "", ""] in rows
     with pytest.raises(TypeError, match="'other'"):
         simest.compare({"SMM": probit, "other": 3.0})
+
+
+def test_a_latent_column_is_missing_where_a_regressor_is():
+    def simulate(params, shocks, x):
+        buys = params["a"] + x + shocks > 0
+        return pd.DataFrame({"buys": buys, "latent copy": buys})
+
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random(600) < 0.3, np.nan, rng.standard_normal(600))
+    y = pd.DataFrame({"buys": np.where(np.isnan(x), np.nan, x + rng.standard_normal(600) > 0)})
+    fit = simest.SMM(y, simest.Model(simulate, {"a": 0.3}), lambda y, x: y, exog=x, missing="mask", seed=1).fit()
+    table = fit.counterfactual(lambda y, x: y, params={"a": 1.0}, seed=2)
+    np.testing.assert_allclose(table.loc["latent copy", "estimate"], table.loc["buys", "estimate"])

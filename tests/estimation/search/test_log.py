@@ -32,7 +32,9 @@ def counted(y, normal, powers):
                 raise KeyboardInterrupt
             return normal._function(params, shocks) + shift
 
-        return simest.SMM(data, simest.Model(simulate, normal.start, bounds=normal.bounds), powers, n_sim=1, seed=seed), calls
+        return simest.SMM(
+            data, simest.Model(simulate, normal.start, bounds=normal.bounds), powers, n_sim=1, seed=seed
+        ), calls
 
     return build
 

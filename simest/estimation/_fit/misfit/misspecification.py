@@ -25,6 +25,7 @@ from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate
 from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._report.reference import CovarianceNoise
 from simest.estimation._search.curvature import Stencil
 from simest.estimation._search.minimum import Point
 
@@ -36,6 +37,8 @@ _EFFORT = 0.2
 _SHARE = 0.9
 # Fewer degrees of freedom than these would rest on a first-order expansion that no longer holds.
 _LEAST_DF = 4
+# The second differences of step functions are noisy, which would pass for a noisy covariance.
+_LEAST_DF_IF_NONSMOOTH = 8
 
 
 def measure(evaluator: Evaluator, options: Options, found: Estimate, adjusted: Adjusted) -> Misspecification | None:
@@ -141,12 +144,12 @@ def robust(
     return replace(sandwich, corrected_cov=cov)
 
 
-def effective_df(sandwich: Sandwich, terms: Misspecification) -> float:
-    """Return the degrees of freedom of a variance that is as noisy as the noisiest of the robust ones.
+def noise_of_covariance(sandwich: Sandwich, terms: Misspecification, nonsmooth: bool) -> CovarianceNoise:
+    """Return how the robust covariance changes with the errors of the moments, which t's degrees of freedom count.
 
     The curvature makes H depend on the misfit and on the estimate, which both have errors. That matters where the
     criterion is nearly flat. With V = H⁻¹ΩH⁻¹ and Ω = G'WΣWG, each independent error of the moments changes V by
-    δV = B + B', where B = H⁻¹ (δG'WΣWG H⁻¹ − δH V). A variance with ν degrees of freedom has Var(δV / V) = 2 / ν.
+    δV = B + B', where B = H⁻¹ (δG'WΣWG H⁻¹ − δH V).
     """
     condition = FirstOrderCondition(sandwich)
     jacobian = sandwich.point.jacobian
@@ -154,7 +157,7 @@ def effective_df(sandwich: Sandwich, terms: Misspecification) -> float:
     moment_cov = sandwich.moment_cov.total
     with_moments = condition.weights @ moment_cov @ condition.weighted_jacobian.T
     cov = inverse @ jacobian.T @ with_moments @ inverse
-    squares = np.zeros(len(cov))
+    changes = []
     for error in whiten(moment_cov).matrix @ moment_cov:
         step = inverse @ condition.weighted_jacobian @ error
         jacobian_change = terms.second_derivatives @ step
@@ -162,5 +165,7 @@ def effective_df(sandwich: Sandwich, terms: Misspecification) -> float:
         by_slopes = condition.weighted_jacobian @ jacobian_change
         hessian_change = by_slopes + by_slopes.T - np.tensordot(misfit_change, terms.second_derivatives, axes=1)
         half_change = inverse @ (jacobian_change.T @ with_moments @ inverse - hessian_change @ cov)
-        squares += (2 * half_change.diagonal() / cov.diagonal()) ** 2
-    return max(2 / max(squares.max(), np.finfo(float).eps), _LEAST_DF)
+        changes.append(half_change + half_change.T)
+    tangent = sandwich.tangent
+    least_df = _LEAST_DF_IF_NONSMOOTH if nonsmooth else _LEAST_DF
+    return CovarianceNoise(tangent @ cov @ tangent.T, tangent @ np.array(changes) @ tangent.T, least_df)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +15,7 @@ from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.steps import Estimate
 from simest.estimation._problem.evaluator import Evaluator, OutOfEvaluations
+from simest.estimation._report.reference import CovarianceNoise
 
 # With misspecified="auto", the model counts as rejected where J does at this level.
 _LEVEL = 0.05
@@ -29,7 +29,7 @@ class WithMisfit:
     unadjusted: Sandwich
     is_wanted: bool
     terms: Misspecification | None
-    effective_df: float
+    cov_noise: CovarianceNoise
     depends_on_draws: bool
     refusal: str
 
@@ -47,7 +47,7 @@ def allow_for_misfit(
     is_wanted = _wants_misspecification(options, found, adjusted, j_test, warm)
     terms = _misspecification(evaluator, options, found, adjusted, warm) if is_wanted else None
     final = adjusted.sandwich
-    effective_df = math.inf
+    cov_noise = CovarianceNoise()
     refusal = adjusted.refusal
     if terms is not None:
         final = misspecification.newton_step(adjusted, found, terms)
@@ -56,7 +56,7 @@ def allow_for_misfit(
         if too_long := refusal_of_move(final.theta - unadjusted.theta, unadjusted):
             final = unadjusted
             refusal = too_long
-        effective_df = misspecification.effective_df(final, terms)
+        cov_noise = misspecification.noise_of_covariance(final, terms, found.best.nonsmooth)
     if not options.is_adjusted:
         unadjusted = final
     unseen_noise = None
@@ -66,7 +66,7 @@ def allow_for_misfit(
     if unseen_noise is not None:
         final = redraws.with_noise(final, unseen_noise)
         unadjusted = redraws.with_noise(unadjusted, unseen_noise)
-    return WithMisfit(final, unadjusted, is_wanted, terms, effective_df, unseen_noise is not None, refusal)
+    return WithMisfit(final, unadjusted, is_wanted, terms, cov_noise, unseen_noise is not None, refusal)
 
 
 def _wants_misspecification(

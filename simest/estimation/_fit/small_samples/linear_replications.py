@@ -16,7 +16,7 @@ from simest._utils.linalg import svd, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.noise import Noise
-from simest.estimation._covariance.parts import CovarianceEstimate
+from simest.estimation._covariance.parts import CovarianceEstimate, without_explosions
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
 from simest.estimation._fit.small_samples.j_test import hotelling_factor
@@ -28,8 +28,6 @@ _LEAST_USABLE_SHARE = 0.9
 _RIDGE = 1e-10
 # An estimate is pinned if it varies by less than this share of its standard error.
 _PINNED = 0.01
-# A data set has exploded if a statistic's variance in it is this many times the median over all of them.
-_EXPLODED = 1000
 
 
 class _Replication(NamedTuple):
@@ -69,7 +67,8 @@ class LinearReplications:
         """Simulate `reps` data sets at `theta`. Return None if too many of them have no finite statistics."""
         datasets = evaluator.fresh_datasets(theta, Stream.REPLICATIONS, reps)
         found = (_replicate(evaluator, weights, noise, sandwich, theta, endog) for endog in datasets)
-        usable = _without_explosions([replication for replication in found if replication is not None])
+        finite = [replication for replication in found if replication is not None]
+        usable = without_explosions(finite, lambda replication: replication.data)
         if len(usable) < _LEAST_USABLE_SHARE * reps:
             return None
         return cls(sandwich, noise.without_rows(), usable, evaluator.problem.seed)
@@ -194,16 +193,6 @@ def _replicate(
     sensitivity = sandwich.sensitivity
     data = replace(estimate, matrix=matrix, rows=None)
     return _Replication(statistics, data, sensitivity, sensitivity @ filling @ sensitivity.T)
-
-
-def _without_explosions(replications: list[_Replication]) -> list[_Replication]:
-    """Leave out paths that explode but stay finite. They are no likes of the data, and one outweighs all others."""
-    if not replications:
-        return []
-    variances = np.array([replication.data.matrix.diagonal() for replication in replications])
-    typical = np.median(variances, axis=0)
-    has_exploded = (variances > _EXPLODED * typical)[:, typical > 0].any(axis=1)
-    return [replication for replication, exploded in zip(replications, has_exploded, strict=True) if not exploded]
 
 
 def _filled(matrix: Array, noise: Noise, sandwich: Sandwich) -> Array:

@@ -20,6 +20,7 @@ from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._problem.data_problem import DataProblem
 
+HEAVY_TAILS = "heavy tails"
 # Beyond each of these, formulas miss the level of a 95% interval or a 5% test by about two points.
 _MOMENTS_PER_DF = 0.1
 _FEW_UNITS = 25
@@ -75,7 +76,7 @@ def read_signs(
     signs = {
         "many moments": n_overidentifying > _MOMENTS_PER_DF * effective_df,
         "few effective observations": min(effective_units, effective_df) < _FEW_UNITS,
-        "heavy tails": _skewness(influences) > _SKEWNESS or bias > _BIAS or skewness_of_j > _SKEWNESS_OF_J,
+        HEAVY_TAILS: _skewness(influences) > _SKEWNESS or bias > _BIAS or skewness_of_j > _SKEWNESS_OF_J,
         "empty moments": noise.constants.empty.any(),
         "persistence": is_persistent or has_slow_part,
     }
