@@ -12,8 +12,6 @@ from simest._utils.typing import Array
 
 # Eigenvalues of a correlation matrix below this share of the largest are rounding error.
 _REDUNDANT = 1e-13
-# An eigenvalue above this is more than curvature alone can give.
-_SECOND_ORDER = 0.1
 # Singular values of a Jacobian with unit columns below this mean that the moments do not move.
 _UNIDENTIFIED = 1e-8
 # A moment takes part in a redundancy if this share of its squared length lies in the dropped directions.
@@ -74,7 +72,7 @@ def whiten(cov: Array, floor: Array | float = 0.0, n_identities: int = 0) -> Whi
     dropped = int(values.searchsorted(_REDUNDANT * len(sd) * max(values[-1], 1.0)))
     redundant = np.zeros(len(sd), dtype=bool)
     if n_identities:
-        dropped = max(dropped, min(n_identities + int(constant.sum()), int(values.searchsorted(_SECOND_ORDER))))
+        dropped = max(dropped, n_identities + int(constant.sum()))
     elif dropped:
         redundant = ~constant & ((vectors[:, :dropped] ** 2).sum(axis=1) > _INVOLVED)
     return Whitening((vectors[:, dropped:] / np.sqrt(values[dropped:])).T / scale, scale, constant, redundant)

@@ -91,7 +91,7 @@ class Noise:
             constants = replace(constants, exact=provisional, is_provisional=True)
         n_identities = 0
         if method.is_expensive and evaluator.data_problem.observed_contributions is None:
-            n_identities = singular.count_local_identities(evaluator.data_problem)
+            n_identities = singular.count_local_identities(evaluator.data_problem, data.matrix)
             # Linear identities show in the covariance itself, and are reported as collinear moments.
             if n_identities <= np.count_nonzero(~is_constant) - len(whiten(data.matrix, floor).matrix):
                 n_identities = 0

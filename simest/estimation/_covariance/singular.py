@@ -10,9 +10,12 @@ from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.evaluator import Evaluator, usable
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
 
-# The data move by this share of their standard deviation. Central differences are then exact to about 1e-8.
-_PERTURBATION = 1e-4
-_DEPENDENT = 1e-7
+# The data move by a share of their standard deviation, and a combination that responds less than the second figure
+# does not respond. Tiny moves are nearly exact, and small ones also reach the steps that a statistic may hold.
+_TINY_MOVE = (1e-4, 1e-7)
+_SMALL_MOVE = (1e-2, 1e-3)
+# An eigenvalue of the statistics' correlations above this is seldom due to curvature alone.
+_SECOND_ORDER = 0.1
 # Until a constant moment is known to be exact, empty or idle, its standard error is this share of its size.
 _PROVISIONAL = 0.01
 # An exact moment is given this relative standard error: small enough to pin it, and large enough to search with.
@@ -21,20 +24,33 @@ _SETS_FOR_VARIANCES = 20
 _ROUNDING = 1e-13
 
 
-def count_local_identities(problem: DataProblem) -> int:
+def count_local_identities(problem: DataProblem, cov: Array) -> int:
     """Count the statistics that are smooth functions of the others, as a VAR's impulse responses are.
 
     Curvature gives such combinations a small variance that is no information, and optimal weights would favour just
     those. To first order they do not respond to the data at all, which tiny changes of the data reveal.
     """
-    sample = problem.sample
     # Columns of whole numbers may be labels or counts, which a function can rely on.
-    is_continuous = np.any(np.nan_to_num(sample.endog) % 1 != 0, axis=0)
-    scale = _PERTURBATION * np.nanstd(sample.endog, axis=0) * is_continuous
+    is_continuous = np.any(np.nan_to_num(problem.sample.endog) % 1 != 0, axis=0)
+    spread = np.nanstd(problem.sample.endog, axis=0) * is_continuous
+    count = _count_without_response(problem, spread, *_TINY_MOVE)
+    if count:
+        count = min(count, _count_without_response(problem, spread, *_SMALL_MOVE))
+    if count and not is_continuous.all():
+        # The statistics may differ through the columns that were not moved, which their covariance would show.
+        varies = cov.diagonal() > 0
+        sd = np.sqrt(cov.diagonal()[varies])
+        eigenvalues = np.linalg.eigvalsh(cov[np.ix_(varies, varies)] / np.outer(sd, sd))
+        count = min(count, np.count_nonzero(eigenvalues < _SECOND_ORDER))
+    return int(count)
+
+
+def _count_without_response(problem: DataProblem, spread: Array, share: float, threshold: float) -> int:
+    sample = problem.sample
     rng = generator(problem.seed, Stream.PROBE, 1)
 
     def response() -> Array:
-        change = scale * rng.standard_normal(sample.endog.shape)
+        change = share * spread * rng.standard_normal(sample.endog.shape)
         up, down = (problem.statistics.of(sample.with_endog(sample.endog + sign * change)) for sign in (1, -1))
         return up - down
 
@@ -48,7 +64,7 @@ def count_local_identities(problem: DataProblem) -> int:
     if not responds.any() or not np.isfinite(sizes).all():
         return 0
     singular_values = np.linalg.svd(responses[:, responds] / sizes[responds], compute_uv=False)
-    return int(np.sum(singular_values < _DEPENDENT))
+    return int(np.sum(singular_values < threshold))
 
 
 def _sizes(observed: Array, variances: Array) -> Array:

@@ -39,7 +39,6 @@ _BIAS = 0.5
 _RMSE_RATIO = 1.3
 # A model is clearly rejected if its J is this many times the largest of its replications.
 _CLEAR_REJECTION = 2
-_LEVEL = 0.05
 # Persistence matters if it skews an estimate this much. Moments of a random walk's differences stay below.
 _SKEWED = 0.5
 
@@ -88,8 +87,7 @@ def assess(
             simulation = replications.mean_covariance / noise.n_sim
             assessment = replace(assessment, sandwich=_with_noise(sandwich, noise, filling, simulation))
     if assessment.replications is not None and HEAVY_TAILS in signs.reasons:
-        j_test = _measured_j_test(found, assessment, assessment.replications)
-        assessment = replace(assessment, rejects_with_heavy_tails=j_test.pvalue(j_test.statistic()) <= _LEVEL)
+        assessment = replace(assessment, measured_j_test=_measured_j_test(found, assessment, assessment.replications))
     fault = assessment.fault_of_weights or _fault_of_weights(evaluator, found, assessment)
     return replace(assessment, fault_of_weights=fault)
 
@@ -195,9 +193,7 @@ def _fault_of_weights(evaluator: Evaluator, found: Estimate, assessment: Assessm
     if bias <= _BIAS and rmse_ratio <= _RMSE_RATIO:
         return ""
     # What happens in the model's data says little of data that are plainly not the model's.
-    j_test = _measured_j_test(found, assessment, replications)
-    assert j_test.replicated is not None
-    if j_test.statistic() > _CLEAR_REJECTION * j_test.replicated.max():
+    if _measured_j_test(found, assessment, replications).exceeds_replications(_CLEAR_REJECTION):
         return ""
     if bias > _BIAS:
         return f"optimal weights have a bias of about {bias:.1f} standard deviations"

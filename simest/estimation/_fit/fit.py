@@ -18,7 +18,10 @@ from simest.estimation._search.minimum import Minimum
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """The sandwich at the minimum, the degrees of freedom of its covariance, and what speaks against formulas."""
+    """The sandwich at the minimum, the degrees of freedom of its covariance, and what speaks against formulas.
+
+    `measured_j_test` is there only if the tails are heavy.
+    """
 
     sandwich: Sandwich
     covariance_df: float
@@ -26,7 +29,7 @@ class Assessment:
     replications: LinearReplications | None = None
     fault_of_weights: str = ""
     is_near_unit_root: bool = False
-    rejects_with_heavy_tails: bool = False
+    measured_j_test: JTest | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,9 @@ from simest.estimation._fit.steps import Estimate, first_step, later_steps
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.space import ParameterSpace
 
+# No weights would save a model whose J is this many times the largest of its replications.
+_BEYOND_DOUBT = 4
+
 
 def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm: WarmStart | None = None) -> Fit:
     """Fit the model, or with `warm` repeat an earlier fit on other data."""
@@ -71,10 +74,11 @@ def _search_and_assess(
 
     if assessment.fault_of_weights:
         return with_other_weights(assessment.fault_of_weights)
-    if assessment.rejects_with_heavy_tails:
+    j_test = assessment.measured_j_test
+    if j_test is not None and j_test.rejects() and not j_test.exceeds_replications(_BEYOND_DOUBT):
         # A sample that lacks large values leads optimal weights to a model with thin tails, in which they look sound.
         other, its_assessment = with_other_weights("with heavy tails, J rejected only under optimal weights")
-        if its_assessment.replications is not None and not its_assessment.rejects_with_heavy_tails:
+        if its_assessment.measured_j_test is not None and not its_assessment.measured_j_test.rejects():
             return other, its_assessment
     return found, assessment
 

@@ -59,7 +59,8 @@ def test_an_equal_matrix_gives_equal_results(smm):
     np.testing.assert_allclose(smm.fit(weights=matrix).bse, smm.fit(weights=matrix.to_numpy().copy()).bse, rtol=1e-10)
 
 
-def test_impulse_responses_count_as_the_coefficients_behind_them():
+@pytest.mark.parametrize("rho", [0.4, 0.8])
+def test_impulse_responses_count_as_the_coefficients_behind_them(rho):
     def coefficients(y):
         slopes, squares = np.linalg.lstsq(np.column_stack([y[1:-1], y[:-2]]), y[2:], rcond=None)[:2]
         return np.r_[slopes, np.sqrt(squares[0] / len(y))]
@@ -72,7 +73,7 @@ def test_impulse_responses_count_as_the_coefficients_behind_them():
     model = simest.Model(
         lambda p, e: lfilter([p["s"]], [1, -p["rho"]], e), {"rho": 0.5, "s": 1.0}, bounds=bounds, dynamic=True, burn=50
     )
-    y = model.generate({"rho": 0.8, "s": 1.0}, 300, seed=0)
+    y = model.generate({"rho": rho, "s": 1.0}, 300, seed=0)
     twelve, three = (simest.SMM(y, model, moments, seed=1).fit() for moments in (responses, coefficients))
     assert twelve.j_test().df == 1
     np.testing.assert_allclose(twelve.bse, three.bse, rtol=0.15)
@@ -114,3 +115,26 @@ def test_exploding_paths_do_not_carry_the_models_weights():
     model = simest.Model(simulate, {"mu": 0.0}, shocks=simest.Normal(2))
     fit = simest.SMM(y, model, lambda y: y, n_sim=1, seed=1).fit(weights="model")
     np.testing.assert_allclose(fit.sensitivity().loc["mu"], 0.5, atol=3.5 * np.sqrt(2 / 20_000))
+
+
+@pytest.mark.parametrize("hidden_in", ["a step", "a column of whole numbers"])
+def test_statistics_that_differ_by_a_share_are_no_identity(hidden_in):
+    """Both respond alike to a tiny change of the wages."""
+
+    def simulate(params, shocks):
+        wage = params["mu"] + shocks[:, 0]
+        other = params["b"] + shocks[:, 1]
+        return np.column_stack([wage, other if hidden_in == "a step" else other > 0])
+
+    model = simest.Model(simulate, {"mu": 1.0, "b": 0.0}, shocks=simest.Normal(2))
+    y = model.generate({"mu": 1.0, "b": 0.3}, 1000, seed=0)
+    fit = simest.SMM(y, model, lambda y: [y[:, 0].mean(), y[:, 0].mean() / np.mean(y[:, 1] > 0)], seed=1).fit()
+    assert (np.abs(fit.params - [1.0, 0.3]) < 3.5 * fit.bse).all()
+
+
+def test_a_sample_that_lacks_its_tail_does_not_pass_for_a_rejected_model():
+    """In this sample optimal weights give s = 0.85 with a standard error of 0.03, and J rejects."""
+    rng = np.random.default_rng([14, 67])
+    model = simest.Model(lambda p, e: np.exp(p["mu"] + p["s"] * e), {"mu": 1.0, "s": 1.0}, bounds=POSITIVE)
+    fit = simest.SMM(rng.lognormal(1, 1, 1000), model, lambda y: np.c_[y, y * y, y * y * y], seed=rng).fit()
+    assert (np.abs(fit.params - 1) < 3.5 * fit.bse).all()

@@ -17,9 +17,6 @@ from simest.estimation._fit.steps import Estimate
 from simest.estimation._problem.evaluator import Evaluator, OutOfEvaluations
 from simest.estimation._report.reference import CovarianceNoise
 
-# With misspecified="auto", the model counts as rejected where J does at this level.
-_LEVEL = 0.05
-
 
 @dataclass(frozen=True, eq=False)
 class WithMisfit:
@@ -76,7 +73,7 @@ def _wants_misspecification(
         return warm.keeps_misfit
     if options.misspecified is False or j_test.df < 1:
         return False
-    if options.misspecified == "auto" and not j_test.pvalue(j_test.statistic()) <= _LEVEL:
+    if options.misspecified == "auto" and not j_test.rejects():
         return False
     return is_regular(adjusted.sandwich, found)
 

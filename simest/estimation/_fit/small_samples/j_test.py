@@ -13,6 +13,7 @@ from simest._utils.typing import Array
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._report.worst_case import UNKNOWN_CORRELATIONS, WorstCase
 
+_LEVEL = 0.05
 # Below this the factor would be mostly noise. Such a J is compared with replications, or not at all.
 _LEAST_HOTELLING_FACTOR = 0.1
 # With this many degrees of freedom in the covariance for each that is tested, F is as good as chi-squared.
@@ -65,6 +66,14 @@ class JTest:
         if math.isinf(self._denominator_df):
             return f"chi2({self.df})"
         return f"{self.df} F({self.df}, {self._denominator_df:.0f})"
+
+    def rejects(self) -> bool:
+        """Tell whether the model is rejected at 5%."""
+        return self.pvalue(self.statistic()) <= _LEVEL
+
+    def exceeds_replications(self, factor: float) -> bool:
+        """Tell whether J is `factor` times as large as the largest of its replications."""
+        return self.replicated is not None and self.statistic() > factor * self.replicated.max()
 
     def pvalue(self, statistic: float) -> float:
         """Return the p-value of a value of J, or NaN where there is no test."""
