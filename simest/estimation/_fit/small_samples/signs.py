@@ -6,6 +6,7 @@ large values looks well behaved, and is just the one in which the formulas fail.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -160,6 +161,13 @@ def _independent_periods(endog: Array) -> float:
     return len(endog) * (1 - autocorrelation) / (1 + autocorrelation)
 
 
+@functools.lru_cache(maxsize=1)
+def _slow_cosines(n_rows: int) -> Array:
+    """Return weights whose squares sum to 1 / n, as those of a mean do."""
+    phases = np.pi * np.outer(np.arange(1, _SLOW_CYCLES + 1), np.arange(n_rows) + 0.5) / n_rows
+    return np.sqrt(2) / n_rows * np.cos(phases)
+
+
 def _misses_slow_part(
     problem: DataProblem, sensitivity: Array, data: CovarianceEstimate, simulated: list[SimulatedSet], level: float
 ) -> bool:
@@ -171,9 +179,7 @@ def _misses_slow_part(
     cycles = []
     for estimate in estimates:
         assert estimate.rows is not None
-        n_rows = len(estimate.rows)
-        phases = np.pi * np.outer(np.arange(1, _SLOW_CYCLES + 1), np.arange(n_rows) + 0.5) / n_rows
-        cycles.append(np.sqrt(2) / n_rows * np.cos(phases) @ estimate.rows @ sensitivity.T)
+        cycles.append(_slow_cosines(len(estimate.rows)) @ (estimate.rows @ sensitivity.T))
     squares = np.sum(np.vstack(cycles) ** 2, axis=0)
     df = _SLOW_CYCLES * len(estimates)
     if len(simulated) > 1:
