@@ -37,7 +37,8 @@ def _from_contributions(
 ) -> CovarianceEstimate:
     datasets = evaluator.fresh_datasets(theta, Stream.WEIGHTS, n_sets)
     found = (method.of_simulated(evaluator, theta, endog, data) for endog in datasets)
-    estimates = without_explosions([replace(one, rows=None) for one in found if one is not None], lambda one: one)
+    finite = [replace(one, rows=None) for one in found if one is not None]
+    estimates = without_explosions(finite, lambda one: one, evaluator.data_problem.sample.dynamic)
     count = len(estimates)
     if not count:
         raise ValueError('The data simulated for weights="model" have no finite contributions. Use weights="diagonal".')

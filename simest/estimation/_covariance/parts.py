@@ -58,9 +58,14 @@ class CovarianceEstimate:
         return 1 / noise if noise else math.inf
 
 
-def without_explosions(sets: list[_Set], estimate_of: Callable[[_Set], CovarianceEstimate]) -> list[_Set]:
-    """Leave out paths that explode but stay finite. They are no likes of the data, and one outweighs all others."""
-    if len(sets) < 2:
+def without_explosions(
+    sets: list[_Set], estimate_of: Callable[[_Set], CovarianceEstimate], dynamic: bool
+) -> list[_Set]:
+    """Leave out paths that explode but stay finite. They are no likes of the data, and one outweighs all others.
+
+    Only a `dynamic` model can explode. Among independent rows, such a data set is part of a heavy tail.
+    """
+    if not dynamic or len(sets) < 2:
         return sets
     variances = np.array([estimate_of(one).matrix.diagonal() for one in sets])
     typical = np.sort(variances, axis=0)[(len(sets) - 1) // 2]

@@ -135,7 +135,7 @@ def _with_covariances(evaluator: Evaluator, found: Estimate, datasets: Iterator[
     noise = found.noise
     pairs = ((endog, noise.method.of_simulated(evaluator, found.best.anchor, endog, noise.data)) for endog in datasets)
     sets = [(endog, estimate) for endog, estimate in pairs if estimate is not None]
-    return without_explosions(sets, lambda pair: pair[1])
+    return without_explosions(sets, lambda pair: pair[1], evaluator.data_problem.sample.dynamic)
 
 
 def _confirmed_signs(evaluator: Evaluator, found: Estimate, sandwich: Sandwich, simulated: list[SimulatedSet]) -> Signs:

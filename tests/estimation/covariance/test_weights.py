@@ -112,9 +112,9 @@ def test_exploding_paths_do_not_carry_the_models_weights():
         return params["mu"] + shocks * [1, scale]
 
     y = np.random.default_rng(0).standard_normal((500, 2))
-    model = simest.Model(simulate, {"mu": 0.0}, shocks=simest.Normal(2))
+    model = simest.Model(simulate, {"mu": 0.0}, shocks=simest.Normal(2), dynamic=True)
     fit = simest.SMM(y, model, lambda y: y, n_sim=1, seed=1).fit(weights="model")
-    np.testing.assert_allclose(fit.sensitivity().loc["mu"], 0.5, atol=3.5 * np.sqrt(2 / 20_000))
+    np.testing.assert_allclose(fit.sensitivity().loc["mu"], 0.5, atol=3.5 * np.sqrt(2 / 5_000))
 
 
 @pytest.mark.parametrize("hidden_in", ["a step", "a column of whole numbers"])

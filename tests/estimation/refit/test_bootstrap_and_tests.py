@@ -92,7 +92,7 @@ class TestMonteCarlo:
             y, statistics = model.generate(truth, 20, seed=rng), auxiliary.AR(2, False) if score else powers
             fit = simest.IndirectInference(
                 y, model, statistics, match="score" if score else None, n_sim=1, seed=rng
-            ).fit(cov_type="simulated", cov_reps=20)
+            ).fit(cov_type="bootstrap", cov_reps=30)
             pvalues.append(fit.pmc_test(truth, reps=19, seed=rng).pvalue)
         for level in (0.05, 0.25, 0.5):
             assert_rate(np.array(pvalues) <= level + 1e-9, level)

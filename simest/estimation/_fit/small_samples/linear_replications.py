@@ -68,7 +68,7 @@ class LinearReplications:
         datasets = evaluator.fresh_datasets(theta, Stream.REPLICATIONS, reps)
         found = (_replicate(evaluator, weights, noise, sandwich, theta, endog) for endog in datasets)
         finite = [replication for replication in found if replication is not None]
-        usable = without_explosions(finite, lambda replication: replication.data)
+        usable = without_explosions(finite, lambda replication: replication.data, evaluator.data_problem.sample.dynamic)
         if len(usable) < _LEAST_USABLE_SHARE * reps:
             return None
         return cls(sandwich, noise.without_rows(), usable, evaluator.problem.seed)
