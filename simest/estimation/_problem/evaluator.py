@@ -148,13 +148,13 @@ class Evaluator:
     def _run(self, requests: list[Request], strict: bool) -> list[Array]:
         """Simulate what is neither kept nor logged. Each result is logged as it arrives."""
         results = {index: self._recall(request) for index, request in enumerate(requests)}
-        todo = {index: requests[index] for index, values in results.items() if values is None}
-        for index, simulated in zip(todo, self._simulate(list(todo.values()), strict), strict=True):
+        needed = {index: requests[index] for index, values in results.items() if values is None}
+        for index, simulated in zip(needed, self._simulate(list(needed.values()), strict), strict=True):
             batch, theta = requests[index]
             results[index] = values = simulated.statistics[0]
             self.count(batch.size, [theta])
             self._keep(requests[index], values)
-            if len(todo) == 1 and batch == self.fixed and simulated.datasets is not None:
+            if len(needed) == 1 and batch == self.fixed and simulated.datasets is not None:
                 self._datasets = _Datasets(theta.copy(), simulated.datasets)
             if self.log is not None:
                 self.log.put(batch, theta, values)

@@ -19,6 +19,7 @@ from simest.inference.result import Printout
 
 _LEVEL = 0.05
 _LEAST_REPS = 20
+_ROUNDING = 1e-10
 # A figure fails if it is worse than these by more than two of its Monte Carlo standard errors.
 _LEAST_COVERAGE = 0.92
 _LARGEST_J_SIZE = 0.08
@@ -32,7 +33,8 @@ class Check(Printout):
     Attributes
     ----------
     bias : Series
-        The mean error of each estimate.
+        The mean error of each estimate. Linear steps show the bias that estimated weights cause, so it is zero under
+        others. `Results.study` repeats the whole search, and shows the bias of a nonlinear model too.
     std : Series
         The standard deviation of each estimate.
     coverage : Series
@@ -65,6 +67,7 @@ class Check(Printout):
         lines.append(pd.DataFrame(columns).to_string(formatters=formats))
         if np.isfinite(self.j_size):
             lines.append(f"J rejects the true model in {self.j_size:.1%}, where 5% is right.")
+        lines.append("The bias is that of the weights alone; study() also shows that of curvature.")
         lines.append(f"A share has a Monte Carlo standard error of about {_error_of_share(self.reps):.1%}.")
         return "\n".join(lines + [textwrap.fill(problem, 78) for problem in self.problems])
 
@@ -100,7 +103,8 @@ def check(base: Refitter, reps: int, seed: int) -> Check:
     is_estimated = (final.cov.total.diagonal() > 0) & ~np.isin(base.names, list(base.options.fixed))
     errors = pd.DataFrame(outcomes.errors, columns=base.names).loc[:, is_estimated]
     coverage = pd.Series(covers.mean(axis=0), index=base.names, name="coverage")[is_estimated]
-    found = Check(errors.mean().rename("bias"), errors.std().rename("std"), coverage, j_size, [], len(errors), seed)
+    bias = errors.mean().where(errors.mean().abs() > _ROUNDING * errors.std(), 0.0)
+    found = Check(bias.rename("bias"), errors.std().rename("std"), coverage, j_size, [], len(errors), seed)
     return replace(found, problems=_problems(base, found))
 
 
