@@ -234,8 +234,10 @@ class BootstrapCovariance(_ReplicatedCovariance):
                 sample_covariance(errors), description, resampler.effective_df, reps, scheme=resampler.scheme
             )
         description = f"bootstrap ({resampler.scheme}, {thinned.n_units} at a time, {reps} replications)"
-        effective_df = _DF_OF_ORDER_STATISTICS * problem.n_units / np.sqrt(thinned.n_units)
-        return CovarianceEstimate(thinned.matrix, description, effective_df, reps, scheme=resampler.scheme)
+        density_df = _DF_OF_ORDER_STATISTICS * problem.n_units / np.sqrt(thinned.n_units)
+        return CovarianceEstimate(
+            thinned.matrix, description, resampler.effective_df, reps, scheme=resampler.scheme, density_df=density_df
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

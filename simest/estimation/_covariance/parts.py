@@ -38,6 +38,9 @@ class CovarianceEstimate:
         The resampling scheme of a bootstrap, with its block length.
     influences
         The ``(m, n_units)`` errors of independent units, which make up the part of a known covariance that has data.
+    density_df
+        The degrees of freedom of the densities in a covariance of quantiles. Their noise moves the weights, but leaves
+        the correlations, and so J, much as they are.
     """
 
     matrix: Array
@@ -50,6 +53,7 @@ class CovarianceEstimate:
     projection: Array | None = None
     scheme: Scheme | None = None
     influences: Array | None = None
+    density_df: float = math.inf
 
     @property
     def df(self) -> float:

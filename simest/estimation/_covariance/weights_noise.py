@@ -43,7 +43,7 @@ def weights_noise(
         return _noise_of_units(estimate.influences, weighted_jacobian, scaled_misfit, is_diagonal, textbook)
     if estimate.rows is None:
         one_piece = _noise_of_one_normal_piece(estimate.matrix, weighted_jacobian, scaled_misfit, is_diagonal)
-        data = textbook.data + one_piece / estimate.effective_df
+        data = textbook.data + one_piece / min(estimate.effective_df, estimate.density_df)
         return replace(textbook, data=data, simulation=textbook.simulation + one_piece / estimate.reps)
     problem = evaluator.data_problem
     dependence = noise.method.dependence_in(evaluator)

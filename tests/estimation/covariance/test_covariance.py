@@ -319,6 +319,8 @@ def test_optimal_weights_on_deciles_do_not_understate_the_errors(normal, cluster
         results = simest.SMM(y, normal, lambda y: np.sort(y)[(p * n).astype(int)], groups=groups, seed=seed).fit()
         ratios.append(results.bse / exact)
     assert "at a time" in str(results.summary())
+    # J's distribution counts the units and the 400 resamples, as for any other statistics.
+    assert int(results.j_test().distribution.removeprefix("7 F(7, ").removesuffix(")")) > 150
     # Estimated weights still cost up to 6%. An ordinary bootstrap loses twice that or more.
     assert np.all(np.abs(np.mean(ratios, axis=0) - 1) < 0.06 + 3 * np.std(ratios, axis=0) / np.sqrt(reps))
 
