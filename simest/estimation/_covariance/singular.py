@@ -41,8 +41,8 @@ def count_local_identities(problem: DataProblem, cov: Array) -> int:
         varies = cov.diagonal() > 0
         sd = np.sqrt(cov.diagonal()[varies])
         eigenvalues = np.linalg.eigvalsh(cov[np.ix_(varies, varies)] / np.outer(sd, sd))
-        count = min(count, np.count_nonzero(eigenvalues < _SECOND_ORDER))
-    return int(count)
+        count = min(count, int(np.count_nonzero(eigenvalues < _SECOND_ORDER)))
+    return count
 
 
 def _count_without_response(problem: DataProblem, spread: Array, share: float, threshold: float) -> int:
