@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import functools
-import itertools
 import numbers
 import sys
 import time
@@ -16,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from simest._parallel.joblib_calls import QUEUED_PER_WORKER, active_back_end, is_on_this_machine, run_jobs
 from simest._parallel.shipping import shipped
 from simest._parallel.task_warnings import WarningKind, caught_warnings, warn_again
 from simest._parallel.threads import single_threaded
@@ -23,8 +23,6 @@ from simest._parallel.threads import single_threaded
 if TYPE_CHECKING:
     from distributed import Client
 
-# Calls that wait for each worker, so that none idles while results travel.
-_QUEUED_PER_WORKER = 4
 # A cluster may grow during a run. Its workers are counted anew after this many seconds.
 _RECOUNT_SECONDS = 1.0
 
@@ -55,7 +53,7 @@ class Workers:
             if n_jobs not in (1, -1):
                 raise ValueError("n_jobs does not apply with a client, whose cluster sets the workers. Leave it out.")
         elif "distributed" in sys.modules and "joblib" in sys.modules:
-            client = getattr(_active_back_end(), "client", None)
+            client = getattr(active_back_end(), "client", None)
         return cls(n_jobs, client)
 
     @property
@@ -71,12 +69,6 @@ class Workers:
         import joblib
 
         return joblib.effective_n_jobs(self.n_jobs)
-
-
-def _active_back_end() -> Any:
-    from joblib.parallel import get_active_backend
-
-    return get_active_backend()[0]
 
 
 class _Call:
@@ -144,7 +136,7 @@ class Pool:
         try:
             for call in calls:
                 if time.monotonic() > counted_at + _RECOUNT_SECONDS:
-                    window = _QUEUED_PER_WORKER * self._workers.count()
+                    window = QUEUED_PER_WORKER * self._workers.count()
                     counted_at = time.monotonic()
                 pending.append(self._submit(call, client))
                 while len(pending) >= window:
@@ -169,35 +161,15 @@ class Pool:
         return client.submit(call, self._sent, pure=False)
 
     def _on_joblib(self, calls: Iterator[_Call]) -> Generator[Reply, None, None]:
-        import joblib
-
-        back_end = _active_back_end()
         if self._sent is None:
-            self._sent = self._for_back_end(back_end)
-        jobs: Iterator[Any] = ((call, (self._sent,), {}) for call in calls)
-        options = {"n_jobs": self._workers.n_jobs, "batch_size": 1, "max_nbytes": None}
-        if not back_end.supports_return_generator:
-            with joblib.Parallel(**options) as parallel:
-                while window := list(itertools.islice(jobs, _QUEUED_PER_WORKER * self._workers.count())):
-                    yield from parallel(window)
-            return
-        replies = joblib.Parallel(return_as="generator", **options)(jobs)
-        try:
-            for reply in replies:  # noqa: UP028 (yield from would close `replies` outside the filter below)
-                yield reply
-        finally:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # joblib remarks on the work that an error leaves unused
-                replies.close()
+            self._sent = self._for_back_end(active_back_end())
+        return run_jobs((functools.partial(call, self._sent) for call in calls), self._workers.n_jobs)
 
     def _for_back_end(self, back_end: Any) -> Callable[[Any], Any]:
         """Return the function in the form in which a joblib back end should get it."""
-        from joblib.parallel import LokyBackend, MultiprocessingBackend
-
         if getattr(back_end, "supports_sharedmem", False):
             return self._function
-        on_this_machine = isinstance(back_end, LokyBackend | MultiprocessingBackend)
-        return self._resources.enter_context(shipped(self._function, shared_disk=on_this_machine))
+        return self._resources.enter_context(shipped(self._function, shared_disk=is_on_this_machine(back_end)))
 
 
 def parallel_map(

@@ -367,11 +367,14 @@ class SimulatedEstimator:
 
         with numerics(), progress_bar(progress, None, "simulations") as bar:
             space = _starting_space(problem, options, given)
+            # The start and a slope for each parameter are the least that gives a result.
+            least = len(space.free) + 1 + least_evaluations(outside)
             if max_evaluations is not None:
-                # The start and a slope for each parameter are the least that gives a result.
-                least = len(space.free) + 1 + least_evaluations(outside)
                 max_evaluations = check_count(max_evaluations, "max_evaluations", least)
-            evaluator = Evaluator(problem, workers, None if log is None else Log(log, problem), bar, max_evaluations)
+            opened = None if log is None else Log(log, problem)
+            if max_evaluations is not None and opened is not None:
+                max_evaluations = max(max_evaluations, least + opened.n_checks)
+            evaluator = Evaluator(problem, workers, opened, bar, max_evaluations)
             with closing(evaluator):
                 fit = estimate(evaluator, options, space)
             return Results(

@@ -340,7 +340,8 @@ class Results(FittedModel):
         Returns
         -------
         DataFrame
-            The criterion and the other parameters, with the fit's draws and weights and no adjustment.
+            The criterion and the other parameters, with the fit's draws and weights and no adjustment. A row is NaN
+            where the constraints leave no room, or no solution of the model was found.
         """
         base = self._base("profile")
         self._check_estimated(name, "profile")

@@ -100,3 +100,24 @@ def test_threads_that_are_silenced_in_turn_leave_the_output_as_it_was(capsys):
         left.set()
     assert capsys.readouterr().out == "kept\n"
     assert (sys.stdout, warnings.filters) == (stream, filters)
+
+
+def test_a_workers_own_parallel_calls_start_no_further_processes():
+    def process_ids(item):
+        return os.getpid(), set(joblib.Parallel(2)(joblib.delayed(os.getpid)() for _ in range(4)))
+
+    with Pool(process_ids, Workers(2)) as pool:
+        for own, inner in pool.map(range(2)):
+            assert inner == {own}
+
+
+def test_a_slow_call_does_not_hold_up_those_behind_it():
+    others_are_done = threading.Event()
+
+    def call(item):
+        if item == 29:
+            others_are_done.set()
+        return item > 0 or others_are_done.wait(60)
+
+    with joblib.parallel_config(backend="threading"), Pool(call, Workers(2)) as pool:
+        assert all(pool.map(range(30)))

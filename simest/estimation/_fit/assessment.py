@@ -193,7 +193,8 @@ def _fault_of_weights(evaluator: Evaluator, found: Estimate, assessment: Assessm
     if bias <= _BIAS and rmse_ratio <= _RMSE_RATIO:
         return ""
     # What happens in the model's data says little of data that are plainly not the model's.
-    if _measured_j_test(found, assessment, replications).exceeds_replications(_CLEAR_REJECTION):
+    j_test = assessment.measured_j_test or _measured_j_test(found, assessment, replications)
+    if j_test.exceeds_replications(_CLEAR_REJECTION):
         return ""
     if bias > _BIAS:
         return f"optimal weights have a bias of about {bias:.1f} standard deviations"

@@ -13,6 +13,7 @@ from simest.estimation._fit.fit import Assessment, Fit, WarmStart
 from simest.estimation._fit.held import Held, least_evaluations
 from simest.estimation._fit.misfit.stage import allow_for_misfit
 from simest.estimation._fit.options import Options
+from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.simulator_checks import holds_own_regressors
 from simest.estimation._fit.steps import Estimate, first_step, later_steps
 from simest.estimation._problem.evaluator import Evaluator
@@ -28,8 +29,6 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
     adjusted = adjust(evaluator, options, found, assessment.sandwich, warm)
     distributions = choose_distributions(evaluator, options, found.noise, assessment, adjusted, warm)
     misfit = allow_for_misfit(evaluator, options, found, assessment.sandwich, adjusted, distributions.j_test, warm)
-    # On a plateau there is no slope to follow, which is no minimum.
-    is_plateau = misfit.unadjusted.rank == 0 and len(space.free) > 0
     return Fit(
         final=misfit.final.inflated(distributions.inflation),
         unadjusted=misfit.unadjusted.inflated(distributions.inflation),
@@ -44,12 +43,19 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, warm
         depends_on_draws=misfit.depends_on_draws,
         control_cov=adjusted.control_cov,
         refusal=misfit.refusal,
-        converged=found.best.converged and found.weights_settled and not is_plateau,
+        converged=found.best.converged and found.weights_settled and not _is_plateau(found, misfit.unadjusted),
         was_cut_short=evaluator.was_cut_short,
         n_evaluations=evaluator.n_evaluations,
         n_simulations=evaluator.n_simulations,
         n_failed=evaluator.n_failed,
     )
+
+
+def _is_plateau(found: Estimate, sandwich: Sandwich) -> bool:
+    """Tell whether the search ended for want of a slope to follow, which is no minimum."""
+    if sandwich.rank == len(sandwich.point.x):
+        return False
+    return sandwich.rank == 0 or (found.best.may_be_plateau and not sandwich.at_bound())
 
 
 def _search_and_assess(
@@ -61,8 +67,7 @@ def _search_and_assess(
     if warm is None and holds_own_regressors(evaluator, found.best.anchor):
         found = replace(found, noise=found.noise.made_conditional())
     found = _with_calibration(evaluator, options, later_steps(evaluator, options, found, warm))
-    if evaluator.log is not None:
-        evaluator.log.confirm(evaluator.problem, found.best.theta)
+    evaluator.confirm(found.best.anchor)
     assessment = assess(evaluator, found, warm)
     if options.weights.name != "auto" or not found.weights.is_optimal:
         return found, assessment

@@ -108,6 +108,8 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
             evaluator.problem.simulates_likes and sample.exog is None and _share_a_mean(problem, before, after, redrawn)
         )
     if not nearly_equal(np.nan_to_num(simulate(own_shocks)), np.nan_to_num(before)):
+        # `before` may have come from a worker.
+        evaluator.confirm(theta)
         raise ValueError(_UNSEEDED)
     _report_dependence(problem)
     return False

@@ -19,10 +19,12 @@ from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._search.derivatives.first_look import expect_first_look
 from simest.estimation._search.known_points import search_label, with_logged_start
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point, Search
 from simest.estimation._search.multistart import minimize_all, scattered_starts
 from simest.estimation._search.searches import LocalSearch, NewtonSteps, OutsideOptimizer, evaluate, linear_step
+from simest.estimation._search.surface import Surface
 
 # A replication's first guess goes at most this share of the way to a bound.
 _GUESS_SHARE = 0.7
@@ -39,6 +41,8 @@ _MINIMA_FOLLOWED = 5
 _STARTS_AGAINST_FALSE_MINIMUM = 6
 # A misfit of this many times its critical value shows in J whatever the covariance, and the summary then says so.
 _OUTRIGHT_REJECTION = 5
+# Holding the regressors fixed can only lower a variance. One that rose by this factor holds a misfit.
+_INFLATED = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +173,8 @@ def _cold_starts(objective: Objective, options: Options, space: ParameterSpace) 
     if evaluator.log is not None:
         optimizer = getattr(options.optimizer, "__name__", options.optimizer)
         evaluator.log.begin(search_label(objective, space, f"{options.n_starts} {optimizer}"))
+    if options.n_starts == 1 and not (evaluator.log is not None and evaluator.log.earlier):
+        expect_first_look(Surface.of(objective, space))
     point = Point(space.start, checked_start(evaluator, space.theta))
     start = Minimum(space, point, nonsmooth=evaluator.problem.model.is_smooth is False)
     return with_logged_start(objective, scattered_starts(objective, start, options.n_starts))
@@ -202,6 +208,9 @@ def _may_be_false_minimum(problem: Problem, options: Options, found: Estimate) -
         return False
     critical_value = df + 2 * math.sqrt(2 * df)
     if found.criterion.misfit(point.moments) ** 2 <= critical_value:
+        return False
+    whitener = found.noise.whiten(found.noise.first.matrix).matrix
+    if np.linalg.eigvalsh(whitener @ found.noise.data.matrix @ whitener.T).max(initial=0) < _INFLATED:
         return False
     conditional = weighted_criterion(problem, found.weights, replace(found.noise, model=None), len(point.x))
     return conditional.misfit(point.moments) ** 2 < _OUTRIGHT_REJECTION * critical_value

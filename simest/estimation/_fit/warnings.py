@@ -126,6 +126,11 @@ def no_convergence(review: Review) -> SimestWarning | None:
             "The search did not converge: max_evaluations was reached. The estimate is the best point so far, and its "
             "standard errors do not hold. Allow more evaluations; with log=, the next fit goes on from here."
         )
+    if best.stop is Stop.AT_EDGE:
+        return ConvergenceWarning(
+            f"The search did not converge: {best.stop.value}. The estimate is at their edge, and its standard errors "
+            "do not hold. If you can write the edge as an inequality, pass it in constraints=."
+        )
     if review.missed_root:
         return ConvergenceWarning(
             "The just-identified model has no root, or none was found: the simulated moments stay "
@@ -138,6 +143,8 @@ def no_convergence(review: Review) -> SimestWarning | None:
         reason = best.stop.value
     elif fit.unadjusted.rank == 0:
         reason = "no parameter moves the moments there"
+    elif best.may_be_plateau and fit.unadjusted.rank < len(best.point.x):
+        reason = "it stalled on a plateau, where some parameters have ceased to move the moments"
     else:
         reason = "the iterated weights did not settle"
     return ConvergenceWarning(

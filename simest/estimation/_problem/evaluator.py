@@ -78,6 +78,8 @@ class Evaluator:
         self._simulator = ParallelSimulator(self.problem, workers) if workers.parallel else Simulator(self.problem)
         self._statistics: dict[bytes, Array] = {}
         self._datasets: _Datasets | None = None
+        if log is not None:
+            self.count(0, log.repeated)
 
     def close(self) -> None:
         self._simulator.close()
@@ -112,7 +114,8 @@ class Evaluator:
         """The evaluations that `max_evaluations` still allows."""
         if self.max_evaluations is None:
             return math.inf
-        return self.max_evaluations - self.reserved - self.n_evaluations
+        for_log = 1 if self.log is not None and self.log.needs_confirming else 0
+        return self.max_evaluations - self.reserved - for_log - self.n_evaluations
 
     def affords(self, n_evaluations: int) -> bool:
         """Tell whether so many more evaluations are allowed. A caller who hears no is taken to leave work undone."""
@@ -129,16 +132,37 @@ class Evaluator:
 
     def within_budget(self, thetas: Array, batch: Batch) -> Array:
         """Return what `each` does, or raise `OutOfEvaluations`. Logged evaluations cost nothing."""
-        if self.max_evaluations is not None:
-            new = {theta.tobytes() for theta in thetas if self._recall(Request(batch, theta)) is None}
-            new -= self.evaluated
-            if new and not self.affords(len(new)):
-                raise OutOfEvaluations
-        return self.each(thetas, batch)
+        if self.max_evaluations is None:
+            return self.each(thetas, batch)
+        unknown = [theta for theta in thetas if self._recall(Request(batch, theta)) is None]
+        new = list({theta.tobytes(): theta for theta in unknown if theta.tobytes() not in self.evaluated}.values())
+        if not new or self.affords(len(new)):
+            return self.each(thetas, batch)
+        if self.log is not None and self.remaining > 0:
+            # Otherwise no number of later fits with this limit would ever get past this point.
+            self.each(np.array(new[: int(self.remaining)]), batch)
+        raise OutOfEvaluations
 
     def each(self, thetas: Array, batch: Batch | None = None, strict: bool = False) -> Array:
         """Return the ``(n_thetas, n_sets, m)`` statistics of each data set; by default of the fit's own."""
         return np.array(self._run([Request(batch or self.fixed, theta) for theta in thetas], strict))
+
+    def expect(self, thetas: Iterable[Array], batch: Batch) -> None:
+        """Announce what will be asked for after the next simulation, so that workers can do both in one round."""
+        if self.workers.parallel and self.max_evaluations is None:
+            requests = [Request(batch, theta) for theta in thetas]
+            self._simulator.expect([request for request in requests if self._recall(request) is None])
+
+    def check_workers_again(self) -> None:
+        """Have this process repeat the next simulation. A setting that workers miss may not matter at the start."""
+        self._simulator.check_again()
+
+    def confirm(self, theta: Array) -> None:
+        """Refuse an estimate that rests on a log or on workers of another model."""
+        if self.log is not None:
+            self.log.confirm(self.problem, theta)
+            self.count(0, self.log.repeated)
+        self._simulator.confirm(theta)
 
     def repeat_first_set(self, theta: Array) -> Array:
         """Return the statistics of the first of the fit's own data sets from this process, whatever is kept."""

@@ -51,6 +51,7 @@ class Log:
     """One JSON line for each evaluation. The search is deterministic, so a rerun finds its steps here.
 
     `earlier` holds the parameters and mean statistics that other searches had logged when this one first began.
+    `repeated` holds the parameters that were simulated to check the log.
     """
 
     def __init__(self, path: FilePath, problem: Problem) -> None:
@@ -61,6 +62,8 @@ class Log:
         # The finite evaluations of the fit's own draws that the file held, in the order of the earlier search.
         self._stored: dict[Key, Array] = {}
         self.earlier: list[tuple[Array, Array]] = []
+        self.repeated: list[Array] = []
+        self.needs_confirming = False
         self._search: str | None = None
         # The search that logged each entry, where the entry names one.
         self._searches: dict[Key, Any] = {}
@@ -93,6 +96,7 @@ class Log:
             key: values for key, values in self.entries.items() if key[0] == own_draws and np.isfinite(values).all()
         }
         self._check_source(problem, header)
+        self.needs_confirming = bool(self._stored)
 
     def _read_entries(self, header: dict[str, Any]) -> None:
         """Read the evaluations. Torn and stray lines are passed over, as is the header of a joined log of this fit."""
@@ -143,10 +147,16 @@ class Log:
         if len(keys) > 1 and not self._repeats(problem, keys[-1], n_sets=1):
             raise self.of_another_simulator()
 
+    @property
+    def n_checks(self) -> int:
+        """The evaluations that check the log, done or still to come."""
+        return len(self.repeated) + int(self.needs_confirming)
+
     def confirm(self, problem: Problem, theta: Array) -> None:
         """Refuse an estimate unless a live evaluation repeats the stored one that is nearest to it."""
-        if not self._stored:
+        if not self.needs_confirming:
             return
+        self.needs_confirming = False
         keys = list(self._stored)
         points = np.array([params for _, params in keys])
         ranges = np.ptp(points, axis=0)
@@ -156,7 +166,9 @@ class Log:
 
     def _repeats(self, problem: Problem, key: Key, n_sets: int) -> bool:
         shocks = problem.select(problem.draw(problem.own_batch), slice(n_sets))
-        live = problem.simulate(np.array([key[1]]), shocks).statistics[0]
+        theta = np.array(key[1])
+        self.repeated.append(theta)
+        live = problem.simulate(theta[None], shocks).statistics[0]
         # A statistic may be near zero at the estimate, so its size at the start values counts too.
         first = np.abs(next(iter(self._stored.values()))).max(axis=0)
         stored = self._stored[key][:n_sets]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -23,6 +23,8 @@ from simest.models.solving import has_solve, kept_solutions, simulates_sets_apar
 _TASKS_PER_WORKER = 8
 # Another processor may round differently, which an iteration can carry up to this share of a statistic's size.
 _ROUNDING = 1e-7
+# Workers are compared with this process at the start, and once more at or near the estimate.
+_MOST_COMPARISONS = 2
 
 
 class Request(NamedTuple):
@@ -30,6 +32,10 @@ class Request(NamedTuple):
 
     batch: Batch
     theta: Array
+
+    @property
+    def key(self) -> tuple[tuple[int, ...], int, bytes]:
+        return self.batch.key, self.batch.size, self.theta.tobytes()
 
 
 class Simulator:
@@ -57,6 +63,9 @@ class Simulator:
             kept = self._other_shocks = (batch, self.problem.draw(batch))
         return kept[1]
 
+    def expect(self, requests: list[Request]) -> None:
+        """Take note of what will be asked for after the next requests. Only workers can make use of that."""
+
     def statistics(self, requests: Sequence[Request], strict: bool) -> Iterator[Simulated]:
         """Yield the result of each request as soon as it is there."""
         for batch, theta in requests:
@@ -70,6 +79,12 @@ class Simulator:
         """Simulate the first of the fit's own data sets in this process, to check what was computed before."""
         shocks = self.shocks(self.problem.own_batch._replace(size=1))
         return self.problem.simulate(theta[None], shocks, strict=True).statistics[0, 0]
+
+    def check_again(self) -> None:
+        """Compare workers with this process at the next simulation, unless that was done since the start."""
+
+    def confirm(self, theta: Array) -> None:
+        """Compare workers with this process at `theta`, unless that was done since the start."""
 
     def close(self) -> None:
         """Free what the workers hold."""
@@ -96,7 +111,7 @@ def _solve(theta: Array, simulator: Simulator) -> Solution:
     return solution_at(simulator.problem.model, theta)
 
 
-def _statistics(task: _Task, strict: bool, with_datasets: bool, simulator: Simulator) -> Simulated:
+def _statistics(strict: bool, with_datasets: bool, task: _Task, simulator: Simulator) -> Simulated:
     simulated = simulator.problem.simulate(task.request.theta[None], task.shocks(simulator), strict)
     return simulated if with_datasets else Simulated(simulated.statistics)
 
@@ -112,28 +127,50 @@ class ParallelSimulator(Simulator):
         super().__init__(problem)
         self._workers = workers
         self._pool = Pool(functools.partial(_carry_out, Simulator(problem)), workers)
-        # The first point that the workers simulated, with what this process got for its first data set.
-        self._compared: tuple[Array, Array] | None = None
+        # What this process got for the first data set, at each point where it was compared with the workers.
+        self._compared: dict[bytes, Array] = {}
+        self._n_comparisons_due = 1
+        self._expected: list[Request] = []
+        self._done_early: dict[Hashable, Simulated] = {}
 
     def close(self) -> None:
         self._pool.close()
 
+    def expect(self, requests: list[Request]) -> None:
+        self._expected = requests
+
     def statistics(self, requests: Sequence[Request], strict: bool) -> Iterator[Simulated]:
-        is_step = len(requests) == 1 and requests[0].batch == self.problem.own_batch
-        groups = self._tasks(requests)
-        tasks = [task for group in groups for task in group]
-        calls = (functools.partial(_statistics, task, strict, is_step) for task in tasks)
+        """Yield each request's result. The expected ones run along, on workers that would idle, and wait here."""
+        early = self._done_early
+        missing = [request for request in requests if request.key not in early]
+        asked = {request.key for request in requests}
+        expected = [request for request in self._expected if request.key not in asked]
+        self._expected = []
+        with closing(self._run(missing, strict, expected)) as results:
+            for request in requests:
+                yield early[request.key] if request.key in early else next(results)
+            self._done_early = {request.key: result for request, result in zip(expected, results, strict=True)}
+
+    def _run(self, requests: list[Request], strict: bool, expected: list[Request]) -> Generator[Simulated, None, None]:
+        groups = self._tasks(requests + expected)
+        works = [self._work(requests, strict)] * len(requests) + [self._work(expected, False)] * len(expected)
+        calls = (functools.partial(work, task) for work, group in zip(works, groups, strict=True) for task in group)
         # An error must stop the calls that are still queued.
         with closing(self._pool.map(calls)) as replies:
             for group in groups:
                 parts = []
                 for task, part in zip(group, replies, strict=False):
-                    if self._compared is None:
+                    if len(self._compared) < self._n_comparisons_due:
                         self._compare(task, part.statistics[0, 0])
                     parts.append(part)
                 yield _joined(parts)
             # Running the generator to its end returns the workers in good order.
             next(replies, None)
+
+    def _work(self, requests: list[Request], strict: bool) -> Callable[[_Task, Simulator], Simulated]:
+        # The data sets of a step come back too, as it may prove to be the last.
+        is_step = len(requests) == 1 and requests[0].batch == self.problem.own_batch
+        return functools.partial(_statistics, strict, is_step)
 
     def datasets(self, request: Request) -> Iterator[Array]:
         (tasks,) = self._tasks([request])
@@ -143,9 +180,17 @@ class ParallelSimulator(Simulator):
         return self._pool.map(functools.partial(_datasets, task) for task in tasks)
 
     def first_set(self, theta: Array) -> Array:
-        if self._compared is not None and np.array_equal(theta, self._compared[0]):
-            return self._compared[1]
+        if theta.tobytes() in self._compared:
+            return self._compared[theta.tobytes()]
         return super().first_set(theta)
+
+    def check_again(self) -> None:
+        self._n_comparisons_due = min(len(self._compared) + 1, _MOST_COMPARISONS)
+
+    def confirm(self, theta: Array) -> None:
+        self.check_again()
+        if len(self._compared) < self._n_comparisons_due:
+            list(self.statistics([Request(self.problem.own_batch._replace(size=1), theta)], strict=False))
 
     def _tasks(self, requests: Sequence[Request]) -> list[list[_Task]]:
         """Cut each request into tasks."""
@@ -182,7 +227,7 @@ class ParallelSimulator(Simulator):
         afresh = self.problem.remembering_solutions()
         shocks = self.problem.select(self.shocks(batch), slice(1))
         here = afresh.simulate(theta[None], shocks).statistics[0, 0]
-        self._compared = (theta, here)
+        self._compared[theta.tobytes()] = here
         if np.allclose(there, here, rtol=_ROUNDING, atol=_ROUNDING**2 * np.abs(there).max()):
             return
         if nearly_equal(afresh.simulate(theta[None], shocks).statistics[0, 0], here):

@@ -67,6 +67,14 @@ class ParameterSpace:
         changed.theta = _placed(self.theta, np.array([index]), np.array([value]))
         return changed
 
+    def limited(self, normal: Array, limit: float) -> ParameterSpace:
+        """Return the same coordinates, with the further inequality ``normal @ x <= limit``."""
+        changed = copy.copy(self)
+        plane = Restriction(lambda theta: normal @ self.coordinates_of(theta), "an edge", value=limit, sign=-1)
+        changed.inequalities = [*self.inequalities, plane]
+        changed.constrained = True
+        return changed
+
     def _nearest_feasible(self, theta: Array) -> Array:
         limits = self.inequalities + self.hard_limits
         if not _values(self.equalities, theta).any() and np.all(_values(limits, theta) >= 0):
@@ -150,6 +158,9 @@ class ParameterSpace:
             if is_small and np.allclose(slopes @ step, gaps):
                 return theta
         return _placed(theta, self.solved, np.full(len(self.solved), np.nan))
+
+    def coordinates_of(self, theta: Array) -> Array:
+        return theta[self.free]
 
     def tangent(self, x: Array) -> Array:
         """Return the derivative of all parameters with respect to the free ones."""

@@ -128,6 +128,7 @@ def pmc_test(base: Refitter, null: dict[str, float], nuisance: Any, reps: int, s
         note = EXACT
     else:
         restricted = base.restricted(null)
+        restricted = replace(restricted, problem=restricted.problem.remembering_solutions())
         points = [restricted.theta] if nuisance is None else _nuisance_points(restricted, nuisance)
         tasks = [functools.partial(_refitted, restricted, theta, nuisance is None) for theta in points]
         statistic = restricted.fit.j_test.statistic()

@@ -74,17 +74,24 @@ class Population:
         """With `keep_misfit`, resamples of data that reject the model are not recentred (Lee 2014)."""
         if steps is not None:
             steps = check_count(steps, "steps")
-        if base.problem.known_covariance is not None:
-            return _OfTargets.of_sources(base, theta, scheme, reps, seed, steps, keep_misfit)
-        chosen = _choose_scheme(base, scheme)
+        # One solution of the model serves all the samples that are simulated at `theta`.
+        base = replace(base, problem=base.problem.remembering_solutions())
+        is_from_targets = base.problem.known_covariance is not None
+        if is_from_targets:
+            _check_targets(base, scheme)
+        chosen = None if is_from_targets else _choose_scheme(base, scheme)
         resampler = None
         if chosen is not None and not _can_refit_data(base, chosen):
             resampler = _choose_resampler(base, chosen, scheme is None, seed)
             chosen = None if resampler is None else resampler.scheme
-        n_sets = _SETS_TO_GUIDE if chosen is None else int(np.clip(reps, *_SETS_TO_RECENTRE))
+        is_resampled = is_from_targets or chosen is not None
+        n_sets = int(np.clip(reps, *_SETS_TO_RECENTRE)) if is_resampled else _SETS_TO_GUIDE
+        if is_from_targets and not base.fit.noise.for_weights.simulation.any():
+            n_sets = 1
         warm = WarmStart(base.fit, base.expected(theta, seed, n_sets), steps)
-        population = cls(base, base.space(theta), chosen, resampler, warm)
-        return population._with_misfit(chosen is not None, seed) if keep_misfit else population
+        kind = _OfTargets if is_from_targets else cls
+        population = kind(base, base.space(theta), chosen, resampler, warm)
+        return population._with_misfit(is_resampled, seed) if keep_misfit else population
 
     def _with_misfit(self, is_resampled: bool, seed: int) -> Population:
         fit = self.base.fit
@@ -156,29 +163,6 @@ class Population:
 class _OfTargets(Population):
     """The population of a fit from moments, whose sources are resampled each by itself."""
 
-    @classmethod
-    def of_sources(
-        cls,
-        base: Refitter,
-        theta: Array,
-        scheme: str | Scheme | None,
-        reps: int,
-        seed: int,
-        steps: int | None,
-        keep_misfit: bool,
-    ) -> Population:
-        if base.problem.nobs is None:
-            raise ValueError(f"{_PURPOSE} needs the data. Give from_moments simest.Targets.from_data(...).")
-        if len(base.problem.scales_without_correlations):
-            raise ValueError(f"{_PURPOSE} needs the moments' correlations. Give Targets cov= or independent=True.")
-        if scheme is not None:
-            raise ValueError("scheme does not apply to Targets, which are resampled as their cov_type says.")
-        n_sets = int(np.clip(reps, *_SETS_TO_RECENTRE)) if base.fit.noise.for_weights.simulation.any() else 1
-        population = cls(
-            base, base.space(theta), None, None, WarmStart(base.fit, base.expected(theta, seed, n_sets), steps)
-        )
-        return population._with_misfit(True, seed) if keep_misfit else population
-
     @property
     def _problem(self) -> PublishedProblem:
         assert isinstance(self.base.problem, PublishedProblem)
@@ -201,6 +185,15 @@ class _OfTargets(Population):
         influences = final.sensitivity @ self._problem.influences
         with numerics():
             return np.nan_to_num(np.sum(influences**3, axis=1) / (6 * final.textbook_cov.total.diagonal() ** 1.5))
+
+
+def _check_targets(base: Refitter, scheme: str | Scheme | None) -> None:
+    if base.problem.nobs is None:
+        raise ValueError(f"{_PURPOSE} needs the data. Give from_moments simest.Targets.from_data(...).")
+    if len(base.problem.scales_without_correlations):
+        raise ValueError(f"{_PURPOSE} needs the moments' correlations. Give Targets cov= or independent=True.")
+    if scheme is not None:
+        raise ValueError("scheme does not apply to Targets, which are resampled as their cov_type says.")
 
 
 def _revive(kind: type[Population], state: bytes) -> Population:

@@ -31,13 +31,21 @@ def profile(base: Refitter, name: str, values: Array) -> pd.DataFrame:
     objective = Objective(Evaluator(base.problem), base.fit.criterion)
     index = base.names.index(name)
     centre = best.theta[index]
+    cov = base.fit.unadjusted.cov.total
+    # How the other parameters follow this one, by their covariance.
+    slopes = cov[index] / (cov[index, index] or 1.0)
+    lower, upper = np.array(list(base.problem.model.bounds.values())).T
     rows = np.full((len(values), len(base.names) + 1), np.nan)
     outwards = np.argsort(np.abs(values - centre))
     with numerics():
         for side in (values >= centre, values < centre):
             theta = best.anchor
             for row in outwards[side[outwards]]:
-                found = _minimize_given(objective, best, base.with_values(theta, {name: values[row]}), index)
+                # The model may have no solution unless the others move too.
+                along = theta + slopes * (values[row] - theta[index])
+                along = along.clip(theta + _SHARE * (lower - theta), theta + _SHARE * (upper - theta))
+                guesses = [base.with_values(guess, {name: values[row]}) for guess in (theta, along)]
+                found = _minimize_given(objective, best, guesses, index)
                 if found is not None:
                     theta = found.anchor
                     rows[row] = [objective.criterion.value(found.point.moments), *found.theta]
@@ -45,14 +53,16 @@ def profile(base: Refitter, name: str, values: Array) -> pd.DataFrame:
     return table.drop(columns=name)
 
 
-def _minimize_given(objective: Objective, best: Minimum, theta: Array, held: int) -> Minimum | None:
-    try:
-        space = best.space.at(theta, without=held)
-    except ValueError:
-        # The constraints leave no room at this value.
-        return None
-    point = evaluate(objective, space, space.start)
-    if not np.isfinite(point.moments).all():
-        return None
-    start = Minimum(space, point, nonsmooth=best.nonsmooth, smoothness_is_known=True)
-    return LocalSearch(Accuracy.FULL, persist=False).minimize(objective, start)
+def _minimize_given(objective: Objective, best: Minimum, guesses: list[Array], held: int) -> Minimum | None:
+    """Search from the first of the guesses at which the model is defined."""
+    for theta in guesses:
+        try:
+            space = best.space.at(theta, without=held)
+        except ValueError:
+            # The constraints leave no room at this value.
+            return None
+        point = evaluate(objective, space, space.start)
+        if np.isfinite(point.moments).all():
+            start = Minimum(space, point, nonsmooth=best.nonsmooth, smoothness_is_known=True)
+            return LocalSearch(Accuracy.FULL, persist=False).minimize(objective, start)
+    return None

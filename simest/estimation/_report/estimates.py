@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -26,6 +26,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@lru_cache(maxsize=64)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Building an index of text costs as much as a quick simulation, and a study builds the same one for every fit."""
+    return pd.Index(names)
+
+
 class Estimates(ABC):
     """Estimates, tests, diagnostics and tables. `Results` adds what needs new simulations."""
 
@@ -42,7 +48,7 @@ class Estimates(ABC):
         self.cov_type = record.covariance.replace(",", " ").split()[0]
 
     def _series(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(np.array(values), index=self._record.names, name=name)
+        return pd.Series(np.array(values), index=_index(tuple(self._record.names)).view(), name=name, copy=False)
 
     @cached_property
     def _bse(self) -> Array:

@@ -40,6 +40,9 @@ class ReparameterizedSpace(ParameterSpace):
     def expand(self, x: Array) -> Array:
         return self.coordinates.from_search(x)
 
+    def coordinates_of(self, theta: Array) -> Array:
+        return self.coordinates.to_search(theta)
+
     def enter(self, point: Point) -> Point:
         """Turn a point in the parameters into one in the model's coordinates."""
         jacobian = point.jacobian

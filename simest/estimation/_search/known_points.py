@@ -47,13 +47,16 @@ def with_logged_start(objective: Objective, starts: list[Minimum]) -> list[Minim
     thetas = np.array([theta for theta, _ in log.earlier])
     moments = np.array([values for _, values in log.earlier])
     surface = Surface.of(objective, first.space)
-    if not objective.evaluator.affords(1 + len(_ON_THE_WAY) + len(first.point.x)):
-        return starts
+    evaluator = objective.evaluator
+    n_free = len(first.point.x)
     logged = _best_logged(surface, thetas, moments)
     if logged is None or not _is_lower(surface, logged, first.point):
         return starts
     was_searched = np.isclose(thetas, first.theta, rtol=_ROUNDING, atol=0).all(axis=1).any()
-    is_replaced = was_searched or _is_downhill(surface, first.point, logged)
+    # Evaluations that do not suffice for two starts go to the lower one.
+    is_replaced = (
+        was_searched or not evaluator.affords(len(_ON_THE_WAY) + n_free) or _is_downhill(surface, first.point, logged)
+    )
     others = starts[1:] if is_replaced else starts
     return [replace(first, point=logged), *others]
 
@@ -65,7 +68,11 @@ def _best_logged(surface: Surface, thetas: Array, moments: Array) -> Point | Non
     best = next((index for index in order if space.contains(thetas[index, space.free])), None)
     if best is None:
         return None
-    point = surface.at(thetas[best, space.free])
+    x = thetas[best, space.free]
+    is_logged = np.array_equal(space.expand(x), thetas[best])
+    if not (is_logged or surface.evaluator.affords(1 + len(x))):
+        return None
+    point = surface.at(x)
     # Only parameters that this fit moves, or an earlier one did, need a slope.
     varies = np.ptp(thetas, axis=0) > 0
     varies[space.movable] = True

@@ -9,9 +9,16 @@ import numpy as np
 
 from simest._utils.linalg import norm
 from simest._utils.typing import Array
-from simest.estimation._search.derivatives.first_look import first_look, is_presumed_smooth, second_look, sizes_at
-from simest.estimation._search.derivatives.narrow import is_smooth, narrow_jacobian, narrow_moves
-from simest.estimation._search.derivatives.wide import LONGEST_MOVE, wide_jacobian, wide_moves
+from simest.estimation._search.derivatives.first_look import (
+    MOST_GROWTH,
+    first_look,
+    from_jacobian,
+    is_presumed_smooth,
+    second_look,
+    sizes_at,
+)
+from simest.estimation._search.derivatives.narrow import is_smooth, narrow_jacobian
+from simest.estimation._search.derivatives.wide import LONGEST_MOVE, wide_jacobian
 from simest.estimation._search.minimum import Accuracy, Minimum, Point, Stop
 from simest.estimation._search.surface import Surface
 from simest.estimation._search.surrogate import JITTER, Secants, fit_surrogate
@@ -31,23 +38,17 @@ _TEST_HOLDS = 5.0
 class LocalModel:
     """The point at which a search stands, and every evaluation that informs its next step."""
 
-    def __init__(self, surface: Surface, start: Minimum, accuracy: Accuracy, may_move: bool = True) -> None:
+    def __init__(self, surface: Surface, start: Minimum, accuracy: Accuracy) -> None:
         self.surface = surface
         self.nonsmooth = start.nonsmooth
-        # The criterion at each point where a wide Jacobian was measured.
-        self.values_when_measured: list[float] = []
+        self.accuracy = accuracy
+        self._n_wide_jacobians = 0
         self._start = start
-        self._accuracy = accuracy
         self._steering = surface.for_steering()
         self._smoothness_is_known = start.smoothness_is_known or start.space.model.is_smooth is not None
-        self._path = list(start.path)
+        self._path = start.path
         self.move_to(start.point.bare())
-        if start.exploration is not None:
-            self._known = start.exploration
-        else:
-            self._known, better = first_look(surface, start)
-            if better is not None and may_move:
-                self.move_to(better)
+        self._known = start.exploration or first_look(surface, start)
         self.refit()
 
     @property
@@ -69,7 +70,7 @@ class LocalModel:
 
     def move_to(self, point: Point) -> None:
         self.point = point
-        self._path.append((self.surface.space.expand(point.x), point.moments))
+        self._path += ((self.surface.space.expand(point.x), point.moments),)
         self.surface.evaluator.show_criterion(self.value)
 
     def simulate(self, step: Array) -> tuple[Point, float]:
@@ -77,7 +78,16 @@ class LocalModel:
         trial = self.surface.at(self.point.x + step)
         change = trial.moments - self.point.moments
         self._learn(self.surface.secants(self.point, (trial.x - self.point.x)[None], change[None]))
+        if np.isnan(change).any():
+            self._known = replace(self._known, failure=trial.x)
         return trial, gain_of(self.surface, self.point, change)
+
+    def has_solution(self, point: Point) -> bool:
+        """Tell whether the model is defined at a point nearby. That takes a simulation only if some have failed."""
+        evaluator = self.surface.evaluator
+        if not evaluator.n_failed:
+            return True
+        return evaluator.remaining > 0 and bool(np.isfinite(self._steering.at(point.x).moments).all())
 
     def refit(self) -> None:
         known = self._known
@@ -89,42 +99,34 @@ class LocalModel:
             jacobian = known.measured.jacobian + self.surrogate.jacobian_change(x - known.measured.x)
             self.surrogate = replace(self.surrogate, jacobian=jacobian)
 
-    def refresh_slope(self, radius: float) -> bool:
-        """Measure the slope that is least certain, if it is less so than a step of `radius` could bear."""
-        self.refit()
-        if self.surrogate.uncertainty[-1] <= radius:
-            return False
-        surface = self._steering
-        scaled = narrow_moves if self.is_smooth() else wide_moves
-        moves = scaled(surface, self.point, self.surrogate.directions[-1:], self.surrogate.jacobian)
-        moves = surface.with_room(self.point.x, moves)
-        self._learn(surface.secants(self.point, moves, surface.changes(self.point, moves)))
-        return True
-
     def look_again(self) -> None:
-        """Measure all slopes anew, and for smooth moments the typical sizes too."""
+        """Forget all but a measured Jacobian, and choose the typical sizes anew."""
         if self.nonsmooth:
-            self._learn(wide_jacobian(self.surface, self.point, self.sizes, self.surrogate.jacobian, precise=False)[1])
+            known = from_jacobian(self.surface, self.measured_point, self.sizes, MOST_GROWTH * self.sizes)
+            self._known = replace(known, measured=self._known.measured, tested=self._known.tested)
         else:
             self._known = second_look(self.surface, self.point, self.sizes)
-        # The few data sets may be what misled.
-        self._steering = self.surface
 
     def measure(self) -> None:
         """Measure the Jacobian that the verdict and the standard errors rest on."""
-        is_full = self._accuracy is Accuracy.FULL
+        is_full = self.accuracy is Accuracy.FULL
         guess = self.surrogate.jacobian
+        if is_full:
+            self.surface.evaluator.check_workers_again()
         if self.nonsmooth:
             jacobian, secants = wide_jacobian(self.surface, self.point, self.sizes, guess, precise=is_full)
-            self.values_when_measured.append(self.value)
+            self._n_wide_jacobians += 1
         else:
             surface = self.surface.for_standard_errors(self.misfit) if is_full else self._steering
             jacobian, secants = narrow_jacobian(surface, self.point, self.sizes, guess)
         self._learn(secants)
         self._known = replace(self._known, measured=replace(self.point, jacobian=jacobian))
 
-    def was_ever_measured(self) -> bool:
-        return self._known.measured is not None
+    @property
+    def measured_point(self) -> Point:
+        """The point, with the Jacobian that was measured last."""
+        assert self._known.measured is not None
+        return replace(self.point, jacobian=self._known.measured.jacobian)
 
     def is_measured(self) -> bool:
         """Tell whether the measured Jacobian holds at this point."""
@@ -134,11 +136,11 @@ class LocalModel:
         # Along a weak direction the Jacobian can change although the moments do not.
         distance = self.size_of(self.point.bare().x - measured.x)
         if not self.nonsmooth:
-            tolerance = _JACOBIAN_HOLDS.get(self._accuracy, _JACOBIAN_HOLDS[Accuracy.FULL])
+            tolerance = _JACOBIAN_HOLDS.get(self.accuracy, _JACOBIAN_HOLDS[Accuracy.FULL])
             return self.is_near(measured, tolerance) and distance < tolerance
         if distance > 2 * LONGEST_MOVE:
             return False
-        if self.is_near(measured, _WIDE_JACOBIAN_HOLDS * max(len(self.values_when_measured), 1)):
+        if self.is_near(measured, _WIDE_JACOBIAN_HOLDS * max(self._n_wide_jacobians, 1)):
             return True
         return self.is_near(measured, _HOLDS_IF_LINEAR) and self._jacobian_drift(measured) < _LINEAR
 
@@ -149,7 +151,10 @@ class LocalModel:
         relative = change @ np.linalg.pinv(metric @ measured.jacobian)
         return float(np.linalg.norm(relative)) / math.sqrt(len(measured.x))
 
-    def test_smoothness(self) -> None:
+    def test_smoothness(self, before: Array | None = None) -> None:
+        """Test for jumps and kinks. Workers can simulate the step that this comes `before` in the same round."""
+        if before is not None:
+            self.surface.expect(self.point.x + before[None])
         nonsmooth = not is_smooth(self._steering, self.point, self.sizes, self.surrogate.jacobian)
         measured = self._known.measured if nonsmooth == self.nonsmooth else None
         self.nonsmooth = nonsmooth
@@ -180,7 +185,7 @@ class LocalModel:
             nonsmooth=self.nonsmooth,
             smoothness_is_known=self._smoothness_is_known,
             exploration=self._known,
-            path=tuple(self._path),
+            path=self._path,
         )
 
     def _learn(self, secants: Secants) -> None:

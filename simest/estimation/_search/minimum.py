@@ -59,6 +59,7 @@ class Stop(enum.Enum):
     CONVERGED = "the remaining step is within the tolerance"
     STEPS_TAKEN = "the given number of Newton steps was taken"
     NO_PROGRESS = "the criterion stopped falling before a minimum was reached"
+    AT_EDGE = "the criterion falls towards parameters at which the model has no solution"
     OUT_OF_STEPS = "the criterion was still falling after the largest number of steps"
     OUT_OF_EVALUATIONS = "max_evaluations was reached"
     OVERFLOW = "the derivatives of the moments overflowed"
@@ -70,7 +71,7 @@ class Exploration:
     """What a descent has learnt of the moments, in its own coordinates. It holds under any weights.
 
     `sizes` are the parameters' typical sizes at `origin`. `measured` is where the Jacobian was last measured in full,
-    and `tested` where smoothness was last tested.
+    `tested` where smoothness was last tested, and `failure` where a step last found no solution.
     """
 
     secants: Secants
@@ -78,6 +79,7 @@ class Exploration:
     sizes: Array
     measured: Point | None = None
     tested: Point | None = None
+    failure: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,8 @@ class Minimum:
 
     Unless `smoothness_is_known`, a search tests it. `path` holds the parameters and moments of each accepted step,
     and `n_starts` counts the searches that ended here. It `had_rivals` if other starts have been tried against it,
-    and a start `is_extra` if the library chose it.
+    and a start `is_extra` if the library chose it. A poor fit `may_be_plateau` if another start
+    ended where every direction moves the moments.
     """
 
     space: ParameterSpace
@@ -99,6 +102,7 @@ class Minimum:
     n_starts: int = 1
     had_rivals: bool = False
     is_extra: bool = False
+    may_be_plateau: bool = False
 
     @property
     def converged(self) -> bool:

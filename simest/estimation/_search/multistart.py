@@ -21,9 +21,9 @@ from simest.estimation._problem.log import Log
 from simest.estimation._problem.problem import Batch, Problem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.derivatives.first_look import typical_sizes
-from simest.estimation._search.descent import descend
 from simest.estimation._search.known_points import at_lowest_known
 from simest.estimation._search.linear_model import LinearModel
+from simest.estimation._search.local_search import descend
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point, Search, Stop
 from simest.estimation._search.surface import Surface
 
@@ -182,8 +182,7 @@ def rescued(objective: Objective, found: Minimum) -> Minimum:
     criterion = objective.criterion
     if found.had_rivals or found.stop is Stop.OUT_OF_EVALUATIONS or not len(found.point.x):
         return found
-    df = len(criterion.metric) - len(found.point.x)
-    is_poor = criterion.misfit(found.point.moments) ** 2 > _NOTHING_TO_GAIN + df + _POOR_FIT * math.sqrt(df)
+    is_poor = _is_poor(criterion, found)
     if found.converged and not is_poor:
         return found
     value = criterion.value(found.point.moments)
@@ -192,14 +191,24 @@ def rescued(objective: Objective, found: Minimum) -> Minimum:
         # Such weights can all but ignore the moment that tells the minima apart.
         efficient = Objective(objective.evaluator, replace(criterion, root=criterion.metric, is_efficient=True))
         ends.append(descend(objective, descend(efficient, found, Accuracy.ROUGH), Accuracy.ROUGH))
-    if not found.converged or _is_flat(criterion, found) or _is_cornered(criterion, found):
+    is_flat = _is_flat(criterion, found)
+    if is_flat and objective.evaluator.affords(len(found.point.x) + _reserve(objective.evaluator)):
+        # A first look widens its differences until they reach beyond a plateau.
+        ends.append(descend(objective, replace(found, point=found.point.bare(), exploration=None), Accuracy.ROUGH))
+    if not found.converged or is_flat or _is_cornered(criterion, found):
         ends += _explore(objective, scattered_starts(objective, found, _RESCUE_STARTS + 1)[1:], value)
     elif not ends:
         return found
     best = min(ends, key=lambda end: criterion.value(end.point.moments), default=found)
     if criterion.value(best.point.moments) < _CLEARLY_LOWER * value:
-        return replace(best, stop=Stop.NOT_STARTED, n_starts=found.n_starts, had_rivals=True)
-    return replace(found, had_rivals=True)
+        found = replace(best, stop=Stop.NOT_STARTED, n_starts=found.n_starts)
+    is_identified_somewhere = not all(_is_flat(criterion, end) for end in ends)
+    return replace(found, had_rivals=True, may_be_plateau=_is_poor(criterion, found) and is_identified_somewhere)
+
+
+def _is_poor(criterion: Criterion, found: Minimum) -> bool:
+    df = len(criterion.metric) - len(found.point.x)
+    return criterion.misfit(found.point.moments) ** 2 > _NOTHING_TO_GAIN + df + _POOR_FIT * math.sqrt(df)
 
 
 def _is_lopsided(criterion: Criterion) -> bool:

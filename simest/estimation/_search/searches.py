@@ -14,19 +14,22 @@ from simest.estimation._problem.evaluator import OutOfEvaluations
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.coordinates import ReparameterizedSpace, in_free_parameters, in_model_coordinates
 from simest.estimation._search.derivatives.first_look import is_presumed_smooth
-from simest.estimation._search.descent import descend, remaining_step
 from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.local_model import LocalModel
+from simest.estimation._search.local_search import descend
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point, Stop
 from simest.estimation._search.multistart import rescued
 from simest.estimation._search.optimizers import run_optimizer
 from simest.estimation._search.surface import Surface
+from simest.estimation._search.trust_region import best_step
 
 # SciPy's methods stop at a count of iterations. A restart rescales the problem, and often finishes.
 _ATTEMPTS = 3
 # An outside optimiser has converged if the remaining step is shorter than so many standard errors per parameter.
 _OUTSIDE_TOLERANCE = 0.1
 _OUTSIDE_NONSMOOTH_TOLERANCE = 1.0
+# That step may span so many typical sizes of the parameters.
+_OUTSIDE_RADIUS = 1.5
 # A Newton step that no trial checks goes at most this share of the way to a bound.
 _NEWTON_SHARE = 0.99
 
@@ -97,13 +100,17 @@ class OutsideOptimizer:
 
 def _judged(surface: Surface, end: Minimum, measure: bool) -> Minimum:
     """Return the point as it is, with a Jacobian that is rough unless asked to `measure` it, and a verdict."""
-    local = LocalModel(surface, replace(end, exploration=None), Accuracy.FULL, may_move=False)
+    local = LocalModel(surface, replace(end, exploration=None), Accuracy.FULL)
     if not measure:
         return local.result(Stop.NOT_STARTED)
     try:
-        remaining = remaining_step(local)
+        if not local.is_tested():
+            local.test_smoothness()
+        local.measure()
     except OutOfEvaluations:
         return local.result(Stop.OUT_OF_EVALUATIONS)
+    local.refit()
+    remaining = best_step(surface, local.point, local.surrogate, local.sizes, _OUTSIDE_RADIUS).length
     found = local.result(Stop.CONVERGED)
     tolerance = _OUTSIDE_NONSMOOTH_TOLERANCE if found.nonsmooth else _OUTSIDE_TOLERANCE
     return found if remaining < tolerance else replace(found, stop=Stop.OPTIMIZER_STOPPED_SHORT)

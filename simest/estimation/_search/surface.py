@@ -44,18 +44,27 @@ class Surface:
     def of(cls, objective: Objective, space: ParameterSpace) -> Surface:
         return cls(objective.evaluator, objective.criterion, space, objective.evaluator.problem.n_sim)
 
+    @property
+    def is_partial(self) -> bool:
+        return self.n_sets < self.evaluator.problem.n_sim
+
     def each(self, xs: Array, batch: Batch | None = None) -> Array:
         """Return the ``(n_points, n_sets, m)`` statistics, NaN where the model is not defined."""
         space = self.space
         batch = batch or self.evaluator.part(self.n_sets)
         thetas = xs if space.x_is_theta else np.array([space.expand(x) for x in xs])
-        if not (space.hard_limits or space.equalities):
+        if not space.hard_limits and np.isfinite(thetas).all():
             return self.evaluator.within_budget(thetas, batch)
         defined = np.array([space.defined(theta) for theta in thetas])
         values = np.full((len(xs), batch.size, len(self.criterion.observed)), np.nan)
         if defined.any():
             values[defined] = self.evaluator.within_budget(thetas[defined], batch)
         return values
+
+    def expect(self, xs: Array) -> None:
+        """Announce the points that will be wanted after the next simulation."""
+        thetas = [theta for theta in map(self.space.expand, xs) if self.space.defined(theta)]
+        self.evaluator.expect(thetas, self.evaluator.part(self.n_sets))
 
     def mean(self, each: Array) -> Array:
         """Average over the data sets. A point at which any moment fails is NaN throughout, and is counted."""
@@ -75,7 +84,7 @@ class Surface:
 
     def changes(self, point: Point, moves: Array) -> Array:
         """Return the change of the moments over each move from `point`, whose moments are those of all data sets."""
-        if self.n_sets == self.evaluator.problem.n_sim:
+        if not self.is_partial:
             return self.moments(point.x + moves) - point.moments
         moments = self.moments(np.vstack([point.x, point.x + moves]))
         return moments[1:] - moments[0]

@@ -62,16 +62,13 @@ class Secants(NamedTuple):
 class Surrogate:
     """The change of the moments over a step p from the centre, J p + H[p, p] / 2.
 
-    H is a sum over the secants: H[p, p] = sum of (u'p) (v'p) times a row of `loadings`. The slope along each row of
-    `directions` is uncertain by that entry of `uncertainty`, relative to a typical slope.
+    H is a sum over the secants: H[p, p] = sum of (u'p) (v'p) times a row of `loadings`.
     """
 
     jacobian: Array
     along: Array
     towards: Array
     loadings: Array
-    directions: Array
-    uncertainty: Array
 
     def change(self, step: Array) -> Array:
         return self.jacobian @ step + 0.5 * ((self.along @ step) * (self.towards @ step)) @ self.loadings
@@ -118,7 +115,7 @@ def fit_surrogate(secants: Secants, x: Array, sizes: Array, metric: Array, jitte
     values = np.maximum(values, 1e-14 * values[0])
     jacobian = (right.T / values) @ (left.T @ (whitener @ slopes))
     loadings = whitener.T @ (whitener @ (slopes - along @ jacobian))
-    return Surrogate(jacobian.T / sizes, along / sizes, towards / sizes, loadings, right * sizes, 1 / values)
+    return Surrogate(jacobian.T / sizes, along / sizes, towards / sizes, loadings)
 
 
 def _row_norms(matrix: Array) -> Array:

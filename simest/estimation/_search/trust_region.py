@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +22,6 @@ _LINEAR = 0.01
 _BACKTRACKING = (0.5, 0.2, 0.05, 0.01)
 # A step goes at most this share of the way to a bound, on which many models are undefined.
 _SHARE = 0.9
-_SHARE_IF_PRESSING = 0.999
 # With unit columns in the Jacobian, this damping leaves out the very weak directions.
 _DAMPING = 0.01
 # Within so many standard errors of the data, a last step ignores the curvature, and so meets a root exactly.
@@ -42,8 +39,7 @@ class _Trial(NamedTuple):
 class Proposal(NamedTuple):
     """A step, the change of the moments and fall of the criterion that it promises, and its length.
 
-    The length is in standard errors per parameter. A step is `limited` if the trust region cut it short, and
-    `held` if a bound or an inequality did.
+    The length is in standard errors per parameter. A step is `limited` if the trust region cut it short.
     """
 
     step: Array
@@ -51,7 +47,6 @@ class Proposal(NamedTuple):
     gain: float
     length: float
     limited: bool
-    held: bool
 
 
 def gain_of(surface: Surface, point: Point, change: Array) -> float:
@@ -62,21 +57,14 @@ def gain_of(surface: Surface, point: Point, change: Array) -> float:
     return -math.inf if math.isnan(gain) else gain
 
 
-def best_step(
-    surface: Surface, point: Point, surrogate: Surrogate, sizes: Array, radius: float, is_pressing: bool
-) -> Proposal:
-    """Return a step of at most `radius` typical sizes, by Newton's method on the surrogate.
-
-    A search `is_pressing` against a bound if its last step was held by one, and kept its promise.
-    """
-    share = _SHARE_IF_PRESSING if is_pressing else _SHARE
+def best_step(surface: Surface, point: Point, surrogate: Surrogate, sizes: Array, radius: float) -> Proposal:
+    """Return a step of at most `radius` typical sizes, by Newton's method on the surrogate."""
     space = surface.space
     root = surface.criterion.root
     gap = surface.criterion.observed - point.moments
     best = _Trial(np.zeros(len(sizes)), np.zeros(len(gap)), 0.0)
     jacobian = surrogate.jacobian
     limited = False
-    held = False
 
     def tried(step: Array) -> _Trial:
         change = surrogate.change(step)
@@ -86,15 +74,14 @@ def best_step(
         rows, residual = _newton_system(root, jacobian, gap - best.change, surrogate, sizes)
         so_far = rows @ best.step
         model = LinearModel(space, point.x, rows, so_far + residual, 1 / sizes)
-        newton, damping = model.trusted(radius, share)
+        newton, damping = model.trusted(radius, _SHARE)
         limited |= iteration == 0 and damping > 0
-        held = bool(model.active)
         trials = [tried(newton)]
         for part in _BACKTRACKING:
-            if held and space.constrained:
+            if model.active and space.constrained:
                 # A part of a step along a curved inequality would leave it, so the step is aimed shorter instead.
                 shorter = LinearModel(space, point.x, rows, so_far + part * residual, 1 / sizes)
-                trials.append(tried(shorter.trusted(radius, share)[0]))
+                trials.append(tried(shorter.trusted(radius, _SHARE)[0]))
                 if best.gain < trials[-2].gain >= trials[-1].gain:
                     break
             elif trials[-1].gain <= best.gain:
@@ -107,7 +94,7 @@ def best_step(
         if trial is trials[0] and nonlinear < _LINEAR * math.sqrt(trial.gain):
             break
         jacobian = surrogate.jacobian + surrogate.jacobian_change(best.step)
-    return Proposal(*best, _length(surface, best.change, best.gain) / math.sqrt(len(sizes)), limited, held)
+    return Proposal(*best, _length(surface, best.change, best.gain) / math.sqrt(len(sizes)), limited)
 
 
 def last_step(surface: Surface, point: Point, surrogate: Surrogate, sizes: Array) -> Point:
@@ -124,19 +111,10 @@ def last_step(surface: Surface, point: Point, surrogate: Surrogate, sizes: Array
     return Point(point.x + step, point.moments + jacobian @ step, source=point)
 
 
-def downhill_steps(surface: Surface, point: Point, least: float) -> Iterator[Array]:
-    """Yield Gauss-Newton steps of over `least` standard errors: for all parameters, and then for each alone."""
-    n_free = len(point.x)
-    model = LinearModel.at(surface.space, point, surface.criterion)
-    step = model.step(_DAMPING, _SHARE)
-    if surface.length(point.jacobian @ step) <= least:
-        return
-    yield step
-    for alone in np.eye(n_free) if n_free > 1 else []:
-        model = LinearModel.at(surface.space, replace(point, jacobian=point.jacobian * alone), surface.criterion)
-        step = model.step(_DAMPING, _SHARE)
-        if surface.length(point.jacobian @ step) > least:
-            yield step
+def gauss_newton_length(surface: Surface, point: Point) -> float:
+    """Return the step that the point's Jacobian alone asks for, in standard errors per parameter."""
+    step = LinearModel.at(surface.space, point, surface.criterion).step(_DAMPING, _SHARE)
+    return surface.length(point.jacobian @ step) / math.sqrt(len(step))
 
 
 def _newton_system(root: Array, jacobian: Array, gap: Array, surrogate: Surrogate, sizes: Array) -> tuple[Array, Array]:

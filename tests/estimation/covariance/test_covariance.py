@@ -334,3 +334,14 @@ def test_extreme_quantiles_are_not_merged_by_small_resamples(normal):
     cov = results.moment_cov.to_numpy()
     expected = np.corrcoef(by_hand)[0, 1]
     assert cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]) == pytest.approx(expected, abs=3.5 * np.sqrt(1 / 400 + 1 / 1000))
+
+
+def test_a_mild_misfit_with_regressors_is_not_taken_for_a_false_minimum(regression):
+    y, x, model = regression
+    estimator = simest.SMM(
+        y, model, lambda y, x: np.column_stack([x * y[:, None], (y - x @ [1, 3]) ** 2]), exog=x, seed=1
+    )
+    free = estimator.fit()
+    held = estimator.fit(fixed={"sigma": free.params["sigma"] + 2.7 * free.bse["sigma"]}, misspecified=False)
+    assert 0.001 < held.j_test().pvalue < 0.05
+    assert held.n_evaluations <= free.n_evaluations

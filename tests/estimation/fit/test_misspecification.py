@@ -1,5 +1,7 @@
 """The covariance of a model that misses its moments, against closed forms and the jackknife."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -170,3 +172,19 @@ def test_only_the_parameters_that_the_curvature_concerns_lose_degrees_of_freedom
     critical_values = (fit.conf_int()["upper"] - fit.params) / fit.bse
     assert critical_values["a"] > 2
     assert critical_values["b"] == pytest.approx(stats.norm.ppf(0.975))
+
+
+def test_noise_does_not_carry_the_estimate_far_along_a_flat_criterion():
+    """With a miss of half a unit, the curvature of a² cancels the slope of a, and the criterion is quartic."""
+
+    def moments(params, rng):
+        offsets = rng.random(2)
+        return (np.round(2 * 10 * np.array([params["a"], params["a"] ** 2]) + offsets) - offsets) / 2
+
+    for seed in range(30):
+        estimator = simest.SMM.from_moments([0.0, 4.9], moments, {"a": 0.5}, cov=np.eye(2), seed=seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", simest.SimestWarning)
+            a = estimator.fit().params["a"]
+        # Jitter moves the criterion by about 2 * 4.9 / √48 = 1.4.
+        assert 100 * a**2 + (10 * a**2 - 4.9) ** 2 < 4.9**2 + 3.5 * 1.4

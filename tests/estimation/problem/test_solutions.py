@@ -120,5 +120,13 @@ def test_workers_solve_each_point_once_and_give_the_same_bits(y, powers, tmp_pat
     )
     pd.testing.assert_frame_equal(one.to_frame(), two.to_frame(), check_exact=True)
     assert len((tmp_path / "workers").read_text().splitlines()) == two.n_evaluations == one.n_evaluations
-    # The parent solves once, to see that the workers run its code.
-    assert len((tmp_path / "parent").read_text().splitlines()) == 1
+    # The parent solves at the start and near the estimate, to see that the workers run its code.
+    assert len((tmp_path / "parent").read_text().splitlines()) == 2
+
+
+def test_simulated_replications_share_the_solution_at_their_truth(y, powers, solved, counting):
+    fit = simest.SMM(y, solved_model(counting), powers, seed=1).fit()
+    solved.clear()
+    fit.bootstrap(10, scheme="parametric", seed=1)
+    # One solution guides the searches, and one serves all samples.
+    assert solved[tuple(fit.params)] == 2

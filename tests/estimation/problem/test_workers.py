@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster
 from statsmodels.regression.linear_model import OLS
 
 import simest
+from simest._parallel.workers import Pool
 
 
 def assert_same_fit(one, other):
@@ -58,6 +59,43 @@ def test_workers_that_miss_a_setting_are_refused(y, powers, monkeypatch, place):
     monkeypatch.setattr(math, "tau", 2.0)
     with pytest.raises(ValueError, match="import your modules afresh"):
         simest.SMM(y, model, powers, seed=1).fit(n_jobs=2)
+
+
+@pytest.mark.parametrize("solve", [None, dict])
+@pytest.mark.parametrize("options", [{}, {"n_starts": 3}])
+def test_a_setting_that_has_no_effect_at_the_start_is_noticed_too(regression, monkeypatch, solve, options):
+    y, x, _ = regression
+
+    def simulate(params, shocks, x):
+        return x @ [params["a"], math.tau * params["b"]] + params["sigma"] * shocks
+
+    model = simest.Model(simulate, {"a": 0.0, "b": 0.0, "sigma": 1.0}, solve=solve)
+    estimator = simest.IndirectInference(y, model, simest.auxiliary.OLS(), exog=x, seed=1)
+    monkeypatch.setattr(math, "tau", 2.0)
+    with pytest.raises(ValueError, match="import your modules afresh"):
+        estimator.fit(n_jobs=2, **options)
+
+
+def test_small_batches_run_in_the_rounds_of_the_steps(y, normal, powers, monkeypatch):
+    """Ten data sets leave six of eight workers idle in their second round."""
+    sizes = []
+    plain_map = Pool.map
+
+    def noting(pool, tasks):
+        tasks = list(tasks)
+        sizes.append(len(tasks))
+        return plain_map(pool, tasks)
+
+    monkeypatch.setattr(Pool, "map", noting)
+    estimator = simest.SMM(y, normal, powers, seed=1)
+    with joblib.parallel_config(backend="threading"):
+        together = estimator.fit(n_jobs=8)
+    assert_same_fit(together, estimator.fit())
+    # Two data sets serve each of two first differences, and each of three points in the test of smoothness.
+    assert sizes[0] == 10 + 2 * 2
+    assert 10 + 2 * 3 in sizes
+    # Two simulations are checks in this process.
+    assert sum(sizes) == together.n_simulations - 2
 
 
 def test_unseeded_numbers_are_not_blamed_on_the_workers(y, powers):

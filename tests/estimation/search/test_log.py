@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -66,7 +67,38 @@ def test_a_fit_that_ran_out_of_evaluations_goes_on(counted, log):
         first = counted()[0].fit(FAR, log=log, max_evaluations=8)
     rest = counted()[0].fit(FAR, log=log)
     pd.testing.assert_frame_equal(rest.to_frame(), unbroken.to_frame(), check_exact=True)
-    assert first.n_evaluations + rest.n_evaluations <= unbroken.n_evaluations + 1
+    # The start is checked again, and so are two evaluations of the log.
+    assert first.n_evaluations + rest.n_evaluations <= unbroken.n_evaluations + 3
+
+
+def test_fits_whose_limit_is_below_one_jacobian_still_get_to_the_end(log):
+    def moments(params, rng):
+        offsets = rng.random(8)
+        return np.round(20 * np.tile(list(params.values()), 2) + offsets) - offsets
+
+    estimator = simest.SMM.from_moments(np.full(8, 30.0), moments, dict.fromkeys("abcd", 1.0), cov=np.eye(8), seed=1)
+    with pytest.warns(ConvergenceWarning, match="max_evaluations"):
+        fits = [estimator.fit(log=log, max_evaluations=8) for _ in range(10)]
+    assert fits[-1].converged
+    assert max(fit.n_evaluations for fit in fits) <= 8
+
+
+@pytest.mark.parametrize("limit", [5, 6, 7])
+def test_a_small_limit_counts_the_checks_and_keeps_the_logs_best_point(y, powers, log, limit):
+    points = set()
+
+    def simulate(params, shocks):
+        points.add(tuple(params.values()))
+        return params["mu"] + params["sigma"] * shocks
+
+    estimator = simest.SMM(y, simest.Model(simulate, {"mu": 0.0, "sigma": 1.0}), powers, seed=1)
+    best = estimator.fit(log=log)
+    points.clear()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        limited = estimator.fit(FAR, log=log, max_evaluations=limit)
+    assert limited.criterion == pytest.approx(best.criterion, abs=0.01)
+    assert limited.n_evaluations == len(points) <= limit
 
 
 @pytest.mark.parametrize(
@@ -77,7 +109,8 @@ def test_it_helps_a_fit_with_another_start_or_other_options(counted, log, option
     helped = counted()[0].fit(log=log, **options)
     alone = counted()[0].fit(**options)
     assert_same_minimum(helped, alone)
-    assert helped.n_evaluations <= 0.8 * alone.n_evaluations
+    # Two evaluations check the log.
+    assert helped.n_evaluations - 2 <= 0.8 * alone.n_evaluations
 
 
 def test_it_does_not_hold_a_fit_in_the_minimum_that_it_knows(log):

@@ -69,18 +69,18 @@ class TestRescues:
         fit = quietly(estimator.fit, misspecified=False)
         assert fit.converged
         assert fit.criterion == pytest.approx(100 * exact.fun, abs=0.01)
-        monkeypatch.setattr(descent, "_MOST_SECOND_LOOKS", 0)
-        assert quietly(estimator.fit, misspecified=False).criterion > 100 * exact.fun + 1
+        monkeypatch.setattr(descent, "_MOST_FRESH_STARTS", 0)
+        assert not quietly(estimator.fit, misspecified=False).converged
 
-    def test_a_simulation_exposes_curvature_that_the_surrogate_only_imagines(self, monkeypatch):
-        estimator = published(lambda a, b: [np.exp(a), a + b, b], [np.e**2, 3.0, 1.0], {"a": 0.5, "b": 0.5})
+    def test_fresh_starts_get_past_curvature_that_the_surrogate_only_imagines(self, monkeypatch):
+        estimator = published(lambda a, b: [np.exp(a), a + b, b], [np.e**2, 3.0, 1.0], {"a": 1.5, "b": 0.5})
         monkeypatch.setattr(Surrogate, "hessian", lambda surrogate, weights: -1e14 * np.eye(2))
         monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
-        assert not quietly(estimator.fit, misspecified=False).converged
-        monkeypatch.setattr(descent.Descent, "_descends_further", lambda search: False)
+        assert estimator.fit().criterion < 0.01
+        monkeypatch.setattr(descent, "gauss_newton_length", lambda surface, point: 0.0)
         misled = quietly(estimator.fit, misspecified=False)
         assert misled.converged
-        assert misled.criterion > 100
+        assert misled.criterion > 1
 
     def test_other_starts_rescue_a_search_that_ends_on_a_plateau(self, monkeypatch):
         def peak(centre, height):
@@ -134,6 +134,22 @@ class TestReasons:
             fit = published(lambda a: [1.0, 2.0], [1.0, 2.1], {"a": 1.0}).fit()
         assert not fit.converged
         assert any("no parameter moves the moments" in str(warning.message) for warning in caught)
+
+    def test_a_plateau_in_one_direction(self):
+        """Far below the data the largest moment hides the others, and a line of points fits it alone."""
+        powers = np.array([[1, 0], [1, 1], [1, 2], [1, -1], [1, -2]])
+        estimator = published(lambda *x: np.exp(powers @ x), np.exp(powers @ [0.5, 0.3]), {"a": 30.0, "b": -20.0}, 0.01)
+        with pytest.warns((ConvergenceWarning, IdentificationWarning)) as caught:
+            fit = estimator.fit()
+        assert fit.criterion > 1000
+        assert not fit.converged
+        assert any("stalled on a plateau" in str(warning.message) for warning in caught)
+
+    def test_a_rejected_model_that_is_unidentified_everywhere_has_converged(self):
+        with pytest.warns(IdentificationWarning):
+            fit = published(lambda a, b: [a + b, a + b, a + b], [1.0, 2.0, 3.0], {"a": 0.3, "b": 0.5}).fit()
+        assert fit.converged
+        assert fit.criterion == pytest.approx(200)
 
     def test_too_many_steps(self, monkeypatch):
         monkeypatch.setattr(descent, "_MOST_STEPS", (2, 0))
@@ -196,7 +212,8 @@ class TestSteps:
         # The gradient vanishes at zero, where the squares sum to 9,000. The rounding adds a 48th to each variance, and
         # its jitter moves the criterion by about 30.
         np.testing.assert_allclose([fit.criterion for fit in ended], 9000 / (1 + 1 / 48), atol=3.5 * 30)
-        monkeypatch.setattr(descent.Descent, "_has_ceased_to_fall", lambda search, proposal: False)
+        monkeypatch.setattr(descent, "_BLURS", 0)
+        monkeypatch.setattr(descent, "_LITTLE", 0)
         assert sum(fit.n_evaluations for fit in fits()) > 1.5 * sum(fit.n_evaluations for fit in ended)
 
 

@@ -8,11 +8,12 @@ noise in W and in G all move it:
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from simest._utils.linalg import positive_part, quadratic_forms, whiten
+from simest._utils.linalg import norm, positive_part, quadratic_forms, whiten
 from simest._utils.typing import Array
 from simest.estimation._covariance.model_covariance import model_covariance
 from simest.estimation._covariance.weights_noise import weights_noise
@@ -35,6 +36,8 @@ _NEGLIGIBLE_CURVATURE = 0.02
 _EFFORT = 0.2
 # The Newton step goes at most this share of the way to a bound.
 _SHARE = 0.9
+# It is shortened until its second-order effect on the moments is at most so many standard errors.
+_MOST_BEND = 0.5
 # Fewer degrees of freedom than these would rest on a first-order expansion that no longer holds.
 _LEAST_DF = 4
 # The second differences of step functions are noisy, which would pass for a noisy covariance.
@@ -119,6 +122,10 @@ def newton_step(adjusted: Adjusted, found: Estimate, terms: Misspecification) ->
     gradient = origin.jacobian.T @ condition.weighted_misfit
     step = np.linalg.solve(condition.gauss_newton - terms.curvature, gradient)
     step *= sandwich.space.reach(origin.x, step, _SHARE)
+    bend = norm(sandwich.criterion.metric @ (terms.second_derivatives @ step @ step)) / 2
+    if bend > _MOST_BEND:
+        # A nearly flat Hessian magnifies the gradient's noise into a step that no simulation has checked.
+        step *= math.sqrt(_MOST_BEND / bend)
     return replace(sandwich, point=Point(origin.x + step, origin.moments + origin.jacobian @ step, origin.jacobian))
 
 

@@ -11,6 +11,7 @@ from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.derivatives.narrow import (
     FIRST_NARROW_STEP,
     broad_differences,
+    expect_broad_differences,
     narrow_differences,
     narrow_jacobian,
 )
@@ -24,13 +25,12 @@ _FEWEST_STANDARD_ERRORS = 5.0
 # or would move the moments this many times further than they are from the data.
 _MOST_MISFITS = 100.0
 # For being few standard errors, a size grows by at most this factor.
-_MOST_GROWTH = 30.0
+MOST_GROWTH = 30.0
 # A Jacobian that comes from another fit has about this relative error.
 _INHERITED_ERROR = 0.05
 # It stands for differences over this share of the typical sizes.
 _INHERITED_STEP = 0.1
-# A first difference is long if it exceeds this share of the typical size, and it spans at most so many sizes.
-_LONG_STEP = 0.25
+# A first difference spans at most so many typical sizes.
 _LONGEST_STEP = 100
 # Curvature is probed over at most this share of a typical size. Beyond this ratio to the slope, it has met a wall.
 _PROBE = 0.1
@@ -47,43 +47,40 @@ def typical_sizes(space: ParameterSpace, x: Array) -> Array:
     return np.minimum(np.where(x != 0, np.abs(x), 1.0), space.upper - space.lower)
 
 
-def first_look(surface: Surface, start: Minimum) -> tuple[Exploration, Point | None]:
-    """Return the first secants, and a better point than the start if one turned up among them."""
+def first_look(surface: Surface, start: Minimum) -> Exploration:
+    """Return the first secants and the typical sizes."""
     point = start.point.bare()
     sizes = typical_sizes(surface.space, point.x)
     if start.point.jacobian is not None:
-        jacobian = start.point.jacobian
-        sizes = _sizes_by_effect(surface, point, sizes, jacobian, np.maximum(sizes, 1.0))
-        moves = np.diag(_INHERITED_STEP * sizes)
-        # The differences are centred on the point, and have no jitter.
-        secants = Secants.from_point(point.x - moves / 2, moves, moves @ jacobian.T, np.inf, _INHERITED_ERROR)
-        return Exploration(secants, point.x, sizes), None
+        return from_jacobian(surface, replace(point, jacobian=start.point.jacobian), sizes, np.maximum(sizes, 1.0))
 
     steering = surface.for_steering()
     if is_presumed_smooth(surface.space.model):
         steps, changes = narrow_differences(steering, point, sizes)
         # A step that had to grow shows that the start value says nothing of the size.
-        longest = np.maximum(_MOST_GROWTH * sizes, np.abs(steps) / FIRST_NARROW_STEP)
+        longest = np.maximum(MOST_GROWTH * sizes, np.abs(steps) / FIRST_NARROW_STEP)
     else:
         steps, changes = broad_differences(steering, point, sizes)
         longest = 3 * np.abs(steps)
     sizes = _sizes_by_effect(surface, point, sizes, changes.T / steps, longest)
     # A step that ran from a plateau into a wall shows an absurd slope.
     sizes = np.maximum(sizes, np.abs(steps) / _LONGEST_STEP)
-    exploration = Exploration(steering.secants(point, np.diag(steps), changes), point.x, sizes)
+    return Exploration(steering.secants(point, np.diag(steps), changes), point.x, sizes)
 
-    # A step that had to be long has left a plateau, on which the slopes say little.
-    values = [surface.criterion.value(point.moments + change) for change in changes]
-    best = int(np.argmin(values))
-    is_free = steering.n_sets == surface.n_sets
-    if values[best] >= surface.criterion.value(point.moments):
-        return exploration, None
-    if not is_free and abs(steps[best]) <= _LONG_STEP * sizes[best]:
-        return exploration, None
-    # The point was simulated already, so this is no new evaluation.
-    better = surface.at(point.x + np.diag(steps)[best])
-    is_better = surface.criterion.value(better.moments) < surface.criterion.value(point.moments)
-    return exploration, better if is_better else None
+
+def expect_first_look(surface: Surface) -> None:
+    """Let workers take the first differences in the same round as the start itself."""
+    space = surface.space
+    if not is_presumed_smooth(space.model) and space.model.reparameterization is None:
+        expect_broad_differences(surface.for_steering(), space.start, typical_sizes(space, space.start))
+
+
+def from_jacobian(surface: Surface, point: Point, sizes: Array, longest: Array) -> Exploration:
+    """Return secants that stand for the point's Jacobian. They are centred on the point, and have no jitter."""
+    sizes = _sizes_by_effect(surface, point, sizes, point.jacobian, longest)
+    moves = np.diag(_INHERITED_STEP * sizes)
+    secants = Secants.from_point(point.x - moves / 2, moves, moves @ point.jacobian.T, np.inf, _INHERITED_ERROR)
+    return Exploration(secants, point.x, sizes)
 
 
 def second_look(surface: Surface, point: Point, sizes: Array) -> Exploration:
@@ -98,7 +95,6 @@ def second_look(surface: Surface, point: Point, sizes: Array) -> Exploration:
     steps = np.abs(moves.diagonal())
     is_measured = (steps > 0) & jacobian.any(axis=0)
     sizes = np.where(is_measured, np.minimum(sizes, steps / (2 * np.minimum(bend, _MOST_BEND))), sizes)
-    secants = secants.joined(surface.secants(point, moves, changes))
     return Exploration(secants, point.x, sizes, measured=replace(point, jacobian=jacobian), tested=point)
 
 

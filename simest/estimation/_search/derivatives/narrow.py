@@ -33,6 +33,8 @@ _WEAK = 1e-3
 _NULL = 1e-7
 # Smooth moments follow their derivative over a standard error to within this share.
 _SMOOTH_ERROR = 0.04
+# That derivative is measured over at most this share of the move.
+_LARGEST_SHARE = 0.01
 # Over a move that is this much shorter, an error that comes from curvature falls to about a 25th. One that comes from
 # jumps rises, or vanishes if the move happens to meet none.
 _SHORTER = 0.2
@@ -102,6 +104,11 @@ def broad_differences(surface: Surface, point: Point, sizes: Array) -> tuple[Arr
     return _along_axes(surface, point, _FIRST_BROAD_STEP * sizes, window)
 
 
+def expect_broad_differences(surface: Surface, x: Array, sizes: Array) -> None:
+    """Announce the first round of `broad_differences`, which does not depend on the moments at `x`."""
+    surface.expect(x + surface.with_room(x, np.diag(_FIRST_BROAD_STEP * sizes)))
+
+
 def _yardstick(surface: Surface, point: Point) -> Array:
     """Return each moment's standard error, or far from the data a part of its own size."""
     return surface.criterion.whitening.sd + 0.01 * np.abs(point.moments)
@@ -115,12 +122,6 @@ def narrow_differences(surface: Surface, point: Point, sizes: Array, guess: Arra
         steps = np.minimum(_LARGEST_NARROW_STEP * sizes, _NARROW / np.abs(guess.T / yardstick).max(axis=1))
     window = _Window(lambda changes: np.abs(changes / yardstick).max(axis=1), _TOO_NARROW, _NARROW, _NOT_NARROW, 100)
     return _along_axes(surface, point, steps, window)
-
-
-def narrow_moves(surface: Surface, point: Point, directions: Array, guess: Array) -> Array:
-    """Scale directions that are a typical size long down to tiny moves."""
-    effects = np.abs(directions @ guess.T / _yardstick(surface, point)).max(axis=1)
-    return directions * np.minimum(_LARGEST_NARROW_STEP, _NARROW / effects)[:, None]
 
 
 def narrow_jacobian(surface: Surface, point: Point, sizes: Array, guess: Array | None) -> tuple[Array, Secants]:
@@ -174,18 +175,19 @@ def is_smooth(surface: Surface, point: Point, sizes: Array, guess: Array) -> boo
     room = np.where(move > 0, space.upper - x, x - space.lower)
     move = np.where(room < 2 * np.abs(move), -move, move)
     (move,) = surface.with_room(x, move[None])
-    (tiny,) = narrow_moves(surface, point, move[None] / _LARGEST_NARROW_STEP, guess)
-    share = min(np.max(np.abs(tiny)) / np.max(np.abs(move)), 0.01)
+    share = min(_NARROW / np.abs(guess @ move / _yardstick(surface, point)).max(), _LARGEST_SHARE)
     allowed = _SMOOTH_ERROR * np.max(np.abs(move) * effects)
-
-    slope, whole = surface.changes(point, np.array([share * move, move]))
+    has_room_behind = space.reach(x, -move, ROOM) == 1
+    moves = [share * move, move]
+    if has_room_behind and surface.is_partial:
+        # On a few data sets this costs little, and it may save workers a round.
+        moves.append(-move)
+    slope, whole, *_ = surface.changes(point, np.array(moves))
     slope /= share
     if not slope.any():
         return False
     if surface.length(whole - slope) <= allowed:
         return True
-
-    has_room_behind = space.reach(x, -move, ROOM) == 1
 
     def error_beyond_curvature(part: float) -> float:
         if has_room_behind:

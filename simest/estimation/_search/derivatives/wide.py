@@ -215,4 +215,5 @@ def _sets_needed(surface: Surface, point: Point, sets: Array) -> int:
     residual = surface.criterion.metric @ (surface.criterion.observed - point.moments)
     along_residual = (effects @ residual).var(axis=1, ddof=1).mean()
     needed = max(along_jacobian / _NOISE**2, in_all / (2 * _BIAS), along_residual / _SHIFT**2)
-    return math.ceil(min(needed, _MOST_SETS))
+    # No number of data sets gives a direction without any effect a small relative noise.
+    return math.ceil(min(needed, _MOST_SETS)) if math.isfinite(needed) else n_sets

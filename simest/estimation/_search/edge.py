@@ -1,0 +1,91 @@
+"""Following the edge of the region in which the model has a solution. Only failed evaluations show where it is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from simest._utils.linalg import norm, svd
+from simest._utils.typing import Array
+from simest.estimation._problem.evaluator import OutOfEvaluations
+from simest.estimation._search.minimum import Minimum, Stop
+from simest.estimation._search.surface import ROOM, Surface
+
+# The edge is probed at this share of the way that lies ahead, and at most at this share of the typical sizes.
+_PROBE = 0.3
+_LONGEST_PROBE = 0.2
+# So many bisections find its angle in each direction, to about 1.5 degrees.
+_BISECTIONS = 6
+# The search along it keeps this share of a probe's length away from it.
+_DEPTH = 0.1
+# An edge may be curved, and is measured at most so many times.
+_MOST_ROUNDS = 8
+# Another round is worth its cost if the last one gained this many squared standard errors.
+_WORTHWHILE = 0.3
+
+Descend = Callable[[Surface, Minimum], Minimum]
+
+
+def along_edge(surface: Surface, found: Minimum, descend: Descend) -> Minimum:
+    """Go on from a search that the edge stopped: measure its slope, search along it, and then search freely again."""
+    criterion = surface.criterion
+    normal = None
+    for _ in range(_MOST_ROUNDS):
+        if found.stop is not Stop.AT_EDGE or len(found.point.x) == 1:
+            break
+        try:
+            normal, inwards = _measure_edge(surface, found, normal)
+            inside = surface.at(found.point.x + inwards * surface.space.reach(found.point.x, inwards, ROOM))
+        except OutOfEvaluations:
+            return replace(found, stop=Stop.OUT_OF_EVALUATIONS)
+        if not np.isfinite(inside.moments).all():
+            inside = found.point
+        # The start must lie strictly within the limit.
+        limited = surface.space.limited(normal, float(normal @ (inside.x - _DEPTH * inwards)))
+        slid = descend(replace(surface, space=limited), replace(found, point=inside))
+        end = descend(surface, slid)
+        value = criterion.value(found.point.moments)
+        gain = (value - criterion.value(end.point.moments)) / value * criterion.misfit(found.point.moments) ** 2
+        if gain > 0 or (end.converged and gain > -_WORTHWHILE):
+            found = end
+        elif end.stop is Stop.OUT_OF_EVALUATIONS:
+            found = replace(found, stop=end.stop)
+        if gain < _WORTHWHILE:
+            break
+    return found
+
+
+def _measure_edge(surface: Surface, found: Minimum, earlier_normal: Array | None) -> tuple[Array, Array]:
+    """Return the edge's outward normal at the end of a search, and a short move away from it."""
+    assert found.exploration is not None and found.exploration.failure is not None
+    x = found.point.x
+    outwards = found.exploration.failure - x
+    basis = _probes(surface, found)
+    # A search that slides along the edge meets it at a flat angle, so an earlier normal is the better guide.
+    ahead = np.linalg.solve(basis, outwards) if earlier_normal is None else earlier_normal @ basis
+    ahead /= norm(ahead)
+    sideways = svd(ahead[None])[2][1:]
+
+    # Turn from each sideways direction towards `ahead`, until the model has no solution.
+    angles = np.zeros(len(sideways))
+    for halvings in range(_BISECTIONS):
+        moves = (np.cos(angles)[:, None] * sideways + np.sin(angles)[:, None] * ahead) @ basis.T
+        moves *= np.array([surface.space.reach(x, move, ROOM) for move in moves])[:, None]
+        has_solution = np.isfinite(surface.for_steering().moments(x + moves)).all(axis=1)
+        angles += np.where(has_solution, 1, -1) * math.pi / 4 / 2**halvings
+    normal = ahead - np.tan(angles) @ sideways
+    normal /= norm(normal)
+    return np.linalg.solve(basis.T, normal), -_DEPTH * basis @ normal
+
+
+def _probes(surface: Surface, found: Minimum) -> Array:
+    """Return a move in each column. They span all directions, and change the moments about equally."""
+    assert found.exploration is not None
+    sizes = found.exploration.sizes
+    criterion = surface.criterion
+    left, effects, right = svd(criterion.metric @ found.point.jacobian * sizes)
+    ahead = norm(criterion.metric @ (criterion.observed - found.point.moments) @ left)
+    return (right * sizes).T * np.minimum(_PROBE * ahead / effects, _LONGEST_PROBE)

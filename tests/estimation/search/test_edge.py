@@ -1,0 +1,100 @@
+"""A search that meets parameters without a solution gets past them, or says that it ends at their edge."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import simest
+from simest.estimation._search import edge, searches
+from simest.exceptions import ConvergenceWarning
+
+SE = 0.01
+
+
+def within(has_solution, function, observed, start):
+    """Return an estimator whose `solve` fails outside a region, and the parameters that it was called with."""
+    tried = []
+
+    def solve(params):
+        x = np.array(list(params.values()))
+        tried.append(x)
+        if not has_solution(x):
+            raise simest.NoSolution("not stationary")
+        return x
+
+    start = {f"x{j}": value for j, value in enumerate(start)}
+    cov = SE**2 * np.eye(len(observed))
+    return simest.SMM.from_moments(observed, function, start, cov=cov, solve=solve, seed=1), tried
+
+
+def sum_below_one(observed, start):
+    return within(lambda x: x.sum() < 1, lambda x: [x[0], x[1], x[0] - x[1]], observed, start)
+
+
+def test_the_search_follows_an_edge_to_a_minimum_that_lies_inside(monkeypatch):
+    """The valley is an arc, and its upper part has no solution."""
+    monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
+    estimator, _ = within(lambda x: x[1] < 0.8, lambda x: [x[1] + x[0] ** 2, 0.8 * x[0]], [1.0, 0.8], [-1.0, 0.0])
+    fit = estimator.fit()
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, [1, 0], atol=0.02 * SE)
+    monkeypatch.setattr(edge, "_MOST_ROUNDS", 0)
+    with pytest.warns(ConvergenceWarning, match="no solution"):
+        assert estimator.fit().criterion > 1000
+
+
+@pytest.mark.parametrize("start", [(0.1, 0.1), (0.8, 0.1), (0.1, 0.8), (0.6, 0.38)])
+def test_a_minimum_on_the_edge_is_found_and_named(start):
+    estimator, _ = sum_below_one([0.4, 0.8, -0.4], start)
+    with pytest.warns(ConvergenceWarning, match="no solution.*constraints=") as caught:
+        fit = estimator.fit()
+    assert len(caught) == 1
+    assert not fit.converged
+    assert fit.params.sum() < 1
+    np.testing.assert_allclose(fit.params, [0.3, 0.7], atol=0.5 * SE)
+
+
+def test_a_curved_edge_in_several_parameters():
+    """The nearest point of a ball lies on the way to its centre."""
+    observed = np.array([0.6, -0.3, 0.8, 0.4])
+    estimator, _ = within(lambda x: x @ x < 1, lambda x: [*x, 0.0], [*observed, 0.0], [-0.5, 0.5, 0.2, -0.4])
+    with pytest.warns((ConvergenceWarning, simest.exceptions.MomentWarning)):
+        fit = estimator.fit()
+    np.testing.assert_allclose(fit.params, observed / np.linalg.norm(observed), atol=SE)
+
+
+@pytest.mark.parametrize("start", [0.5, 0.7, 0.9])
+def test_the_unsimulated_last_step_does_not_cross_the_edge(start):
+    """The moment has steps, and its root lies just beyond the edge."""
+    estimator, _ = within(lambda x: x[0] < 1, lambda x: x.round(3), [1 + 0.1 * SE], [start])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        assert 1 - SE < estimator.fit().params["x0"] < 1
+
+
+@pytest.mark.parametrize("limit", [15, 25, 40, 60])
+def test_the_limit_on_evaluations_holds_along_an_edge(limit):
+    estimator, tried = sum_below_one([0.4, 0.8, -0.4], (0.8, 0.1))
+    with pytest.warns(ConvergenceWarning, match="max_evaluations"):
+        fit = estimator.fit(max_evaluations=limit)
+    assert fit.n_evaluations == len(np.unique(tried, axis=0)) <= limit
+    assert fit.params.sum() < 1
+
+
+def test_a_profile_moves_the_other_parameters_to_where_there_is_a_solution():
+    estimator, _ = within(lambda x: x.sum() < 1, lambda x: [x.sum(), *x / 10], [0.97, 0.02, 0.077], [0.1, 0.5])
+    fit = estimator.fit()
+    profile = fit.profile("x0")
+    t_ratios = (profile.index - fit.params["x0"]) / fit.bse["x0"]
+    np.testing.assert_allclose(profile["criterion"], t_ratios**2, atol=1e-3)
+
+
+def test_the_model_never_gets_parameters_that_are_not_finite():
+    powers = np.array([[1, 0], [1, 1], [1, 2], [1, -1], [1, -2]])
+    for start in [(a, b) for a in (-20, 30, 60) for b in (-20, 15)]:
+        estimator, tried = within(lambda x: True, lambda x: np.exp(powers @ x), np.exp(powers @ [0.5, 0.3]), start)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", simest.SimestWarning)
+            estimator.fit()
+        assert np.isfinite(tried).all()
