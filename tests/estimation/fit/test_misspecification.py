@@ -1,12 +1,11 @@
 """The covariance of a model that misses its moments, against closed forms and the jackknife."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import simest
+from simest.estimation._search.curvature import Stencil
 from simest.exceptions import ReplicationWarning
 
 NOBS = 4000
@@ -174,17 +173,16 @@ def test_only_the_parameters_that_the_curvature_concerns_lose_degrees_of_freedom
     assert critical_values["b"] == pytest.approx(stats.norm.ppf(0.975))
 
 
-def test_noise_does_not_carry_the_estimate_far_along_a_flat_criterion():
-    """With a miss of half a unit, the curvature of a² cancels the slope of a, and the criterion is quartic."""
+def test_curvature_that_noise_makes_look_flat_does_not_carry_the_estimate_off(monkeypatch):
+    estimator = parabola(0.3)
+    plain = estimator.fit(weights="identity", refine=20)
+    gauss_newton = 1 + 4 * plain.params_unadjusted["a"] ** 2
 
-    def moments(params, rng):
-        offsets = rng.random(2)
-        return (np.round(2 * 10 * np.array([params["a"], params["a"] ** 2]) + offsets) - offsets) / 2
+    def nearly_cancelling(stencil, weighted_misfit, *rest):
+        return np.array([0, 0.999 * gauss_newton / weighted_misfit[1]]).reshape(2, 1, 1)
 
-    for seed in range(30):
-        estimator = simest.SMM.from_moments([0.0, 4.9], moments, {"a": 0.5}, cov=np.eye(2), seed=seed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", simest.SimestWarning)
-            a = estimator.fit().params["a"]
-        # Jitter moves the criterion by about 2 * 4.9 / √48 = 1.4.
-        assert 100 * a**2 + (10 * a**2 - 4.9) ** 2 < 4.9**2 + 3.5 * 1.4
+    monkeypatch.setattr(Stencil, "second_derivatives", nearly_cancelling)
+    misled = estimator.fit(weights="identity", refine=20)
+    assert misled.bse["a"] > 50 * plain.bse["a"]
+    # This curvature has an effect of half a standard error after a step of 0.07.
+    assert abs(misled.params["a"] - plain.params["a"]) < 0.1
