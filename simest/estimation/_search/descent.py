@@ -91,13 +91,9 @@ class Descent:
             return False
         if proposal.length >= self._tolerance:
             return True
-        if not local.is_smooth() or local.misfit < self._tolerance:
-            return False
-        if proposal.limited:
-            # Short steps may add up, and the trust region may grow again.
-            return True
-        is_weak = local.size_of(proposal.step) > _BLIND_STEP
-        return is_weak and self._accuracy is Accuracy.FULL and local.is_measured()
+        # Along a weak direction, a step can gain little and yet move the parameters far.
+        is_weak = local.size_of(proposal.step) > _BLIND_STEP and local.misfit > self._tolerance
+        return is_weak and self._accuracy is Accuracy.FULL and local.is_smooth() and local.is_measured()
 
     def _try(self, proposal: Proposal) -> Stop | None:
         """Simulate the step, take it if it gains, and adjust the trust region."""

@@ -32,12 +32,11 @@ Descend = Callable[[Surface, Minimum], Minimum]
 def along_edge(surface: Surface, found: Minimum, descend: Descend) -> Minimum:
     """Go on from a search that the edge stopped: measure its slope, search along it, and then search freely again."""
     criterion = surface.criterion
-    normal = None
     for _ in range(_MOST_ROUNDS):
         if found.stop is not Stop.AT_EDGE or len(found.point.x) == 1:
             break
         try:
-            normal, inwards = _measure_edge(surface, found, normal)
+            normal, inwards = _measure_edge(surface, found)
             inside = surface.at(found.point.x + inwards * surface.space.reach(found.point.x, inwards, ROOM))
         except OutOfEvaluations:
             return replace(found, stop=Stop.OUT_OF_EVALUATIONS)
@@ -58,14 +57,13 @@ def along_edge(surface: Surface, found: Minimum, descend: Descend) -> Minimum:
     return found
 
 
-def _measure_edge(surface: Surface, found: Minimum, earlier_normal: Array | None) -> tuple[Array, Array]:
+def _measure_edge(surface: Surface, found: Minimum) -> tuple[Array, Array]:
     """Return the edge's outward normal at the end of a search, and a short move away from it."""
     assert found.exploration is not None and found.exploration.failure is not None
     x = found.point.x
     outwards = found.exploration.failure - x
     basis = _probes(surface, found)
-    # A search that slides along the edge meets it at a flat angle, so an earlier normal is the better guide.
-    ahead = np.linalg.solve(basis, outwards) if earlier_normal is None else earlier_normal @ basis
+    ahead = np.linalg.solve(basis, outwards)
     ahead /= norm(ahead)
     sideways = svd(ahead[None])[2][1:]
 

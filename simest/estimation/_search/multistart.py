@@ -191,11 +191,7 @@ def rescued(objective: Objective, found: Minimum) -> Minimum:
         # Such weights can all but ignore the moment that tells the minima apart.
         efficient = Objective(objective.evaluator, replace(criterion, root=criterion.metric, is_efficient=True))
         ends.append(descend(objective, descend(efficient, found, Accuracy.ROUGH), Accuracy.ROUGH))
-    is_flat = _is_flat(criterion, found)
-    if is_flat and objective.evaluator.affords(len(found.point.x) + _reserve(objective.evaluator)):
-        # A first look widens its differences until they reach beyond a plateau.
-        ends.append(descend(objective, replace(found, point=found.point.bare(), exploration=None), Accuracy.ROUGH))
-    if not found.converged or is_flat or _is_cornered(criterion, found):
+    if not found.converged or _is_flat(criterion, found) or _is_cornered(criterion, found):
         ends += _explore(objective, scattered_starts(objective, found, _RESCUE_STARTS + 1)[1:], value)
     elif not ends:
         return found

@@ -43,15 +43,11 @@ class LocalSearch:
     takes_rough_ends: ClassVar[bool] = True
 
     def minimize(self, objective: Objective, start: Minimum) -> Minimum:
-        if not self.persist or self.accuracy is Accuracy.REPLICATION:
-            return descend(objective, start, self.accuracy)
-        # Such a model is a built-in one or its like, with start values from the data.
-        is_trusted = is_presumed_smooth(start.space.model)
-        if self.accuracy is Accuracy.FULL and start.exploration is None and not is_trusted:
-            # A failed search should be noticed before the Jacobian is measured.
-            start = rescued(objective, descend(objective, start, Accuracy.ROUGH))
         found = descend(objective, start, self.accuracy)
-        if found.converged and is_trusted:
+        if not self.persist or self.accuracy is Accuracy.REPLICATION:
+            return found
+        # Such a model is a built-in one or its like, with start values from the data.
+        if found.converged and is_presumed_smooth(start.space.model):
             return found
         found = rescued(objective, found)
         return descend(objective, found, self.accuracy) if found.stop is Stop.NOT_STARTED else found

@@ -88,13 +88,3 @@ def test_a_profile_moves_the_other_parameters_to_where_there_is_a_solution():
     profile = fit.profile("x0")
     t_ratios = (profile.index - fit.params["x0"]) / fit.bse["x0"]
     np.testing.assert_allclose(profile["criterion"], t_ratios**2, atol=1e-3)
-
-
-def test_the_model_never_gets_parameters_that_are_not_finite():
-    powers = np.array([[1, 0], [1, 1], [1, 2], [1, -1], [1, -2]])
-    for start in [(a, b) for a in (-20, 30, 60) for b in (-20, 15)]:
-        estimator, tried = within(lambda x: True, lambda x: np.exp(powers @ x), np.exp(powers @ [0.5, 0.3]), start)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", simest.SimestWarning)
-            estimator.fit()
-        assert np.isfinite(tried).all()

@@ -20,18 +20,14 @@ from simest.estimation._search.surface import Surface
 from simest.estimation._search.surrogate import Secants
 from simest.models.base import Model
 
-# A parameter's typical size is its value, unless that is fewer standard errors than this,
+# A parameter's typical size is its value, unless that is fewer standard errors than this.
 _FEWEST_STANDARD_ERRORS = 5.0
-# or would move the moments this many times further than they are from the data.
-_MOST_MISFITS = 100.0
 # For being few standard errors, a size grows by at most this factor.
 MOST_GROWTH = 30.0
 # A Jacobian that comes from another fit has about this relative error.
 _INHERITED_ERROR = 0.05
 # It stands for differences over this share of the typical sizes.
 _INHERITED_STEP = 0.1
-# A first difference spans at most so many typical sizes.
-_LONGEST_STEP = 100
 # Curvature is probed over at most this share of a typical size. Beyond this ratio to the slope, it has met a wall.
 _PROBE = 0.1
 _MOST_BEND = 5.0
@@ -62,9 +58,7 @@ def first_look(surface: Surface, start: Minimum) -> Exploration:
     else:
         steps, changes = broad_differences(steering, point, sizes)
         longest = 3 * np.abs(steps)
-    sizes = _sizes_by_effect(surface, point, sizes, changes.T / steps, longest)
-    # A step that ran from a plateau into a wall shows an absurd slope.
-    sizes = np.maximum(sizes, np.abs(steps) / _LONGEST_STEP)
+    sizes = _sizes_by_effect(surface, sizes, changes.T / steps, longest)
     return Exploration(steering.secants(point, np.diag(steps), changes), point.x, sizes)
 
 
@@ -77,7 +71,7 @@ def expect_first_look(surface: Surface) -> None:
 
 def from_jacobian(surface: Surface, point: Point, sizes: Array, longest: Array) -> Exploration:
     """Return secants that stand for the point's Jacobian. They are centred on the point, and have no jitter."""
-    sizes = _sizes_by_effect(surface, point, sizes, point.jacobian, longest)
+    sizes = _sizes_by_effect(surface, sizes, point.jacobian, longest)
     moves = np.diag(_INHERITED_STEP * sizes)
     secants = Secants.from_point(point.x - moves / 2, moves, moves @ point.jacobian.T, np.inf, _INHERITED_ERROR)
     return Exploration(secants, point.x, sizes)
@@ -98,12 +92,10 @@ def second_look(surface: Surface, point: Point, sizes: Array) -> Exploration:
     return Exploration(secants, point.x, sizes, measured=replace(point, jacobian=jacobian), tested=point)
 
 
-def _sizes_by_effect(surface: Surface, point: Point, sizes: Array, jacobian: Array, longest: Array) -> Array:
-    """Mend the sizes of parameters whose values say little, such as those that start near zero."""
+def _sizes_by_effect(surface: Surface, sizes: Array, jacobian: Array, longest: Array) -> Array:
+    """Raise the sizes of parameters whose values say little, such as those that start near zero."""
     standard_errors = 1 / surface.lengths(jacobian.T)
-    least = np.minimum(_FEWEST_STANDARD_ERRORS * standard_errors, longest)
-    most = _MOST_MISFITS * (surface.criterion.misfit(point.moments) + _FEWEST_STANDARD_ERRORS) * standard_errors
-    return np.clip(sizes, least, most)
+    return np.maximum(sizes, np.minimum(_FEWEST_STANDARD_ERRORS * standard_errors, longest))
 
 
 def sizes_at(exploration: Exploration, x: Array, space: ParameterSpace) -> Array:

@@ -64,14 +64,12 @@ def _along_axes(surface: Surface, point: Point, steps: Array, window: _Window) -
         changes = surface.changes(point, moves)
         again = []
         for j, move, change, effect in zip(pending, moves, changes, window.effects(changes).tolist(), strict=True):
-            # A longer step that shows little more has saturated the model, and would only blur the slope.
-            earlier = window.effects(found_changes[j : j + 1])[0] if was_too_short[j] else 0.0
-            if attempt > 1 and 0 < effect < min(1.5 * earlier, window.least):
-                continue
+            # A step that grew past the window from a faint effect would only shrink back again.
+            has_overshot = effect > window.most and was_too_short[j] and found_changes[j].any()
             if effect > 0:
                 found_steps[j] = move[j]
                 found_changes[j] = change
-            if window.least <= effect <= window.most or (effect > window.most and was_too_short[j] and earlier > 0):
+            if window.least <= effect <= window.most or has_overshot:
                 continue
             was_too_short[j] = effect < window.least
             steps[j] = _next_step(move[j] or steps[j], effect, attempt, window)

@@ -32,10 +32,9 @@ LONGEST_MOVE = 0.5
 # A stencil is adjusted until its effects are within this factor of the width, for at most so many rounds.
 _SLACK = 2.5
 _MOST_ROUNDS = 4
-# One round changes a move by at most these factors. Stretching ends if it adds less than the last to the effect.
+# One round changes a move by at most these factors.
 _MOST_STRETCH = 8.0
 _MOST_SHRINK = 0.15
-_LEAST_GROWTH = 1.3
 # A direction is not identified if it still has this share of the width, and so small a singular value.
 _NO_EFFECT = 0.1
 _NULL = 0.05
@@ -135,8 +134,6 @@ def _balanced_stencil(surface: Surface, point: Point, directions: Array, target:
     """Stretch and shrink the directions until every combination of them has about the effect `target`."""
     metric = surface.criterion.metric
     accepted = None
-    weakest = 0.0
-    has_met_curvature = False
     for _ in range(_MOST_ROUNDS):
         stencil = _simulate_sides(surface, point, directions)
         forward, backward = np.split(stencil.changes, 2)
@@ -147,17 +144,12 @@ def _balanced_stencil(surface: Surface, point: Point, directions: Array, target:
             # The bend goes with the square of the move.
             shrink = np.where(is_bent, np.sqrt(target / bends).clip(_MOST_SHRINK), 1.0)
             directions = np.where(is_lost[:, None], _MOST_SHRINK * directions, shrink[:, None] * stencil.half_spans)
-            has_met_curvature = accepted is not None
             continue
         _, effects, right = svd(metric @ _central(stencil.changes).T)
         if effects[0] < _SLACK * target:
             accepted = stencil
-            if effects[-1] > target / _SLACK or has_met_curvature:
+            if effects[-1] > target / _SLACK:
                 break
-            # Bounds may leave no room to stretch, and any clear effect must then do.
-            if _NO_EFFECT * target < effects[-1] < _LEAST_GROWTH * weakest:
-                break
-            weakest = effects[-1]
         stretch = np.clip(target / effects, 1 / _MOST_STRETCH**2, _MOST_STRETCH)
         directions = stretch[:, None] * (right @ stencil.half_spans)
     return accepted or stencil

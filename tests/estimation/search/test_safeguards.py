@@ -1,0 +1,113 @@
+"""Problems that need one of the search's safeguards each."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import simest
+from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._search import surrogate
+from simest.estimation._search.derivatives import wide
+from simest.estimation._search.minimum import Objective
+from simest.estimation._search.searches import evaluate
+
+
+def fit(residuals, start, steps_seed=None):
+    """Fit residuals that are in standard errors. With a seed, they are rounded to a random grid of half of one."""
+
+    def moments(params, rng):
+        values = residuals(np.array(list(params.values())))
+        if steps_seed is None:
+            return values
+        offsets = rng.random(len(values))
+        return (np.round(2 * values + offsets) - offsets) / 2
+
+    size = len(residuals(np.array(start, dtype=float)))
+    start = {f"x{j}": value for j, value in enumerate(start)}
+    estimator = simest.SMM.from_moments(np.zeros(size), moments, start, cov=np.eye(size), seed=steps_seed or 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", simest.SimestWarning)
+        return estimator.fit(misspecified=False)
+
+
+def squares(residuals, x):
+    return np.sum(residuals(np.asarray(x)) ** 2)
+
+
+def least(residuals, start):
+    return 2 * optimize.least_squares(residuals, start, x_scale="jac").cost
+
+
+def test_the_last_step_does_not_leave_a_curved_valley():
+    """Meyer's function (Moré and Wild 2009), with exact data."""
+
+    def curve(x):
+        return x[0] * np.exp(x[1] / (np.arange(50, 130, 5) + x[2])) / 1300
+
+    def residuals(x):
+        return curve(x) - curve([0.0056, 6181, 345])
+
+    for scale in (0.02, 0.015, 0.01, 0.03):
+        assert squares(residuals, fit(residuals, [scale, 4000, 250]).params) < 0.01
+
+
+def test_a_weak_direction_is_followed_although_it_gains_little():
+    def residuals(x):
+        return np.array([10 * (x[0] + x[1] - 3), 0.01 * (np.log(x[0]) - np.log(x[1]) - np.log(2)), 0.5])
+
+    for start in ([1.0, 2.0], [2.7, 0.3]):
+        np.testing.assert_allclose(fit(residuals, start).params, [2, 1], atol=0.02)
+
+
+def test_evaluations_on_a_steep_wall_do_not_mislead_the_surrogate(monkeypatch):
+    def evaluations():
+        slopes = np.random.default_rng(0).normal(size=(20, 5, 3))
+        fits = [fit(lambda x, slope=slope: 50 * np.expm1(2 * slope @ (x - 1)), [3.0, -1.0, 2.0]) for slope in slopes]
+        return np.mean([results.n_evaluations for results in fits])
+
+    wary = evaluations()
+    monkeypatch.setattr(surrogate, "_STEEP", np.inf)
+    assert wary < 0.75 * evaluations()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_minimum_on_a_kink_that_passes_for_smooth_has_converged(seed):
+    slopes = np.random.default_rng(seed).normal(size=(6, 3))
+
+    def residuals(x):
+        return np.append(10 * slopes @ (x - 1), 20 + 3 * abs(x @ [1, 1, -2]))
+
+    results = fit(residuals, [0.5, 1.6, 1.3])
+    assert results.converged
+    # The least sum of squares is 400. At a kink the search accepts 3% more.
+    assert squares(residuals, results.params) < 1.03 * 400
+
+
+def test_steps_and_a_large_misfit_leave_the_estimate_near_the_minimum():
+    """BDQRTIC (Moré and Wild 2009), whose Jacobian is singular at the minimum."""
+
+    def residuals(x):
+        sums = np.convolve(x[:-1] ** 2, [4, 3, 2, 1], mode="valid") + 5 * x[-1] ** 2
+        return 0.8 * np.concatenate([3 - 4 * x[:-4], sums])
+
+    best = least(residuals, np.ones(11))
+    excess = [squares(residuals, fit(residuals, np.ones(11), seed).params) - best for seed in range(1, 9)]
+    assert np.mean(excess) < 0.5
+
+
+def test_the_model_never_gets_parameters_that_are_not_finite():
+    def residuals(x):
+        assert np.isfinite(x).all()
+        return x
+
+    refitter = fit(residuals, [1.0])._refitter
+    objective = Objective(Evaluator(refitter.problem), refitter.fit.criterion)
+    assert np.isnan(evaluate(objective, refitter.fit.final.space, np.array([np.nan])).moments).all()
+
+
+def test_a_direction_without_any_effect_asks_for_no_more_data_sets(monkeypatch):
+    monkeypatch.setattr(wide, "_count_null_directions", lambda *arguments: 0)
+    results = fit(lambda x: np.array([10 * x[0], 5 * x[0], 0 * x[1]]), [1.0, 1.0], steps_seed=1)
+    assert results.params["x0"] == pytest.approx(0, abs=0.05)
