@@ -276,8 +276,8 @@ class SimulatedEstimator:
             ``optimizer(fun, x0, bounds=...)`` that returns the minimiser or an object with it in ``.x``. By default
             the library's own search runs, which needs no derivatives and allows for steps.
         max_evaluations : int, optional
-            The most parameter vectors at which to solve or simulate the model; those in `log` are free. A search that
-            needs more returns its best point so far, with a warning and ``converged=False``.
+            The most parameter vectors at which to solve or simulate the model; those in `log` are free, apart from
+            its checks. A search that needs more returns its best point so far, with a warning and ``converged=False``.
         n_jobs : int
             Worker processes, which share the solutions, data sets and starts. The result does not depend on them.
         client : distributed.Client, optional

@@ -155,9 +155,9 @@ def _is_persistent(endog: Array, simulated: list[SimulatedSet]) -> bool:
 def _independent_periods(endog: Array) -> float:
     """Return how many independent observations would give the most persistent series' mean as exactly."""
     series = endog.reshape(len(endog), -1)
-    series = np.nan_to_num(series - np.nanmean(series, axis=0))
-    variation = np.maximum(np.sum(series * series, axis=0), np.finfo(float).tiny)
-    autocorrelation = max(np.max(np.sum(series[1:] * series[:-1], axis=0) / variation), 0.0)
+    if np.isnan(series).any():
+        series = np.where(np.isnan(series), np.nanmean(series, axis=0), series)
+    autocorrelation = max([0.0, *(one[1:] @ one[:-1] / (one @ one) for one in centred(series) if one.any())])
     return len(endog) * (1 - autocorrelation) / (1 + autocorrelation)
 
 
