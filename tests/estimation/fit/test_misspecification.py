@@ -184,5 +184,5 @@ def test_curvature_that_noise_makes_look_flat_does_not_carry_the_estimate_off(mo
     monkeypatch.setattr(Stencil, "second_derivatives", nearly_cancelling)
     misled = estimator.fit(weights="identity", refine=20)
     assert misled.bse["a"] > 50 * plain.bse["a"]
-    # This curvature has an effect of half a standard error after a step of 0.07.
-    assert abs(misled.params["a"] - plain.params["a"]) < 0.1
+    # One Newton step would go to −1.9. The quartic term stops a gradient of 0.002 at about 0.1.
+    assert abs(misled.params["a"] - plain.params["a"]) < 0.2

@@ -8,12 +8,12 @@ noise in W and in G all move it:
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import optimize
 
-from simest._utils.linalg import norm, positive_part, quadratic_forms, whiten
+from simest._utils.linalg import positive_part, quadratic_forms, whiten
 from simest._utils.typing import Array
 from simest.estimation._covariance.model_covariance import model_covariance
 from simest.estimation._covariance.weights_noise import weights_noise
@@ -25,6 +25,7 @@ from simest.estimation._fit.misfit.jacobian_noise import batches_for_curvature, 
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate
+from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._report.reference import CovarianceNoise
 from simest.estimation._search.curvature import Stencil
@@ -36,8 +37,8 @@ _NEGLIGIBLE_CURVATURE = 0.02
 _EFFORT = 0.2
 # The Newton step goes at most this share of the way to a bound.
 _SHARE = 0.9
-# It is shortened until its second-order effect on the moments is at most so many standard errors.
-_MOST_BEND = 0.5
+# It ends where the gradient is below this, which leaves far less than a thousandth of a standard error.
+_TOLERANCE = 1e-8
 # Fewer degrees of freedom than these would rest on a first-order expansion that no longer holds.
 _LEAST_DF = 4
 # The second differences of step functions are noisy, which would pass for a noisy covariance.
@@ -118,15 +119,35 @@ def newton_step(adjusted: Adjusted, found: Estimate, terms: Misspecification) ->
         return sandwich
     origin = adjusted.corrected or found.best.point
     origin = Point(origin.x, origin.moments, origin.jacobian + terms.jacobian_change)
-    condition = FirstOrderCondition(replace(sandwich, point=origin))
-    gradient = origin.jacobian.T @ condition.weighted_misfit
-    step = np.linalg.solve(condition.gauss_newton - terms.curvature, gradient)
+    step = _minimize_expansion(sandwich.criterion, origin, terms)
     step *= sandwich.space.reach(origin.x, step, _SHARE)
-    bend = norm(sandwich.criterion.metric @ (terms.second_derivatives @ step @ step)) / 2
-    if bend > _MOST_BEND:
-        # A nearly flat Hessian magnifies the gradient's noise into a step that no simulation has checked.
-        step *= math.sqrt(_MOST_BEND / bend)
     return replace(sandwich, point=Point(origin.x + step, origin.moments + origin.jacobian @ step, origin.jacobian))
+
+
+def _minimize_expansion(criterion: Criterion, origin: Point, terms: Misspecification) -> Array:
+    """Return the step to the minimum if the moments are quadratic. One Newton step overshoots a flat criterion."""
+    # Steps are in the stencil's moves, and the criterion is in units of their effects.
+    root = criterion.root / np.linalg.norm(criterion.root @ origin.jacobian @ terms.moves)
+    gap = root @ (criterion.observed - origin.moments)
+    slopes = root @ origin.jacobian @ terms.moves
+    bends = np.tensordot(root, terms.moves.T @ terms.second_derivatives @ terms.moves, axes=1)
+
+    def change(step: Array) -> Array:
+        return (slopes + bends @ step / 2) @ step
+
+    def rise(step: Array) -> float:
+        return change(step) @ (change(step) / 2 - gap)
+
+    def gradient(step: Array) -> Array:
+        return (change(step) - gap) @ (slopes + bends @ step)
+
+    def hessian(step: Array) -> Array:
+        jacobian = slopes + bends @ step
+        return jacobian.T @ jacobian + np.tensordot(change(step) - gap, bends, axes=1)
+
+    start = np.zeros(len(origin.x))
+    found = optimize.minimize(rise, start, method="trust-exact", jac=gradient, hess=hessian, tol=_TOLERANCE)
+    return terms.moves @ found.x
 
 
 def robust(
