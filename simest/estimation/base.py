@@ -28,6 +28,7 @@ from simest.estimation._fit.held import least_evaluations
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.pipeline import estimate
 from simest.estimation._fit.recording import build_record
+from simest.estimation._fit.start import starting_space
 from simest.estimation._problem.calibrated import Calibrated, Calibrations
 from simest.estimation._problem.constraints import Constraint, parse_constraints
 from simest.estimation._problem.data_problem import DataProblem
@@ -36,12 +37,11 @@ from simest.estimation._problem.log import Log, read_header
 from simest.estimation._problem.other_size import OtherSizeProblem
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.short_paths import ShortPathProblem
-from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._search.optimizers import check_optimizer
 from simest.estimation.results import Results
 from simest.inference import resampling
-from simest.models.base import Model, check_region, read_data
+from simest.models.base import Model, read_data
 from simest.models.parameters import check_within, named_values
 from simest.models.vectors import Values
 
@@ -366,7 +366,7 @@ class SimulatedEstimator:
             problem = replace(problem, seed=header["seed"])
 
         with numerics(), progress_bar(progress, None, "simulations") as bar:
-            space = _starting_space(problem, options, given)
+            space = starting_space(problem, options, given)
             # The start and a slope for each parameter are the least that gives a result.
             least = len(space.free) + 1 + least_evaluations(outside)
             if max_evaluations is not None:
@@ -404,16 +404,3 @@ def _held_values(fixed: Values | None, calibrated: Calibrated | None, model: Mod
     if both:
         raise ValueError(f"The parameters {listing(both)} are both fixed and calibrated. Give each in one place.")
     return held | calibrated.values
-
-
-def _starting_space(problem: Problem, options: Options, given: dict[str, float]) -> ParameterSpace:
-    """Return the free parameters at their start. The model chooses those that the user did not give."""
-    names = list(problem.model.bounds)
-    known = given | options.fixed
-    if len(known) == len(names):
-        theta = np.array([known[name] for name in names])
-        check_region(problem.model, theta, "start")
-    else:
-        theta = np.array([known.get(name, value) for name, value in zip(names, problem.start(known), strict=True)])
-    movable = np.array([j for j, name in enumerate(names) if name not in options.fixed], dtype=int)
-    return ParameterSpace(problem.model, theta, movable, options.restrictions)

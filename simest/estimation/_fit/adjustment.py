@@ -15,7 +15,7 @@ from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate
 from simest.estimation._problem.evaluator import Evaluator, batch_means, usable
-from simest.estimation._search.minimum import Point
+from simest.estimation._search.minimum import Point, Stop
 from simest.estimation._search.searches import linear_step
 
 # The step goes at most this share of the way to a bound.
@@ -46,6 +46,8 @@ def adjust(
     if not options.is_adjusted:
         return Adjusted(unadjusted)
     best = found.best
+    if best.stop is Stop.AT_EDGE:
+        return Adjusted(unadjusted, refusal="its step would lead to parameters without a solution")
     # Fresh simulations run at the anchor, so their error is measured there and carried over to the minimum.
     moments = best.anchor_moments
     remains = unadjusted.moment_cov.simulation

@@ -229,7 +229,8 @@ def near_unit_root(review: Review) -> SimestWarning | None:
 
 
 def refused_adjustment(review: Review) -> SimestWarning | None:
-    if not review.fit.refusal:
+    # At an edge, the warning about convergence says it all.
+    if not review.fit.refusal or review.fit.minima[0].stop is Stop.AT_EDGE:
         return None
     return SimulationWarning(
         f"The adjustment was refused, because {review.fit.refusal}. The estimates are the unadjusted ones. The "

@@ -103,7 +103,8 @@ class Descent:
             self._radius *= _SHRINK
             self._n_idle_steps += 1
             return None
-        if proposal.length < _TIME_TO_TEST and self._accuracy is not Accuracy.SCOUTING and not local.is_tested():
+        may_have_jitter = not (local.is_tested() or local.is_smooth())
+        if may_have_jitter and proposal.length < _TIME_TO_TEST and self._accuracy is not Accuracy.SCOUTING:
             local.test_smoothness(before=proposal.step)
         trial, gain = local.simulate(proposal.step)
         blur = self._blur(proposal)

@@ -23,6 +23,9 @@ _TINY = 1e-300
 _TOO_SHORT = 0.6
 _LONG_ENOUGH = 1.1
 _TOO_LONG = 1.5
+# The damping changes by this factor, and counts as none below this share of the least squared singular value.
+_MORE_DAMPING = 3
+_LEAST_DAMPING = 0.01
 _MOST_ITERATIONS = 30
 _MOST_CORRECTIONS = 8
 
@@ -56,12 +59,17 @@ class LinearModel:
         """Return a step whose scaled length is at most about `radius`, and its damping."""
         damping = self._damping_for(radius)
         step = self.step(damping, share)
+        # A limit may turn the step into a weak direction, along which it runs far.
+        for _ in range(_MOST_ITERATIONS):
+            if not (self.active and norm(self.scale * step) > _TOO_LONG * radius):
+                break
+            damping = max(_MORE_DAMPING * damping, _LEAST_DAMPING * self._values[-1] ** 2, _TINY)
+            step = self.step(damping, share)
         # A bound may block the direction that called for so much damping.
         for _ in range(_MOST_ITERATIONS):
             if not (damping and self.active and norm(self.scale * step) < _TOO_SHORT * radius):
                 break
-            # With a damping far below every singular value, the trust region holds nothing back.
-            less = damping / 3 if damping > 0.01 * self._values[-1] ** 2 else 0.0
+            less = damping / _MORE_DAMPING if damping > _LEAST_DAMPING * self._values[-1] ** 2 else 0.0
             longer = self.step(less, share)
             if norm(self.scale * longer) > _TOO_LONG * radius:
                 break

@@ -31,6 +31,8 @@ _JACOBIAN_HOLDS = {Accuracy.REPLICATION: 0.3, Accuracy.FULL: 0.03}
 _WIDE_JACOBIAN_HOLDS = 0.45
 _HOLDS_IF_LINEAR = 1.5
 _LINEAR = 0.1
+# An error of the Jacobian moves the estimate in proportion to the misfit, so beyond this one less is allowed.
+_SMALL_MISFIT = 3.0
 # The test of smoothness is repeated when the moments have moved so many standard errors per parameter.
 _TEST_HOLDS = 5.0
 
@@ -142,7 +144,8 @@ class LocalModel:
             return False
         if self.is_near(measured, _WIDE_JACOBIAN_HOLDS * max(self._n_wide_jacobians, 1)):
             return True
-        return self.is_near(measured, _HOLDS_IF_LINEAR) and self._jacobian_drift(measured) < _LINEAR
+        allowed_drift = _LINEAR / max(self.misfit / _SMALL_MISFIT, 1)
+        return self.is_near(measured, _HOLDS_IF_LINEAR) and self._jacobian_drift(measured) < allowed_drift
 
     def _jacobian_drift(self, measured: Point) -> float:
         """Return the relative change of the Jacobian since it was measured, as the surrogate sees it."""

@@ -10,7 +10,7 @@ from simest.estimation._search.coordinates import in_model_coordinates
 from simest.estimation._search.descent import Descent
 from simest.estimation._search.edge import along_edge
 from simest.estimation._search.local_model import LocalModel
-from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Stop
+from simest.estimation._search.minimum import Accuracy, Minimum, Objective
 from simest.estimation._search.surface import Surface
 
 
@@ -28,9 +28,7 @@ def descend(objective: Objective, start: Minimum, accuracy: Accuracy) -> Minimum
             found = plainly(surface, start)
             return found if accuracy is Accuracy.SCOUTING else along_edge(surface, found, plainly)
         except np.linalg.LinAlgError:
-            # Not even the first slopes are finite.
-            no_slopes = np.zeros((len(start.point.moments), len(start.point.x)))
-            return replace(start, point=replace(start.point, jacobian=no_slopes), stop=Stop.OVERFLOW, exploration=None)
+            return start.overflowed()
 
     return in_model_coordinates(method, objective, start)
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
+
+import numpy as np
 
 from simest._utils.typing import Array
 from simest.estimation._problem.criterion import Criterion
@@ -88,8 +90,8 @@ class Minimum:
 
     Unless `smoothness_is_known`, a search tests it. `path` holds the parameters and moments of each accepted step,
     and `n_starts` counts the searches that ended here. It `had_rivals` if other starts have been tried against it,
-    and a start `is_extra` if the library chose it. A poor fit `may_be_plateau` if another start
-    ended where every direction moves the moments.
+    and a start `is_extra` if the library chose it. A poor fit `may_be_plateau` unless other
+    starts confirm it.
     """
 
     space: ParameterSpace
@@ -120,6 +122,11 @@ class Minimum:
     @property
     def anchor_moments(self) -> Array:
         return self.point.bare().moments
+
+    def overflowed(self) -> Minimum:
+        """Return this point as the end of a search that found no finite slopes there."""
+        no_slopes = np.zeros((len(self.point.moments), len(self.point.x)))
+        return replace(self, point=replace(self.point, jacobian=no_slopes), stop=Stop.OVERFLOW, exploration=None)
 
 
 class Search(Protocol):

@@ -192,14 +192,38 @@ def rescued(objective: Objective, found: Minimum) -> Minimum:
         efficient = Objective(objective.evaluator, replace(criterion, root=criterion.metric, is_efficient=True))
         ends.append(descend(objective, descend(efficient, found, Accuracy.ROUGH), Accuracy.ROUGH))
     if not found.converged or _is_flat(criterion, found) or _is_cornered(criterion, found):
-        ends += _explore(objective, scattered_starts(objective, found, _RESCUE_STARTS + 1)[1:], value)
+        starts = _default_start(objective, found) + scattered_starts(objective, found, _RESCUE_STARTS + 1)[1:]
+        ends += _explore(objective, starts, value)
     elif not ends:
         return found
     best = min(ends, key=lambda end: criterion.value(end.point.moments), default=found)
-    if criterion.value(best.point.moments) < _CLEARLY_LOWER * value:
-        found = replace(best, stop=Stop.NOT_STARTED, n_starts=found.n_starts)
-    is_identified_somewhere = not all(_is_flat(criterion, end) for end in ends)
-    return replace(found, had_rivals=True, may_be_plateau=_is_poor(criterion, found) and is_identified_somewhere)
+    if criterion.value(best.point.moments) >= _CLEARLY_LOWER * value:
+        best = found
+    may_be_plateau = _is_poor(criterion, best) and not _is_ridge(criterion, best, [found, *ends])
+    stop = found.stop if best is found else Stop.NOT_STARTED
+    return replace(best, stop=stop, n_starts=found.n_starts, had_rivals=True, may_be_plateau=may_be_plateau)
+
+
+def _default_start(objective: Objective, found: Minimum) -> list[Minimum]:
+    """Return the model's own start values, if the search did not set out from them."""
+    space = found.space
+    held = {name: space.theta[j] for j, name in enumerate(space.names) if j not in space.movable}
+    try:
+        x = objective.evaluator.problem.start(held)[space.free]
+    except ValueError:
+        return []
+    if np.array_equal(x, space.start) or not space.contains(x) or not objective.evaluator.affords(1):
+        return []
+    point = Surface.of(objective, space).at(x)
+    nonsmooth = space.model.is_smooth is False
+    return [Minimum(space, point, nonsmooth=nonsmooth, is_extra=True)] if np.isfinite(point.moments).all() else []
+
+
+def _is_ridge(criterion: Criterion, best: Minimum, ends: list[Minimum]) -> bool:
+    """Tell whether the ends are those of a model that is nowhere identified: all flat, and several equally low."""
+    value = criterion.value(best.point.moments)
+    equally_low = [end for end in ends if criterion.value(end.point.moments) < _UNCONVERGED_HANDICAP * value]
+    return sum(end.n_starts for end in equally_low) > 1 and all(_is_flat(criterion, end) for end in ends)
 
 
 def _is_poor(criterion: Criterion, found: Minimum) -> bool:

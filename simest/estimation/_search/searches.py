@@ -13,7 +13,6 @@ from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.evaluator import OutOfEvaluations
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.coordinates import ReparameterizedSpace, in_free_parameters, in_model_coordinates
-from simest.estimation._search.derivatives.first_look import is_presumed_smooth
 from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.local_model import LocalModel
 from simest.estimation._search.local_search import descend
@@ -45,9 +44,6 @@ class LocalSearch:
     def minimize(self, objective: Objective, start: Minimum) -> Minimum:
         found = descend(objective, start, self.accuracy)
         if not self.persist or self.accuracy is Accuracy.REPLICATION:
-            return found
-        # Such a model is a built-in one or its like, with start values from the data.
-        if found.converged and is_presumed_smooth(start.space.model):
             return found
         found = rescued(objective, found)
         return descend(objective, found, self.accuracy) if found.stop is Stop.NOT_STARTED else found
@@ -85,20 +81,25 @@ class OutsideOptimizer:
         return in_free_parameters(self._optimize, objective, start)
 
     def _optimize(self, surface: Surface, start: Minimum) -> Minimum:
-        found = _judged(surface, start, measure=False)
-        for _ in range(_ATTEMPTS if isinstance(self.optimizer, str) else 1):
-            point = run_optimizer(surface, found.point, self.optimizer)
-            found = _judged(surface, replace(found, point=point), measure=True)
-            if found.stop is not Stop.OPTIMIZER_STOPPED_SHORT:
-                break
+        found = start
+        try:
+            found = _looked_at(surface, start).result(Stop.NOT_STARTED)
+            for _ in range(_ATTEMPTS if isinstance(self.optimizer, str) else 1):
+                found = replace(found, point=run_optimizer(surface, found.point, self.optimizer))
+                found = _judged(_looked_at(surface, found))
+                if found.stop is not Stop.OPTIMIZER_STOPPED_SHORT:
+                    break
+        except np.linalg.LinAlgError:
+            return found.overflowed()
         return found
 
 
-def _judged(surface: Surface, end: Minimum, measure: bool) -> Minimum:
-    """Return the point as it is, with a Jacobian that is rough unless asked to `measure` it, and a verdict."""
-    local = LocalModel(surface, replace(end, exploration=None), Accuracy.FULL)
-    if not measure:
-        return local.result(Stop.NOT_STARTED)
+def _looked_at(surface: Surface, end: Minimum) -> LocalModel:
+    return LocalModel(surface, replace(end, exploration=None), Accuracy.FULL)
+
+
+def _judged(local: LocalModel) -> Minimum:
+    """Return the point as it is, with a measured Jacobian and a verdict."""
     try:
         if not local.is_tested():
             local.test_smoothness()
@@ -106,10 +107,9 @@ def _judged(surface: Surface, end: Minimum, measure: bool) -> Minimum:
     except OutOfEvaluations:
         return local.result(Stop.OUT_OF_EVALUATIONS)
     local.refit()
-    remaining = best_step(surface, local.point, local.surrogate, local.sizes, _OUTSIDE_RADIUS).length
-    found = local.result(Stop.CONVERGED)
-    tolerance = _OUTSIDE_NONSMOOTH_TOLERANCE if found.nonsmooth else _OUTSIDE_TOLERANCE
-    return found if remaining < tolerance else replace(found, stop=Stop.OPTIMIZER_STOPPED_SHORT)
+    remaining = best_step(local.surface, local.point, local.surrogate, local.sizes, _OUTSIDE_RADIUS).length
+    tolerance = _OUTSIDE_NONSMOOTH_TOLERANCE if local.nonsmooth else _OUTSIDE_TOLERANCE
+    return local.result(Stop.CONVERGED if remaining < tolerance else Stop.OPTIMIZER_STOPPED_SHORT)
 
 
 def evaluate(objective: Objective, space: ParameterSpace, x: Array) -> Point:

@@ -88,3 +88,16 @@ def test_a_profile_moves_the_other_parameters_to_where_there_is_a_solution():
     profile = fit.profile("x0")
     t_ratios = (profile.index - fit.params["x0"]) / fit.bse["x0"]
     np.testing.assert_allclose(profile["criterion"], t_ratios**2, atol=1e-3)
+
+
+def test_a_refinement_does_not_step_across_the_edge(y, powers):
+    def solve(params):
+        if params["mu"] >= 0.5:
+            raise simest.NoSolution("no steady state")
+        return params
+
+    model = simest.Model(lambda p, e: p["mu"] + p["sigma"] * e, {"mu": 0.0, "sigma": 1.0}, solve=solve)
+    with pytest.warns(ConvergenceWarning, match="no solution") as caught:
+        fit = simest.SMM(y, model, powers, seed=1).fit(refine=10)
+    assert len(caught) == 1
+    assert fit.params["mu"] < 0.5

@@ -8,8 +8,10 @@ from scipy import optimize
 
 import simest
 from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search import surrogate
 from simest.estimation._search.derivatives import wide
+from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.minimum import Objective
 from simest.estimation._search.searches import evaluate
 
@@ -111,3 +113,43 @@ def test_a_direction_without_any_effect_asks_for_no_more_data_sets(monkeypatch):
     monkeypatch.setattr(wide, "_count_null_directions", lambda *arguments: 0)
     results = fit(lambda x: np.array([10 * x[0], 5 * x[0], 0 * x[1]]), [1.0, 1.0], steps_seed=1)
     assert results.params["x0"] == pytest.approx(0, abs=0.05)
+
+
+@pytest.mark.parametrize("optimizer", ["Nelder-Mead", "SLSQP"])
+def test_an_outside_optimiser_that_ends_at_an_overflow_has_not_converged(optimizer):
+    def moments(params):
+        return [1e200, 1e200] if params["a"] >= 1 else [params["a"], params["a"] ** 2]
+
+    estimator = simest.SMM.from_moments([1.2, 1.44], moments, {"a": 0.3}, cov=1e-4 * np.eye(2), seed=1)
+    with pytest.warns(simest.SimestWarning):
+        assert not estimator.fit(optimizer=optimizer).converged
+
+
+def test_a_start_that_a_constraint_moves_is_completed_anew():
+    """The variance that suits the data's elasticity is far too large for the constraint's."""
+    model = simest.models.CKLS(dt=1 / 12, substeps=4)
+    y = model.generate({"mu": 0.05, "kappa": 0.4, "gamma": 0.7, "sigma2": 0.15}, 400, seed=0)
+    estimator = simest.IndirectInference(y, model, seed=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", simest.SimestWarning)
+        limited = estimator.fit(constraints="gamma <= 0.3")
+        held = estimator.fit(fixed={"gamma": 0.3})
+    assert limited.criterion == pytest.approx(held.criterion, abs=0.05)
+    assert limited.converged
+
+
+def test_the_models_own_start_rescues_a_search_from_a_far_one():
+    def peak(params):
+        return np.exp(-((np.arange(6.0) - params["centre"]) ** 2))
+
+    estimator = simest.SMM.from_moments(peak({"centre": 3.0}), peak, {"centre": 2.5}, cov=0.01 * np.eye(6), seed=1)
+    assert estimator.fit({"centre": 1e4}).params["centre"] == pytest.approx(3, abs=1e-3)
+
+
+def test_a_step_that_a_limit_turns_aside_stays_in_the_trust_region():
+    """The bound on the first parameter turns the step into the second, which is weak."""
+    model = simest.Model(lambda p, e: e, {"a": 0.0, "b": 0.0}, bounds={"a": (None, 0.01)})
+    space = ParameterSpace(model, np.zeros(2), np.arange(2), [])
+    slopes = np.array([[100.0, 1.0], [0.0, 0.1]])
+    step, _ = LinearModel(space, np.zeros(2), slopes, np.array([40.0, 0.0]), np.ones(2)).trusted(0.5, 0.9)
+    assert 0.3 < np.linalg.norm(step) < 0.75
