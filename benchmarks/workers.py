@@ -43,5 +43,5 @@ def speed_up(k, n_sim):
 
 if __name__ == "__main__":
     args = options(__doc__)
-    settings = [(3, 10), (5, 10), (20, 10), (5, 16), (5, 1)]
+    settings = [(2, 10), (3, 10), (5, 10), (20, 10), (5, 16), (5, 1)]
     report("workers", [speed_up(*setting) for setting in settings], args.write)
