@@ -8,7 +8,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from simest._utils.linalg import centred, group_sums, positive_part
 from simest._utils.typing import Array
@@ -76,6 +75,9 @@ def _partners(problem: DataProblem, dependence: Dependence, rows: Array) -> Arra
     """Return what each row is multiplied with in the covariance: its cluster's sum, or its neighbours' in time."""
     if dependence.kind == "hac":
         width = hac_covariance(rows, HAC(lags=dependence.hac.lags, prewhiten=False)).block_length
+        # Loaded only here, which keeps the import of simest quick.
+        from scipy import ndimage
+
         bartlett = 1 - np.abs(np.arange(1 - width, width)) / width
         return ndimage.convolve1d(rows, bartlett, axis=0, mode="constant")
     clusters = dependence.units(problem, len(rows))
