@@ -44,13 +44,13 @@ def run_jobs(jobs: Iterator[Job], n_jobs: int) -> Generator[Any, None, None]:
     n_workers = joblib.effective_n_jobs(n_jobs)
     with joblib.Parallel(n_jobs, back_end, batch_size=1, max_nbytes=None) as parallel:
         if is_on_this_machine(back_end) and n_workers > 1:
-            yield from _as_they_finish(jobs, back_end, _QUEUED_PER_LOCAL_WORKER * n_workers)
+            yield from _without_polling(jobs, back_end, _QUEUED_PER_LOCAL_WORKER * n_workers)
             return
         while some := list(itertools.islice(jobs, QUEUED_PER_WORKER * n_workers)):
             yield from parallel((job, (), {}) for job in some)
 
 
-def _as_they_finish(jobs: Iterator[Job], back_end: Any, window: int) -> Generator[Any, None, None]:
+def _without_polling(jobs: Iterator[Job], back_end: Any, window: int) -> Generator[Any, None, None]:
     """Submit to the back end itself. `joblib.Parallel` polls for results, which adds 10 ms to each step of a search."""
     room = threading.Semaphore(window)
     pending: collections.deque[Future[Any]] = collections.deque()
@@ -69,6 +69,7 @@ def _as_they_finish(jobs: Iterator[Job], back_end: Any, window: int) -> Generato
             while pending and pending[0].done():
                 yield back_end.retrieve_result_callback(pending.popleft().result())
         while pending:
+            # A job stays pending while it is awaited, so that an interrupt stops it too.
             outcome = pending[0].result()
             pending.popleft()
             yield back_end.retrieve_result_callback(outcome)

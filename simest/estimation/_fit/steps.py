@@ -173,7 +173,8 @@ def _cold_starts(objective: Objective, options: Options, space: ParameterSpace) 
     if evaluator.log is not None:
         optimizer = getattr(options.optimizer, "__name__", options.optimizer)
         evaluator.log.begin(search_label(objective, space, f"{options.n_starts} {optimizer}"))
-    if options.n_starts == 1 and not (evaluator.log is not None and evaluator.log.earlier):
+    has_other_starts = options.n_starts > 1 or (evaluator.log is not None and bool(evaluator.log.earlier))
+    if evaluator.workers.parallel and not has_other_starts:
         expect_first_look(Surface.of(objective, space))
     point = Point(space.start, checked_start(evaluator, space.theta))
     start = Minimum(space, point, nonsmooth=evaluator.problem.model.is_smooth is False)

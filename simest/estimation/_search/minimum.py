@@ -90,8 +90,7 @@ class Minimum:
 
     Unless `smoothness_is_known`, a search tests it. `path` holds the parameters and moments of each accepted step,
     and `n_starts` counts the searches that ended here. It `had_rivals` if other starts have been tried against it,
-    and a start `is_extra` if the library chose it. A poor fit `may_be_plateau` unless other
-    starts confirm it.
+    and a start `is_extra` if the library chose it. A poor fit `may_be_plateau` unless other starts confirm it.
     """
 
     space: ParameterSpace

@@ -214,9 +214,7 @@ def _default_start(objective: Objective, found: Minimum) -> list[Minimum]:
         return []
     if np.array_equal(x, space.start) or not space.contains(x) or not objective.evaluator.affords(1):
         return []
-    point = Surface.of(objective, space).at(x)
-    nonsmooth = space.model.is_smooth is False
-    return [Minimum(space, point, nonsmooth=nonsmooth, is_extra=True)] if np.isfinite(point.moments).all() else []
+    return _extra_starts(Surface.of(objective, space), x[None])
 
 
 def _is_ridge(criterion: Criterion, best: Minimum, ends: list[Minimum]) -> bool:
@@ -324,7 +322,12 @@ def scattered_starts(objective: Objective, first: Minimum, n_starts: int) -> lis
         chosen.append(ranked.pop(int(distances.argmax())))
     if not chosen:
         return [first]
-    points = [Point(x, moments) for x, moments in zip(xs[chosen], surface.moments(xs[chosen]), strict=True)]
-    nonsmooth = problem.model.is_smooth is False
+    return [first, *_extra_starts(surface, xs[chosen])]
+
+
+def _extra_starts(surface: Surface, xs: Array) -> list[Minimum]:
+    """Return a start at each of the points where the model is defined."""
+    space = surface.space
+    points = [Point(x, moments) for x, moments in zip(xs, surface.moments(xs), strict=True)]
     points = [point for point in points if np.isfinite(point.moments).all()]
-    return [first, *(Minimum(space, point, nonsmooth=nonsmooth, is_extra=True) for point in points)]
+    return [Minimum(space, point, nonsmooth=space.model.is_smooth is False, is_extra=True) for point in points]

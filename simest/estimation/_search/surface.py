@@ -63,7 +63,8 @@ class Surface:
 
     def expect(self, xs: Array) -> None:
         """Announce the points that will be wanted after the next simulation."""
-        thetas = [theta for theta in map(self.space.expand, xs) if self.space.defined(theta)]
+        # Without workers, nothing reads these.
+        thetas = (theta for theta in map(self.space.expand, xs) if self.space.defined(theta))
         self.evaluator.expect(thetas, self.evaluator.part(self.n_sets))
 
     def mean(self, each: Array) -> Array:

@@ -27,7 +27,7 @@ _DAMPING = 0.01
 # Within so many standard errors of the data, a last step ignores the curvature, and so meets a root exactly.
 _ALMOST_A_ROOT = 0.1
 # No simulation checks a last step, so it stays within this share of the typical sizes.
-LAST_RADIUS = 0.05
+_LAST_RADIUS = 0.05
 
 
 class _Trial(NamedTuple):
@@ -107,7 +107,7 @@ def last_step(surface: Surface, point: Point, surrogate: Surrogate, sizes: Array
         residual = criterion.root @ gap
     else:
         rows, residual = _newton_system(criterion.root, jacobian, gap, surrogate, sizes)
-    step, _ = LinearModel(surface.space, point.x, rows, residual, 1 / sizes).trusted(LAST_RADIUS, ALMOST)
+    step, _ = LinearModel(surface.space, point.x, rows, residual, 1 / sizes).trusted(_LAST_RADIUS, ALMOST)
     return Point(point.x + step, point.moments + jacobian @ step, source=point)
 
 

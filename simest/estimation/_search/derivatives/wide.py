@@ -83,7 +83,7 @@ def width(surface: Surface, point: Point) -> float:
     return usual * np.clip(surface.criterion.misfit(point.moments) / _LARGE_MISFIT, 1, _MOST_GROWTH)
 
 
-def wide_moves(surface: Surface, point: Point, directions: Array, guess: Array) -> Array:
+def _wide_moves(surface: Surface, point: Point, directions: Array, guess: Array) -> Array:
     """Scale directions that are a typical size long to the width. `guess` is a rough Jacobian."""
     effects = surface.lengths(directions @ guess.T)
     return directions * np.minimum(width(surface, point) / effects, LONGEST_MOVE)[:, None]
@@ -93,7 +93,7 @@ def wide_jacobian(surface: Surface, point: Point, sizes: Array, guess: Array, pr
     """Differentiate nonsmooth moments. A `precise` Jacobian has so many data sets that its noise hardly shows."""
     target = width(surface, point)
     _, _, right = svd(surface.criterion.metric @ guess * sizes)
-    stencil = _balanced_stencil(surface, point, wide_moves(surface, point, right * sizes, guess), target)
+    stencil = _balanced_stencil(surface, point, _wide_moves(surface, point, right * sizes, guess), target)
     changes = stencil.changes
     n_sets = surface.n_sets
     jacobian = stencil.jacobian(changes)
