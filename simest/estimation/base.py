@@ -32,13 +32,13 @@ from simest.estimation._fit.start import starting_space
 from simest.estimation._problem.calibrated import Calibrated, Calibrations
 from simest.estimation._problem.constraints import Constraint, parse_constraints
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator, numerics
-from simest.estimation._problem.log import Log, read_header
 from simest.estimation._problem.other_size import OtherSizeProblem
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.short_paths import ShortPathProblem
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._search.optimizers import check_optimizer
+from simest.estimation._store.evaluator import Evaluator, numerics
+from simest.estimation._store.log import Log, read_header
 from simest.estimation.results import Results
 from simest.inference import resampling
 from simest.models.base import Model, read_data

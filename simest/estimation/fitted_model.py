@@ -13,7 +13,6 @@ from simest._utils.typing import Array, Data, Seed
 from simest._utils.validation import check_count
 from simest.auxiliary.base import Auxiliary
 from simest.draws.seeding import Stream, generator, resolve_seed
-from simest.estimation._problem.evaluator import numerics
 from simest.estimation._refit import (
     counterfactual,
     sensitivity,
@@ -24,6 +23,7 @@ from simest.estimation._refit.refitter import Refitter
 from simest.estimation._report import diagnostics, plots
 from simest.estimation._report.estimates import Estimates
 from simest.estimation._report.record import Record
+from simest.estimation._store.evaluator import numerics
 from simest.models.base import Model, check_region
 from simest.models.parameters import check_within, named_values
 from simest.models.vectors import Values

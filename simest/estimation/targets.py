@@ -25,7 +25,6 @@ from simest.estimation._covariance.contributions import unit_sums
 from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.resampling import Resampler, find_resampler
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._problem.matrices import square_matrix
 from simest.estimation._problem.published import (
     Source,
@@ -35,6 +34,7 @@ from simest.estimation._problem.published import (
     scales_without_correlations,
 )
 from simest.estimation._report.worst_case import WorstCase
+from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.inference import resampling
 from simest.models.base import Model, read_data
 

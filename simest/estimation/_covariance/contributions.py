@@ -14,7 +14,7 @@ from simest.draws.seeding import Stream
 from simest.estimation._covariance.hac import HAC, hac_covariance
 from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._store.evaluator import Evaluator
 
 SANDWICHES = ("robust", "hac", "cluster")
 # Means given the regressors come from this many simulations, where the fit's own are too few.

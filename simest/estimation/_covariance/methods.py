@@ -15,10 +15,10 @@ from simest.estimation._covariance.contributions import Dependence, conditional_
 from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._covariance.resampling import TIED, Resampler, find_resampler, resampler_of_simulated
 from simest.estimation._covariance.thinning import thinned_covariance
-from simest.estimation._problem.evaluator import Evaluator, usable
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.published import PublishedProblem
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
+from simest.estimation._store.evaluator import Evaluator, usable
 from simest.inference.resampling import Scheme
 
 # By default a covariance takes this many replications, or this many for each moment if that is more.

@@ -11,7 +11,7 @@ from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._covariance.methods import Method, default_reps
 from simest.estimation._covariance.parts import CovarianceEstimate, without_explosions
-from simest.estimation._problem.evaluator import Evaluator, usable
+from simest.estimation._store.evaluator import Evaluator, usable
 
 # Contributions from this many data sets give weights whose error is negligible beside that of the data's own.
 N_SETS = 50

@@ -14,7 +14,7 @@ from simest.estimation._covariance.methods import Method
 from simest.estimation._covariance.model_covariance import model_covariance
 from simest.estimation._covariance.parts import CalibrationEffects, Covariance, CovarianceEstimate
 from simest.estimation._covariance.simulation_noise import DETERMINISTIC, noise_over_fresh_batches
-from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._store.evaluator import Evaluator
 
 # A standard deviation is rounding error below this share of the moment's size,
 _ROUNDING = 1e-13

@@ -16,8 +16,8 @@ from simest.draws.seeding import Stream
 from simest.estimation._covariance.contributions import N_COMPANIONS, conditional_contributions
 from simest.estimation._covariance.influence_check import has_influence_functions
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator, usable
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
+from simest.estimation._store.evaluator import Evaluator, usable
 from simest.exceptions import ReplicationWarning
 from simest.inference.block_length import influence_of_rows
 from simest.inference.resampling import IID, Cluster, Scheme

@@ -7,8 +7,8 @@ import numpy as np
 from simest._utils.linalg import sample_covariance
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
-from simest.estimation._problem.evaluator import Evaluator, batch_means, usable
 from simest.estimation._problem.problem import Problem
+from simest.estimation._store.evaluator import Evaluator, batch_means, usable
 
 DETERMINISTIC = "simulate_moments does not vary with its generator, so it counts as free of noise."
 # So many equal results show that a function of moments ignores its generator.

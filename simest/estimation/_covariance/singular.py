@@ -7,8 +7,8 @@ import numpy as np
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator, usable
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
+from simest.estimation._store.evaluator import Evaluator, usable
 
 # The data move by a share of their standard deviation, and a combination that responds less than the second figure
 # does not respond. Tiny moves are nearly exact, and small ones also reach the steps that a statistic may hold.

@@ -18,7 +18,7 @@ from simest.estimation._covariance.parts import Covariance
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._store.evaluator import Evaluator
 
 
 def weights_noise(

@@ -14,9 +14,9 @@ from simest.estimation._fit.fit import WarmStart
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate
-from simest.estimation._problem.evaluator import Evaluator, batch_means, usable
 from simest.estimation._search.minimum import Point, Stop
 from simest.estimation._search.searches import linear_step
+from simest.estimation._store.evaluator import Evaluator, batch_means, usable
 
 # The step goes at most this share of the way to a bound.
 _SHARE = 0.99

@@ -21,7 +21,7 @@ from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
 from simest.estimation._fit.small_samples.signs import HEAVY_TAILS, Signs, SimulatedSet, read_signs, signs_of_influences
 from simest.estimation._fit.steps import Estimate, weighted_criterion
-from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._store.evaluator import Evaluator
 
 # The contributions of at most so many simulated data sets are examined, and of fewer once they hold so many rows.
 _MOST_SETS = 5

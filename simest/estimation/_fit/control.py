@@ -19,8 +19,8 @@ from simest._utils.typing import Array
 from simest.draws.layout import each
 from simest.draws.seeding import Stream
 from simest.estimation._covariance.methods import Method
-from simest.estimation._problem.evaluator import Evaluator, batch_means, usable
 from simest.estimation._problem.problem import Batch
+from simest.estimation._store.evaluator import Evaluator, batch_means, usable
 
 # Without contributions, the coefficient comes from this many fresh batches, or this many for each moment.
 _REPS = 60

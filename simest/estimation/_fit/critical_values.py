@@ -16,9 +16,9 @@ from simest.estimation._fit.options import Options
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.small_samples.linear_replications import Outcomes
 from simest.estimation._fit.small_samples.signs import Signs
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._report.reference import Reference
 from simest.estimation._report.worst_case import WorstCase
+from simest.estimation._store.evaluator import Evaluator
 
 
 def choose_distributions(

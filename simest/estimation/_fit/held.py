@@ -11,8 +11,8 @@ import numpy as np
 from simest._utils.linalg import norm
 from simest._utils.typing import Array
 from simest.estimation._problem.calibrated import Calibrated
-from simest.estimation._problem.evaluator import Evaluator, OutOfEvaluations
 from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 
 # A wide step moves the moments by about so many standard errors, which is far beside their jumps,
 _WIDTH = 3

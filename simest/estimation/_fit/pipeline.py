@@ -16,8 +16,8 @@ from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.simulator_checks import holds_own_regressors
 from simest.estimation._fit.steps import Estimate, first_step, later_steps
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._store.evaluator import Evaluator
 
 # No weights would save a model whose J is this many times the largest of its replications.
 _BEYOND_DOUBT = 4

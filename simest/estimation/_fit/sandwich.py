@@ -17,10 +17,10 @@ from simest.estimation._covariance.contributions import leverage_corrected
 from simest.estimation._covariance.methods import Method
 from simest.estimation._covariance.parts import Covariance, CovarianceEstimate
 from simest.estimation._problem.criterion import Criterion
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.minimum import Point
+from simest.estimation._store.evaluator import Evaluator
 
 # In standard errors: a bound that is further away than this cannot hold the estimate,
 _FAR_FROM_BOUND = 2

@@ -13,8 +13,8 @@ from simest._utils.validation import listing, warn
 from simest.draws.seeding import Stream
 from simest.estimation._covariance.influence_check import shuffled_ranks
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.problem import Batch, Problem, nearly_equal
+from simest.estimation._store.evaluator import Evaluator
 from simest.exceptions import DataWarning, NoSolution
 
 _UNSEEDED = (

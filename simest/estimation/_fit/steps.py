@@ -16,7 +16,6 @@ from simest.estimation._fit.fit import WarmStart
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.simulator_checks import checked_start
 from simest.estimation._problem.criterion import Criterion
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.derivatives.first_look import expect_first_look
@@ -25,6 +24,7 @@ from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Poin
 from simest.estimation._search.multistart import minimize_all, scattered_starts
 from simest.estimation._search.searches import LocalSearch, NewtonSteps, OutsideOptimizer, evaluate, linear_step
 from simest.estimation._search.surface import Surface
+from simest.estimation._store.evaluator import Evaluator
 
 # A replication's first guess goes at most this share of the way to a bound.
 _GUESS_SHARE = 0.7

@@ -14,9 +14,9 @@ from simest._parallel.replications import replicate
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice, check_count, warn
 from simest.draws.seeding import Stream
-from simest.estimation._problem.evaluator import numerics
 from simest.estimation._refit.population import Population
 from simest.estimation._refit.refitter import Refitter, describe_null
+from simest.estimation._store.evaluator import numerics
 from simest.exceptions import ConvergenceWarning
 from simest.inference.bootstrap import BootstrapResults
 from simest.inference.pvalues import monte_carlo_pvalue

@@ -12,9 +12,9 @@ import pandas as pd
 from simest._utils.validation import check_count, listing
 from simest.estimation._fit.critical_values import plain_sets
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
-from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._report.reference import critical_values
+from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.inference.result import Printout
 
 _LEVEL = 0.05

@@ -16,13 +16,13 @@ from simest._utils.typing import Array
 from simest._utils.validation import check_count, listing, warn
 from simest.draws.seeding import Stream
 from simest.estimation._problem.data_problem import with_data
-from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._problem.problem import Problem
 from simest.estimation._refit.outcomes import Outcomes, simulated_by
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._report import contrasts
 from simest.estimation._report.gradients import Neighbourhood
 from simest.estimation._report.record import Record
+from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.exceptions import SimulationWarning
 from simest.models.base import check_region
 from simest.models.parameters import check_within, named_values

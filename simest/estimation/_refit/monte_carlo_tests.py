@@ -17,8 +17,8 @@ from simest._utils.validation import check_count, check_names, check_number, lis
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._fit.fit import WarmStart
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator, numerics, usable
 from simest.estimation._refit.refitter import Refitter, describe_null
+from simest.estimation._store.evaluator import Evaluator, numerics, usable
 from simest.exceptions import SimulationWarning
 from simest.inference.confidence import ConfidenceSet, invert_test
 from simest.inference.pvalues import monte_carlo_pvalue

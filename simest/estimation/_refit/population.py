@@ -15,11 +15,11 @@ from simest._utils.validation import check_choice, check_count, warn
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._covariance.resampling import TIED, Resampler, checked_scheme, find_resampler
 from simest.estimation._fit.fit import Fit, WarmStart
-from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.published import PublishedProblem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._refit.refitter import Refitter
+from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.exceptions import ReplicationWarning
 from simest.inference.bootstrap import jackknife_acceleration
 from simest.inference.resampling import IID, SCHEMES, CircularBlock, Cluster, Scheme, resolve_scheme

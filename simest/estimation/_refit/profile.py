@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from simest._utils.typing import Array
-from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective
 from simest.estimation._search.searches import LocalSearch, evaluate
+from simest.estimation._store.evaluator import Evaluator, numerics
 
 # By default a profile has this many values on each side, the estimate included, and reaches this many standard
 # errors, but at most this share of the way to a bound.

@@ -14,9 +14,9 @@ from simest.estimation._fit.fit import Fit, WarmStart
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.pipeline import estimate
 from simest.estimation._problem.data_problem import DataProblem, with_data
-from simest.estimation._problem.evaluator import Evaluator, numerics, usable
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._store.evaluator import Evaluator, numerics, usable
 from simest.models.base import Model
 from simest.models.parameters import check_within, named_values
 

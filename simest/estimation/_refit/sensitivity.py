@@ -7,8 +7,8 @@ import numpy as np
 from simest._utils.typing import Array
 from simest.estimation._fit.held import Held
 from simest.estimation._fit.misfit.misspecification import held_curvature
-from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._refit.refitter import Refitter
+from simest.estimation._store.evaluator import Evaluator, numerics
 
 
 def to_held(base: Refitter, names: list[str]) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 
 from simest.draws.seeding import new_seed
 from simest.estimation._fit.fit import WarmStart
-from simest.estimation._problem.evaluator import numerics
 from simest.estimation._refit.refitter import Refitter
+from simest.estimation._store.evaluator import numerics
 from simest.models.parameters import check_within
 
 

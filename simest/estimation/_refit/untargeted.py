@@ -23,13 +23,13 @@ from simest.estimation._covariance.choice import choose_method
 from simest.estimation._covariance.contributions import SANDWICHES
 from simest.estimation._covariance.influence_check import has_influence_functions
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.evaluator import Evaluator, numerics
 from simest.estimation._problem.statistics import Statistics
 from simest.estimation._refit.counterfactual import N_SETS, each_set, simulate_around
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._report import contrasts
 from simest.estimation._report.diagnostics import fit_table
 from simest.estimation._report.record import Record
+from simest.estimation._store.evaluator import Evaluator, numerics
 
 
 @dataclass(frozen=True)

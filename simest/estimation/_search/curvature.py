@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from simest._utils.typing import Array
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.problem import Batch
 from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._store.evaluator import Evaluator
 
 # In standard errors, a step is this share of the root of the sample size, within these limits. That is short beside
 # the model's own scale, and long beside the jumps and kinks of simulated moments.

@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from simest.estimation._problem.evaluator import OutOfEvaluations
 from simest.estimation._search.local_model import LocalModel
 from simest.estimation._search.minimum import Accuracy, Minimum, Stop
 from simest.estimation._search.surrogate import JITTER
 from simest.estimation._search.trust_region import Proposal, best_step, gauss_newton_length, last_step
+from simest.estimation._store.evaluator import OutOfEvaluations
 
 # In standard errors per parameter: the step that may remain. Nonsmooth moments have no exact minimum.
 _TOLERANCE = {Accuracy.SCOUTING: 0.3, Accuracy.ROUGH: 0.3, Accuracy.REPLICATION: 0.05, Accuracy.FULL: 0.01}

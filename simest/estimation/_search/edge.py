@@ -10,9 +10,9 @@ import numpy as np
 
 from simest._utils.linalg import norm, svd
 from simest._utils.typing import Array
-from simest.estimation._problem.evaluator import OutOfEvaluations
 from simest.estimation._search.minimum import Minimum, Stop
 from simest.estimation._search.surface import ROOM, Surface
+from simest.estimation._store.evaluator import OutOfEvaluations
 
 # The edge is probed at this share of the way that lies ahead, and at most at this share of the typical sizes.
 _PROBE = 0.3

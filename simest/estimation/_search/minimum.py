@@ -10,9 +10,9 @@ import numpy as np
 
 from simest._utils.typing import Array
 from simest.estimation._problem.criterion import Criterion
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.surrogate import Secants
+from simest.estimation._store.evaluator import Evaluator
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,6 @@ from simest._utils.typing import Array
 from simest.draws.schemes import Sobol
 from simest.draws.seeding import Stream, generator
 from simest.estimation._problem.criterion import Criterion
-from simest.estimation._problem.evaluator import Evaluator
-from simest.estimation._problem.log import Log
 from simest.estimation._problem.problem import Batch, Problem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.derivatives.first_look import typical_sizes
@@ -26,6 +24,8 @@ from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.local_search import descend
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point, Search, Stop
 from simest.estimation._search.surface import Surface
+from simest.estimation._store.evaluator import Evaluator
+from simest.estimation._store.log import Log
 
 _CANDIDATES_PER_START = 10
 # This share of the starts, and at least so many, set out from where they are. The others move so much of the way to

@@ -13,9 +13,9 @@ from scipy import optimize
 from simest._utils.linalg import column_norms
 from simest._utils.typing import Array
 from simest._utils.validation import listing
-from simest.estimation._problem.evaluator import OutOfEvaluations
 from simest.estimation._search.minimum import Point
 from simest.estimation._search.surface import Surface
+from simest.estimation._store.evaluator import OutOfEvaluations
 
 _BOUNDED = ("nelder-mead", "powell", "l-bfgs-b", "tnc", "slsqp", "cobyla", "cobyqa", "trust-constr")
 _UNBOUNDED = ("bfgs", "cg")

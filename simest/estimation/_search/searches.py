@@ -10,7 +10,6 @@ import numpy as np
 
 from simest._utils.typing import Array
 from simest.estimation._problem.criterion import Criterion
-from simest.estimation._problem.evaluator import OutOfEvaluations
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.coordinates import ReparameterizedSpace, in_free_parameters, in_model_coordinates
 from simest.estimation._search.linear_model import LinearModel
@@ -21,6 +20,7 @@ from simest.estimation._search.multistart import rescued
 from simest.estimation._search.optimizers import run_optimizer
 from simest.estimation._search.surface import Surface
 from simest.estimation._search.trust_region import best_step
+from simest.estimation._store.evaluator import OutOfEvaluations
 
 # SciPy's methods stop at a count of iterations. A restart rescales the problem, and often finishes.
 _ATTEMPTS = 3

@@ -10,11 +10,11 @@ import numpy as np
 from simest._utils.linalg import norm
 from simest._utils.typing import Array
 from simest.estimation._problem.criterion import Criterion
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.problem import Batch
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.minimum import Objective, Point
 from simest.estimation._search.surrogate import Secants
+from simest.estimation._store.evaluator import Evaluator
 from simest.models.solving import has_solve
 
 # Moments further than so many standard errors from the data count as undefined, lest their squares overflow.

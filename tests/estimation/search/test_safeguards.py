@@ -7,13 +7,13 @@ import pytest
 from scipy import optimize
 
 import simest
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search import surrogate
 from simest.estimation._search.derivatives import wide
 from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.minimum import Objective
 from simest.estimation._search.searches import evaluate
+from simest.estimation._store.evaluator import Evaluator
 
 
 def fit(residuals, start, steps_seed=None):

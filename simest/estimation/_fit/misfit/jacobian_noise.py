@@ -15,9 +15,9 @@ from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._fit.misfit.condition import FirstOrderCondition
 from simest.estimation._fit.steps import Estimate
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._problem.problem import Batch
 from simest.estimation._search.curvature import Stencil
+from simest.estimation._store.evaluator import Evaluator
 
 # The noise is first judged from at least so many independent data sets. If it adds more than this share to the
 # simulation's variance, it is measured with so many.

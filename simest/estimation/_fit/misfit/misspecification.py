@@ -26,10 +26,10 @@ from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate
 from simest.estimation._problem.criterion import Criterion
-from simest.estimation._problem.evaluator import Evaluator
 from simest.estimation._report.reference import CovarianceNoise
 from simest.estimation._search.curvature import Stencil
 from simest.estimation._search.minimum import Point
+from simest.estimation._store.evaluator import Evaluator
 
 # Curvature below this share of G'WG changes no standard error by more than that.
 _NEGLIGIBLE_CURVATURE = 0.02

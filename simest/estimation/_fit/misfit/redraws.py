@@ -19,9 +19,9 @@ from simest.estimation._fit.fit import Misspecification
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.steps import Estimate
-from simest.estimation._problem.evaluator import Evaluator, OutOfEvaluations
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective
 from simest.estimation._search.searches import LocalSearch, evaluate
+from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 
 N_SEARCHES = 8
 # Only a misfit that J finds at this level is large enough.

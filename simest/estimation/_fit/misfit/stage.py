@@ -14,8 +14,8 @@ from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.steps import Estimate
-from simest.estimation._problem.evaluator import Evaluator, OutOfEvaluations
 from simest.estimation._report.reference import CovarianceNoise
+from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 
 
 @dataclass(frozen=True, eq=False)

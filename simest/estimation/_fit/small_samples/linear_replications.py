@@ -20,7 +20,7 @@ from simest.estimation._covariance.parts import CovarianceEstimate, without_expl
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
 from simest.estimation._fit.small_samples.j_test import hotelling_factor
-from simest.estimation._problem.evaluator import Evaluator
+from simest.estimation._store.evaluator import Evaluator
 
 # With fewer usable replications than this share, they do not describe the estimator.
 _LEAST_USABLE_SHARE = 0.9

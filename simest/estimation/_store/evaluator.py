@@ -16,9 +16,9 @@ from simest._utils.typing import Array
 from simest.draws.schemes import Scheme
 from simest.draws.seeding import Stream
 from simest.estimation._problem.data_problem import DataProblem, with_data
-from simest.estimation._problem.log import Log
 from simest.estimation._problem.problem import Batch, Problem, Simulated
-from simest.estimation._problem.simulator import ParallelSimulator, Request, Simulator
+from simest.estimation._store.log import Log
+from simest.estimation._store.simulator import ParallelSimulator, Request, Simulator
 
 # Fresh data sets are drawn in batches of at most this many, and of at most about this many shocks.
 _BATCH_SETS = 10

@@ -1,0 +1,1 @@
+"""Every solution and evaluation of an estimator, and the log."""
