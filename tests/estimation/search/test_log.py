@@ -154,11 +154,15 @@ class TestStoredLogs:
     def check(self, name, estimator, log):
         shutil.copy(FIXTURES / name, log)
         stored = log.read_bytes()
-        helped = estimator.fit(log=log)
         alone = estimator.fit()
-        assert_same_minimum(helped, alone)
-        assert helped.n_evaluations <= 0.8 * alone.n_evaluations
+        assert_same_minimum(estimator.fit(log=log), alone)
         assert log.read_bytes().startswith(stored)
+        # With no evaluations to spare for a search, only the stored points can lead to the minimum.
+        spare = shutil.copy(FIXTURES / name, log.with_name("spare"))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", simest.SimestWarning)
+            hurried = estimator.fit(log=spare, max_evaluations=len(alone.params) + 1)
+        assert ((hurried.params - alone.params).abs() <= 0.05 * alone.bse).all()
 
     def test_moments(self, counted, log):
         self.check("fit_log_v1.jsonl", counted()[0], log)
