@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import shutil
@@ -26,6 +27,27 @@ def regular_file(path: FilePath) -> Path:
 
 def write_atomically(path: FilePath, content: bytes) -> None:
     """Write beside `path`, flush to disk, and rename. Links are followed, and an existing file keeps its mode."""
+    with _written_beside(path, content) as (temporary, target):
+        if target.exists() and target.stat().st_nlink > 1:
+            # A rename would part this name from the file's other hard links.
+            shutil.copyfile(temporary, target)
+        else:
+            os.replace(temporary, target)
+
+
+def create_exclusively(path: FilePath, content: bytes) -> None:
+    """Give `path` this content unless it has some. Of processes that try together, one's content comes first, whole."""
+    with _written_beside(path, content) as (temporary, target), contextlib.suppress(OSError):
+        os.link(temporary, target)
+    # An empty file is in the way of a link, and some file systems have none.
+    with open(target, "ab", buffering=0) as file:
+        if not file.tell():
+            file.write(content)
+
+
+@contextlib.contextmanager
+def _written_beside(path: FilePath, content: bytes) -> Iterator[tuple[Path, Path]]:
+    """Yield a temporary file with this content, and the file that `path` leads to."""
     target = regular_file(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
@@ -42,11 +64,7 @@ def write_atomically(path: FilePath, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if old is not None and old.st_nlink > 1:
-            # A rename would part this name from the file's other hard links.
-            shutil.copyfile(temporary, target)
-        else:
-            os.replace(temporary, target)
+        yield temporary, target
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -14,7 +14,9 @@ OVERRIDE = "SIMEST_MEMORY_LIMIT"
 GIB = 2**30
 # Draws are transformed and copied on their way to the statistics, so they may fill only a part of the memory.
 USABLE_SHARE = 0.5
-_BYTES_PER_FLOAT = 8
+# Solutions, statistics and shocks that are kept only to save time may each take this share of the limit.
+_CACHE_SHARE = 0.25
+BYTES_PER_FLOAT = 8
 _UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
@@ -23,12 +25,17 @@ _OWN_CGROUPS = Path("/proc/self/cgroup")
 def check_memory(n_floats: float, what: str, remedy: str) -> None:
     """Refuse, before allocating, arrays that would not fit."""
     limit, source = memory_limit()
-    needed = _BYTES_PER_FLOAT * n_floats
+    needed = BYTES_PER_FLOAT * n_floats
     if needed > limit:
         raise MemoryError(
             f"{what} would need {_size(needed)} of memory, and the limit is {_size(limit)}, {source}. {remedy} "
             f"The environment variable {OVERRIDE}, such as {OVERRIDE}=64GB, sets another limit."
         )
+
+
+def cache_limit() -> float:
+    """Return the bytes that a cache may take."""
+    return _CACHE_SHARE * memory_limit()[0]
 
 
 def _size(n_bytes: float) -> str:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import traceback
 from collections.abc import Callable, Collection, Sized
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,9 @@ _OUT_OF_RANGE = (
 )
 # NumPy's generators word their range errors in many ways. Only their complaints about shapes are bugs.
 _SHAPE_WORDS = ("shape", "size", "dimension", "length")
+
+_Result = TypeVar("_Result")
+_reasons: ContextVar[list[str] | None] = ContextVar("reasons", default=None)
 
 
 def undefined(error: Exception) -> bool:
@@ -41,6 +45,25 @@ def _raised_by_generator(error: Exception) -> bool:
     return bool(modules) and modules[-1].startswith("numpy.random")
 
 
+def note_reason(error: Exception) -> None:
+    """Pass the text of an error that becomes NaN on to `with_reason`."""
+    reasons = _reasons.get()
+    if reasons is not None:
+        reasons.append(str(error))
+    # A stored error would keep the solver's arrays alive.
+    traceback.clear_frames(error.__traceback__)
+
+
+def with_reason(function: Callable[..., _Result], *arguments: Any) -> tuple[_Result, str]:
+    """Return a function's result, and the text of the first error that became NaN in it, or else an empty one."""
+    reasons: list[str] = []
+    token = _reasons.set(reasons)
+    try:
+        return function(*arguments), next(iter(reasons), "")
+    finally:
+        _reasons.reset(token)
+
+
 def stack(function: Callable[[Any], Array], items: Collection[object], names: Sized, strict: bool = False) -> Array:
     """Apply `function` to each item, with NaN where it has no value unless `strict`."""
     values = np.full((len(items), len(names)), np.nan)
@@ -50,4 +73,5 @@ def stack(function: Callable[[Any], Array], items: Collection[object], names: Si
         except Exception as error:
             if strict or not undefined(error):
                 raise
+            note_reason(error)
     return values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -14,9 +15,10 @@ from numpy.typing import ArrayLike
 from simest._data.formula import formula_labels, from_formula
 from simest._data.prepare import ALL_CASES
 from simest._data.sample import Sample
+from simest._parallel.agreement import OTHER_CODE
 from simest._parallel.progress import progress_bar
 from simest._parallel.workers import Workers
-from simest._utils.typing import Data, RowLabels, Table
+from simest._utils.typing import Array, Data, RowLabels, Table
 from simest._utils.validation import check_choice, check_count, listing
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
@@ -38,7 +40,9 @@ from simest.estimation._problem.short_paths import ShortPathProblem
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._search.optimizers import check_optimizer
 from simest.estimation._store.evaluator import Evaluator, numerics
-from simest.estimation._store.log import Log, read_header
+from simest.estimation._store.log import Log
+from simest.estimation._store.log_file import header_of
+from simest.estimation._store.store import Store
 from simest.estimation.results import Results
 from simest.inference import resampling
 from simest.models.base import Model, read_data
@@ -171,6 +175,10 @@ class SimulatedEstimator:
         with np.errstate(all="ignore"):
             self._problem = kind.of(sample, model, plug_in, score, n_sim, scheme, resolve_seed(seed)).checked()
 
+    @functools.cached_property
+    def _store(self) -> Store:
+        return Store()
+
     def _kind(self, sample: Sample) -> type[DataProblem]:
         return DataProblem
 
@@ -285,8 +293,10 @@ class SimulatedEstimator:
         progress : bool, optional
             By default a bar appears for long work on a terminal or in a notebook.
         log : path, optional
-            A file that receives every evaluation. The same call resumes from it after an interrupt or a crash, and
-            a later fit of the same problem, with any start or options, sets out from what it holds.
+            A file that receives every evaluation and the resamples of a bootstrap covariance. The same call resumes
+            from it after an interrupt or a crash, and a later fit of the same problem, with any start or options, sets
+            out from what it holds. Evaluations that failed are tried again. The results go on using the file, as for
+            `Results.profile`.
 
         Returns
         -------
@@ -362,8 +372,7 @@ class SimulatedEstimator:
         )
         options.check(problem)
         workers = Workers.of(n_jobs, client)
-        if log is not None and self._unseeded and (header := read_header(log)) is not None:
-            problem = replace(problem, seed=header["seed"])
+        store = self._store
 
         with numerics(), progress_bar(progress, None, "simulations") as bar:
             space = starting_space(problem, options, given)
@@ -371,15 +380,36 @@ class SimulatedEstimator:
             least = len(space.free) + 1 + least_evaluations(outside)
             if max_evaluations is not None:
                 max_evaluations = check_count(max_evaluations, "max_evaluations", least)
+            if log is not None and self._unseeded:
+                problem = replace(problem, seed=header_of(log, problem)["seed"])
             opened = None if log is None else Log(log, problem)
+            remembering = store.confirmed(problem, _point_to_check(store, opened, problem.model, held))
+            if opened is not None:
+                opened.check(remembering, is_limited=max_evaluations is not None)
             if max_evaluations is not None and opened is not None:
                 max_evaluations = max(max_evaluations, least + opened.n_checks)
-            evaluator = Evaluator(problem, workers, opened, bar, max_evaluations)
-            with closing(evaluator):
-                fit = estimate(evaluator, options, space)
-            return Results(
-                build_record(self._title, problem, options, fit), Refitter(problem, options, fit, self._model)
-            )
+            with closing(Evaluator(remembering, workers, opened, bar, max_evaluations, store)) as evaluator:
+                evaluator.count(0, () if opened is None else opened.repeated)
+                try:
+                    fit = estimate(evaluator, options, space)
+                except ValueError as error:
+                    if str(error) == OTHER_CODE:
+                        # The store holds what those workers returned.
+                        store.forget()
+                    raise
+            store.estimate = fit.minima[0].anchor
+            refitter = Refitter(problem, options, fit, self._model, store, None if opened is None else opened.file.path)
+            return Results(build_record(self._title, problem, options, fit), refitter)
+
+
+def _point_to_check(store: Store, log: Log | None, model: Model, held: Mapping[str, float]) -> Array | None:
+    """Return where a further fit is likely to end. An edit that is invisible at the start values shows there."""
+    if log is not None and log.latest is not None:
+        # The log is checked there too, so one solution serves both.
+        return log.latest
+    if store.estimate is None:
+        return None
+    return np.array([held.get(name, value) for name, value in zip(model.bounds, store.estimate, strict=True)])
 
 
 def _checked_values(values: Values | None, model: Model, what: str) -> dict[str, float]:

@@ -99,7 +99,8 @@ class FittedModel(Estimates):
             With any latent columns of numbers after the observed ones.
         """
         base = self._base("simulate")
-        problem = base.data("simulate").remembering_solutions()
+        # One solution serves, which is what a check of the store would take.
+        problem = base.data("simulate").with_own_solutions()
         rng = generator(resolve_seed(seed), Stream.SIMULATE)
         with numerics():
             return simulate_one(problem, self._theta(params, base), nobs, rng)
@@ -202,7 +203,7 @@ class FittedModel(Estimates):
             By default the fit's.
         """
         base = self._base("plot_data")
-        problem = base.data("plot_data").remembering_solutions()
+        problem = base.data("plot_data").with_own_solutions()
         rng = generator(self._seed(seed), Stream.SIMULATE)
         with numerics():
             simulated = [problem.fresh_sample(base.theta, rng).endog for _ in range(check_count(n_sim, "n_sim"))]

@@ -167,7 +167,7 @@ class Results(FittedModel):
         estimators, Journal of Econometrics 178.
         """
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
-        base = self._base("bootstrap")
+        base = self._base("bootstrap").confirmed()
         return bootstrap.bootstrap(base, self._bse, self.j_test(), reps, scheme, resolve_seed(seed), steps, **run)
 
     def bootstrap_test(
@@ -208,7 +208,9 @@ class Results(FittedModel):
         base = self._base("bootstrap_test")
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
         values = base.checked_null(null)
-        return bootstrap.bootstrap_test(base, values, alternative, reps, scheme, resolve_seed(seed), steps, **run)
+        return bootstrap.bootstrap_test(
+            base.confirmed(), values, alternative, reps, scheme, resolve_seed(seed), steps, **run
+        )
 
     def pmc_test(
         self,
@@ -257,7 +259,8 @@ class Results(FittedModel):
         """
         base = self._base("pmc_test")
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
-        return monte_carlo_tests.pmc_test(base, base.checked_null(null), nuisance, reps, resolve_seed(seed), **run)
+        values = base.checked_null(null)
+        return monte_carlo_tests.pmc_test(base.confirmed(), values, nuisance, reps, resolve_seed(seed), **run)
 
     def pmc_conf_set(
         self,
@@ -295,7 +298,7 @@ class Results(FittedModel):
         seed = resolve_seed(seed)
         self._check_estimated(name, "pmc_conf_set")
         return monte_carlo_tests.confidence_set(
-            base, name, self._spread(name), alpha, reps, grid, seed, nuisance, n_jobs=n_jobs, client=client
+            base.confirmed(), name, self._spread(name), alpha, reps, grid, seed, nuisance, n_jobs=n_jobs, client=client
         )
 
     def _spread(self, name: str) -> float:
@@ -351,7 +354,7 @@ class Results(FittedModel):
         values = np.atleast_1d(as_floats(values, "values"))
         for value in values:
             check_within({name: value}, base.problem.model.bounds, "values")
-        return profile.profile(base, name, values)
+        return profile.profile(base.confirmed(), name, values)
 
     def plot_profiles(
         self, names: str | Sequence[str] | None = None, ax: Axes | Sequence[Axes] | None = None

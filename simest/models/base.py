@@ -20,7 +20,7 @@ from simest._utils.copyable import Copyable
 from simest._utils.frames import as_pandas
 from simest._utils.hooks import overrides
 from simest._utils.typing import Array, Data, RowLabels, Seed
-from simest._utils.undefined import undefined
+from simest._utils.undefined import note_reason, undefined
 from simest._utils.validation import as_floats, check_choice, check_count, listing
 from simest.auxiliary.base import Auxiliary
 from simest.draws.layout import Layout, Shocks, ShockSpecification, check_specification, count, each, has_group_shocks
@@ -137,7 +137,7 @@ class Model(Copyable):
     # How the simulator takes exog.
     _style: Style = USUAL
     _solve_function: Callable[..., Any] | None = None
-    # Only the copy that serves one fit keeps solutions, since a user may change what `solve` reads in between.
+    # Only the copy that serves one public call has solutions, since a user may change what `solve` reads in between.
     _solutions: Solutions | None = None
 
     def __init__(
@@ -297,11 +297,9 @@ class Model(Copyable):
         """Return what the simulator receives at `theta`: the solution, or without `solve` the parameters by name."""
         solve = self._solve_function
         if solve is None:
-            return Solution(self._params(theta))
+            return Solution(theta, self._params(theta))
         kept = self._solutions or Solutions(1)
-        solution = kept.find(theta) or Solution.of(lambda theta: solve(self._params(theta)), theta)
-        kept.keep(theta, solution)
-        return solution
+        return kept.find(theta) or kept.solve(lambda theta: solve(self._params(theta)), theta)
 
     def _generate(self, theta: Array, shocks: Shocks, sample: Sample) -> Any:
         if self._function is None:
@@ -396,6 +394,7 @@ def simulate_data(model: Model, thetas: Array, shocks: Shocks, sample: Sample, s
         if strict or not undefined(error):
             raise
         if len(thetas) == 1:
+            note_reason(error)
             return np.full(shape, np.nan)
         return np.concatenate([simulate_data(model, theta[None], shocks, sample) for theta in thetas])
     if np.size(data) != math.prod(shape) or np.shape(data)[:2] != shape[:2]:

@@ -36,12 +36,11 @@ def solution_at(model: Model, theta: Array) -> Solution:
     return model._solution(theta)
 
 
-def remembering(model: Model, capacity: int) -> Model:
-    """Return a copy that keeps its latest `capacity` solutions."""
-    return model.copy_with(_solutions=Solutions(capacity))
+def with_solutions(model: Model, solutions: Solutions | None) -> Model:
+    """Return a copy that looks for its solutions in `solutions`, and keeps them there."""
+    return model.copy_with(_solutions=solutions)
 
 
-def kept_solutions(model: Model) -> Solutions:
-    """Return the solutions of a model that is `remembering` them."""
-    assert model._solutions is not None
+def kept_solutions(model: Model) -> Solutions | None:
+    """Return where the model keeps its solutions, if it does."""
     return model._solutions

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -18,6 +20,7 @@ from simest.estimation._covariance.influence_check import has_influence_function
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
 from simest.estimation._store.evaluator import Evaluator, usable
+from simest.estimation._store.log import Log
 from simest.exceptions import ReplicationWarning
 from simest.inference.block_length import influence_of_rows
 from simest.inference.resampling import IID, Cluster, Scheme
@@ -117,6 +120,7 @@ class DataResampler(Resampler):
 
     companions: list[Array]
     centre: Array
+    log: Log | None
 
     @classmethod
     def of(cls, evaluator: Evaluator, scheme: Scheme, theta: Array | None) -> Self:
@@ -132,7 +136,7 @@ class DataResampler(Resampler):
                 lambda rows: problem.statistics.of(sample.take(rows)), sample.nobs, problem.moment_names
             )
         scheme = scheme.tuned(series)
-        return cls(problem, scheme, companions, centre)
+        return cls(problem, scheme, companions, centre, evaluator.log)
 
     @property
     def joins_blocks(self) -> bool:
@@ -142,6 +146,30 @@ class DataResampler(Resampler):
         sample = self.problem.sample
         rows, groups = self.scheme.draw(rng, sample.nobs, sample.groups)
         return Resample(_contrast(self.problem, self.companions, rows, groups) - self.centre)
+
+    def errors(self, rng: np.random.Generator, reps: int) -> Array:
+        """Return the errors of `reps` resamples. Those of a log are taken if the first of them repeats."""
+        if self.log is None:
+            return super().errors(rng, reps)
+        advanced = copy.deepcopy(rng)
+        label = self._label(advanced, reps)
+        first = super().errors(rng, 1)
+        errors = self.log.resamples(label, first[0])
+        if errors is None:
+            errors = np.vstack([first, super().errors(rng, reps - 1)])
+            self.log.file.add_resamples(label, errors)
+        rng.bit_generator.state = advanced.bit_generator.state
+        return errors
+
+    def _label(self, rng: np.random.Generator, reps: int) -> str:
+        """Return a digest of the data and of the rows that the resamples take."""
+        sample = self.problem.sample
+        digest = hashlib.sha256()
+        for values in (sample.endog, sample.exog, sample.groups, sample.weights, *self.companions):
+            digest.update(b"" if values is None else values.tobytes())
+        for _ in range(reps):
+            digest.update(np.asarray(self.scheme.draw(rng, sample.nobs, sample.groups)[0]).tobytes())
+        return digest.hexdigest()
 
     def jackknife(self) -> Array:
         sample = self.problem.sample
@@ -208,7 +236,9 @@ def resampler_of_simulated(evaluator: Evaluator, scheme: Scheme, theta: Array | 
     observed = problem.statistics_of(endog[None])[0]
     if not np.isfinite(observed).all():
         return None
-    simulated = Evaluator(replace(problem, sample=problem.sample.with_endog(endog), observed=observed))
+    simulated = Evaluator(
+        replace(problem, sample=problem.sample.with_endog(endog), observed=observed), log=evaluator.log
+    )
     resampler = find_resampler(simulated, scheme, theta, prefer_contributions=problem.sample.dynamic)
     evaluator.count(simulated.n_simulations)
     return resampler

@@ -15,6 +15,7 @@ from simest.estimation._covariance.influence_check import shuffled_ranks
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.problem import Batch, Problem, nearly_equal
 from simest.estimation._store.evaluator import Evaluator
+from simest.estimation._store.simulator import Request
 from simest.exceptions import DataWarning, NoSolution
 
 _UNSEEDED = (
@@ -33,7 +34,8 @@ def checked_start(evaluator: Evaluator, theta: Array) -> Array:
     """Return the moments at the start values, after checking that they exist and can be repeated."""
     problem = evaluator.problem
     log = evaluator.log
-    was_logged = log is not None and log.get(evaluator.fixed, theta) is not None
+    logged = None if log is None else log.get(problem.seed, Request(evaluator.fixed, theta))
+    was_logged = logged is not None and logged.failure is None
     try:
         values = evaluator.each(theta[None], strict=True)[0]
     except NoSolution as error:

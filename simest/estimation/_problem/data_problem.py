@@ -132,6 +132,10 @@ class DataProblem(Problem):
         return self.simulates_likes and isinstance(self.scheme, PseudoRandom)
 
     @property
+    def returns_datasets(self) -> bool:
+        return self.simulates_likes and self.n_sim * self.sample.endog.size <= CHUNK
+
+    @property
     def simulated_design(self) -> DataProblem:
         return self
 

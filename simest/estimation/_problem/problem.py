@@ -15,7 +15,8 @@ from simest.draws.layout import each
 from simest.draws.schemes import Scheme
 from simest.draws.seeding import Stream
 from simest.models.base import Model
-from simest.models.solving import has_solve, remembering
+from simest.models.solutions import Solutions
+from simest.models.solving import has_solve, kept_solutions, with_solutions
 
 # Where the sample size is unknown, the search's steps are those that suit a middling one.
 _TYPICAL_UNITS = 1000
@@ -35,10 +36,14 @@ class Batch(NamedTuple):
 
 
 class Simulated(NamedTuple):
-    """The ``(n_thetas, n_sets, m)`` statistics, and the data sets themselves if they are of one theta and small."""
+    """The ``(n_thetas, n_sets, m)`` statistics, and the data sets themselves if they are of one theta and small.
+
+    `reason` is the text of an error that made them NaN.
+    """
 
     statistics: Array
     datasets: Array | None = None
+    reason: str = ""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -153,11 +158,30 @@ class Problem(ABC):
         """Return the shocks of some of the data sets."""
         return each(lambda values: values[sets], shocks)
 
-    def remembering_solutions(self) -> Self:
-        """Return a copy whose model keeps its latest solutions, and has none yet."""
+    @property
+    def returns_datasets(self) -> bool:
+        """Whether `simulate` returns the fit's own data sets along with their statistics."""
+        return False
+
+    @property
+    def few_solutions(self) -> int:
+        """The number of solutions that one search comes back to."""
+        return 2 * len(self.model.bounds) + _SPARE_SOLUTIONS
+
+    def with_solutions(self, solutions: Solutions) -> Self:
+        """Return a copy whose model keeps its solutions there."""
+        return replace(self, model=with_solutions(self.model, solutions)) if has_solve(self.model) else self
+
+    def without_solutions(self) -> Self:
+        """Return a copy whose model has no solutions yet, and keeps the latest."""
+        return self.with_solutions(Solutions(1))
+
+    def with_own_solutions(self) -> Self:
+        """Return a copy for points that no later call needs. It reads the solutions at hand, and adds none to them."""
         if not has_solve(self.model):
             return self
-        return replace(self, model=remembering(self.model, 2 * len(self.model.bounds) + _SPARE_SOLUTIONS))
+        kept = kept_solutions(self.model)
+        return self.with_solutions(Solutions(self.few_solutions) if kept is None else kept.apart())
 
     @abstractmethod
     def simulate(self, thetas: Array, shocks: Any, strict: bool = False) -> Simulated:

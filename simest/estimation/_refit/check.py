@@ -14,7 +14,7 @@ from simest.estimation._fit.critical_values import plain_sets
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._report.reference import critical_values
-from simest.estimation._store.evaluator import Evaluator, numerics
+from simest.estimation._store.evaluator import numerics
 from simest.inference.result import Printout
 
 _LEVEL = 0.05
@@ -83,7 +83,8 @@ def check(base: Refitter, reps: int, seed: int) -> Check:
     final = fit.final
     if final.rank < len(final.point.x):
         raise ValueError("check needs a fit that identifies every free parameter. Hold the others with fixed=.")
-    evaluator = Evaluator(replace(base.data("check"), seed=seed))
+    base.data("check")
+    evaluator = base.confirmed().evaluator(seed)
     with numerics():
         noise = fit.noise
         if noise.method.uses_contributions:

@@ -125,8 +125,10 @@ def counterfactual(
     """Return the statistic before and after a change, and the difference, from the same draws."""
     n_sim = N_SETS if n_sim is None else check_count(n_sim, "n_sim")
     with numerics():
+        change = _Scenarios(base, base.problem, base.problem, params)
+        change.check()
+        base = base.confirmed(at=base.with_values(base.theta, change.changes(base.theta)))
         scenarios = _Scenarios(base, *_problems(base, statistic, exog, seed), params)
-        scenarios.check()
         _check_repeats(scenarios.baseline, base.theta)
         index = pd.MultiIndex.from_product([scenarios.baseline.moment_names, ROWS], names=["statistic", "scenario"])
         check_memory(n_sim * len(index), f"The statistics of n_sim={n_sim:,} data sets", "Ask for fewer.")
@@ -135,7 +137,7 @@ def counterfactual(
 
 
 def _problems(base: Refitter, statistic: Any, exog: Any, seed: int) -> tuple[Problem, Problem]:
-    problem = replace(base.problem, seed=seed).remembering_solutions()
+    problem = replace(base.problem, seed=seed)
     if problem.known_covariance is not None:
         if exog is not None:
             raise ValueError(

@@ -74,7 +74,7 @@ def _complete_null(base: Refitter, theta: Array, seed: int) -> tuple[float, _Tas
     The mean, the metric and the plug-in's own tuning come from separate simulations. The observed data set is
     thus treated just like the simulated ones, which makes the test exact.
     """
-    problem = _tuned_under_null(base.data("pmc_test"), theta, generator(seed, Stream.TEST)).remembering_solutions()
+    problem = _tuned_under_null(base.data("pmc_test"), theta, generator(seed, Stream.TEST))
     n_sets = max(_SETS, _SETS_PER_MOMENT * len(problem.observed))
     values = usable(Evaluator(problem).fresh(theta, Stream.COVARIANCE, n_sets), "the null")
     centre = values.mean(axis=0)
@@ -128,7 +128,6 @@ def pmc_test(base: Refitter, null: dict[str, float], nuisance: Any, reps: int, s
         note = EXACT
     else:
         restricted = base.restricted(null)
-        restricted = replace(restricted, problem=restricted.problem.remembering_solutions())
         points = [restricted.theta] if nuisance is None else _nuisance_points(restricted, nuisance)
         tasks = [functools.partial(_refitted, restricted, theta, nuisance is None) for theta in points]
         statistic = restricted.fit.j_test.statistic()

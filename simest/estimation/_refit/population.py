@@ -74,8 +74,6 @@ class Population:
         """With `keep_misfit`, resamples of data that reject the model are not recentred (Lee 2014)."""
         if steps is not None:
             steps = check_count(steps, "steps")
-        # One solution of the model serves all the samples that are simulated at `theta`.
-        base = replace(base, problem=base.problem.remembering_solutions())
         is_from_targets = base.problem.known_covariance is not None
         if is_from_targets:
             _check_targets(base, scheme)
@@ -149,11 +147,14 @@ class Population:
 
     def replay(self, seed: int, index: int) -> pd.Series:
         """Return the estimates of one replication again."""
-        return pd.Series(self._fit(generator(seed, Stream.BOOTSTRAP, index)).final.theta, index=self.space.names)
+        population = replace(self, base=self.base.confirmed())
+        return pd.Series(population._fit(generator(seed, Stream.BOOTSTRAP, index)).final.theta, index=self.space.names)
 
     def acceleration(self) -> Array:
         """Jackknife the estimator's linear approximation, which needs no search."""
-        resampler = self.resampler or _find_resampler(self.base, self.base.data(_PURPOSE).resampling_scheme)
+        resampler = self.resampler
+        if resampler is None:
+            resampler = _find_resampler(self.base.confirmed(), self.base.data(_PURPOSE).resampling_scheme)
         if resampler is None:
             raise ValueError(f'{TIED} A BCa interval needs that; use method="percentile".')
         with numerics():

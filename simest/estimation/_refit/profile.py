@@ -9,7 +9,7 @@ from simest._utils.typing import Array
 from simest.estimation._refit.refitter import Refitter
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective
 from simest.estimation._search.searches import LocalSearch, evaluate
-from simest.estimation._store.evaluator import Evaluator, numerics
+from simest.estimation._store.evaluator import numerics
 
 # By default a profile has this many values on each side, the estimate included, and reaches this many standard
 # errors, but at most this share of the way to a bound.
@@ -28,7 +28,7 @@ def default_values(centre: float, spread: float, bounds: tuple[float, float]) ->
 def profile(base: Refitter, name: str, values: Array) -> pd.DataFrame:
     """Minimise the criterion over the other parameters at each value, outwards from the estimate."""
     best = base.fit.minima[0]
-    objective = Objective(Evaluator(base.problem), base.fit.criterion)
+    objective = Objective(base.evaluator(), base.fit.criterion)
     index = base.names.index(name)
     centre = best.theta[index]
     cov = base.fit.unadjusted.cov.total

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,18 +19,50 @@ from simest.estimation._problem.data_problem import DataProblem, with_data
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._store.evaluator import Evaluator, numerics, usable
+from simest.estimation._store.log import Log
+from simest.estimation._store.store import Store
 from simest.models.base import Model
 from simest.models.parameters import check_within, named_values
 
 
 @dataclass(frozen=True)
 class Refitter:
-    """A fit together with its problem and options. `model` is the one that the user gave."""
+    """A fit together with its problem and options. `model` is the one that the user gave.
+
+    Only the copy that `confirmed` returns uses the estimator's `store`, and the `log` at the fit's `log_path`.
+    """
 
     problem: Problem
     options: Options
     fit: Fit
     model: Model
+    store: Store = field(default_factory=Store)
+    log_path: Path | None = None
+    log: Log | None = None
+    is_confirmed: bool = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker or another machine has neither the store nor the log.
+        return Refitter, (self.problem, self.options, self.fit, self.model)
+
+    def confirmed(self, at: Array | None = None) -> Refitter:
+        """Check the store against the user's functions as they are now, and return the refitter for one public call.
+
+        Every problem made from its `problem` shares the stored solutions. The check solves the model at the
+        estimate, or `at` the parameters that the call is about if their solution is stored.
+        """
+        anchor = self.fit.minima[0].anchor
+        with numerics():
+            problem = self.store.confirmed(self.problem, anchor, at)
+            log = None if self.log_path is None else Log.for_results(self.log_path, problem, anchor)
+        return replace(self, problem=problem, log=log, is_confirmed=True)
+
+    def evaluator(self, seed: int | None = None) -> Evaluator:
+        """Return an evaluator of the matched statistics, with the fit's draws or those of another seed."""
+        store = self.store if self.is_confirmed else None
+        if seed is None or seed == self.problem.seed:
+            return Evaluator(self.problem, log=self.log, store=store)
+        return Evaluator(replace(self.problem, seed=seed), store=store)
 
     @property
     def theta(self) -> Array:
@@ -55,9 +89,9 @@ class Refitter:
         return space.at(self.with_values(space.theta, self.options.calibrated.draw(rng, space.model.bounds)))
 
     def repeat(self, problem: Problem, space: ParameterSpace, warm: WarmStart) -> Fit:
-        """Run the whole estimator on `problem`."""
+        """Run the whole estimator on `problem`, a replication whose points are of no use to later calls."""
         with numerics():
-            return estimate(Evaluator(problem), self.options, space, warm)
+            return estimate(Evaluator(problem.with_own_solutions()), self.options, space, warm)
 
     def checked_null(self, null: Mapping[str, float]) -> dict[str, float]:
         """Return a null's values. It may repeat what the fit held fixed, but not contradict it."""
@@ -85,14 +119,14 @@ class Refitter:
         """Fit the observed data again with more parameters held."""
         held = replace(self, options=replace(self.options, fixed={**self.options.fixed, **values}))
         warm = WarmStart(self.fit, inherits=False, exact=True)
-        return replace(held, fit=held.repeat(self.problem, self.holding(values), warm))
+        with numerics():
+            return replace(held, fit=estimate(self.evaluator(), held.options, self.holding(values), warm))
 
     def expected(self, theta: Array, seed: int, count: int) -> Array:
         """Return the statistics' mean at `theta`, from fresh simulations."""
-        problem = replace(self.problem, seed=seed)
-        scheme = problem.scheme.randomized()
+        scheme = self.problem.scheme.randomized()
         with numerics():
-            values = Evaluator(problem).fresh(theta, Stream.RECENTRE, count + count % scheme.batch, scheme)
+            values = self.evaluator(seed).fresh(theta, Stream.RECENTRE, count + count % scheme.batch, scheme)
         return usable(values, "recentring").mean(axis=0)
 
 

@@ -8,7 +8,7 @@ from simest._utils.typing import Array
 from simest.estimation._fit.held import Held
 from simest.estimation._fit.misfit.misspecification import held_curvature
 from simest.estimation._refit.refitter import Refitter
-from simest.estimation._store.evaluator import Evaluator, numerics
+from simest.estimation._store.evaluator import numerics
 
 
 def to_held(base: Refitter, names: list[str]) -> Array:
@@ -16,7 +16,7 @@ def to_held(base: Refitter, names: list[str]) -> Array:
     fit = base.fit
     final = fit.final
     best = fit.minima[0]
-    held = Held(Evaluator(base.problem), best.space, best.point.bare().x, final.criterion.metric)
+    held = Held(base.confirmed().evaluator(), best.space, best.point.bare().x, final.criterion.metric)
     with numerics():
         slopes = held.slopes(names, np.zeros(len(names)))
         derivatives = slopes.parameters - final.response @ slopes.moments

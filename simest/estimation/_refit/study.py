@@ -15,7 +15,8 @@ from simest.models.parameters import check_within
 
 def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -> dict[str, Any]:
     """Simulate one data set at the estimates, or at other `true` values, and fit it as the observed one was."""
-    problem = base.data("study")
+    # A study runs long after it was set up, so a check of the store would cost each replication what it saves.
+    problem = base.data("study").with_own_solutions()
     check_within(true, problem.model.bounds, "design")
     theta = base.with_values(base.theta, true)
     if true and not np.allclose(base.space(theta).theta, theta):

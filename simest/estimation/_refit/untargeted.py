@@ -61,7 +61,7 @@ def moment_fit(base: Refitter, record: Record, moments: Callable[..., Any] | Aux
             "counterfactual(statistic) for the model's values, and simest.Targets.from_data for those of the data."
         )
     with numerics():
-        problem = base.data("moment_fit").remembering_solutions()
+        problem = base.confirmed().data("moment_fit")
         plug_in = moments if isinstance(moments, Auxiliary) else Moments(moments)
         statistics = Statistics.observe(plug_in, problem.sample)
         other = _matching(problem, statistics, statistics.estimate)

@@ -26,6 +26,9 @@ from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Poin
 from simest.estimation._search.surface import Surface
 from simest.estimation._store.evaluator import Evaluator
 from simest.estimation._store.log import Log
+from simest.estimation._store.store import Evaluation, Store
+from simest.models.solutions import Solution
+from simest.models.solving import kept_solutions
 
 _CANDIDATES_PER_START = 10
 # This share of the starts, and at least so many, set out from where they are. The others move so much of the way to
@@ -124,11 +127,14 @@ def _pulled(objective: Objective, start: Minimum, best: Minimum, pull: float) ->
 
 
 class _Spent(NamedTuple):
-    """What a search with an evaluator of its own simulated."""
+    """What a search with an evaluator of its own simulated. A worker adds what the store should have."""
 
     n_simulations: int
     n_failed: int
     evaluated: set[bytes]
+    failures: dict[bytes, str]
+    evaluations: list[Evaluation]
+    solution: Solution | None
 
 
 def _from_each(minimize: _Minimize, objective: Objective, starts: list[Minimum]) -> list[Minimum]:
@@ -138,12 +144,16 @@ def _from_each(minimize: _Minimize, objective: Objective, starts: list[Minimum])
     if len(starts) < 2 or evaluator.max_evaluations is not None or is_log_remote:
         return _in_turn(minimize, objective, starts)
     found = []
-    task = functools.partial(_minimize_apart, minimize, objective.criterion, evaluator.problem, evaluator.log)
+    # Workers start without the store, and send back what they find.
+    store = None if evaluator.workers.parallel else evaluator.store or Store()
+    task = functools.partial(_minimize_apart, minimize, objective.criterion, evaluator.problem, evaluator.log, store)
     with Pool(task, evaluator.workers) as pool:
         for minimum, spent in pool.map(starts):
             evaluator.count(spent.n_simulations)
             evaluator.n_failed += spent.n_failed
             evaluator.evaluated |= spent.evaluated
+            evaluator.failures |= spent.failures
+            evaluator.remember(spent.evaluations, spent.solution)
             found.append(minimum)
             evaluator.show_criterion(min(objective.criterion.value(end.point.moments) for end in found))
     return found
@@ -170,11 +180,18 @@ def _reserve(evaluator: Evaluator) -> int:
 
 
 def _minimize_apart(
-    minimize: _Minimize, criterion: Criterion, problem: Problem, log: Log | None, start: Minimum
+    minimize: _Minimize, criterion: Criterion, problem: Problem, log: Log | None, store: Store | None, start: Minimum
 ) -> tuple[Minimum, _Spent]:
-    evaluator = Evaluator(problem, log=log)
+    own = store or Store()
+    evaluator = Evaluator(problem, log=log, store=own)
     minimum = minimize(Objective(evaluator, criterion), start)
-    return minimum, _Spent(evaluator.n_simulations, evaluator.n_failed, evaluator.evaluated)
+    spent = _Spent(evaluator.n_simulations, evaluator.n_failed, evaluator.evaluated, evaluator.failures, [], None)
+    if store is not None:
+        return minimum, spent
+    # Solutions can be large, and only the one at the end is likely to be wanted again.
+    solutions = kept_solutions(evaluator.problem.model)
+    solution = None if solutions is None else solutions.find(minimum.anchor)
+    return minimum, spent._replace(evaluations=own.evaluations.values(), solution=solution and solution.measured())
 
 
 def rescued(objective: Objective, found: Minimum) -> Minimum:

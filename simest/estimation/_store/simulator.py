@@ -7,16 +7,20 @@ import itertools
 import math
 from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from simest._parallel.agreement import OTHER_CODE
 from simest._parallel.workers import Pool, Workers
+from simest._utils.memory import BYTES_PER_FLOAT, cache_limit
 from simest._utils.typing import Array
+from simest._utils.undefined import undefined, with_reason
 from simest.estimation._problem.data_problem import CHUNK, with_data
 from simest.estimation._problem.problem import Batch, Problem, Simulated, nearly_equal
-from simest.models.solutions import Solution
+from simest.exceptions import NoSolution
+from simest.models.solutions import Solution, Solutions
 from simest.models.solving import has_solve, kept_solutions, simulates_sets_apart, solution_at
 
 # More tasks than so many for each worker balance the load no better, and each has a cost.
@@ -28,22 +32,32 @@ _MOST_COMPARISONS = 2
 
 
 class Request(NamedTuple):
-    """The data sets of a batch at one parameter vector."""
+    """The data sets of a batch at one parameter vector, or at each row of a matrix if one call simulates them all."""
 
     batch: Batch
     theta: Array
 
     @property
-    def key(self) -> tuple[tuple[int, ...], int, bytes]:
-        return self.batch.key, self.batch.size, self.theta.tobytes()
+    def key(self) -> Hashable:
+        return _key(self.batch), self.theta.tobytes()
+
+
+def _key(batch: Batch) -> Hashable:
+    # A user's scheme need not be hashable.
+    return batch.key, batch.size, repr(batch.scheme)
 
 
 class Simulator:
-    """Simulates in this process. It keeps the fit's own draws and the latest other ones."""
+    """Simulates in this process. It keeps the fit's own draws, the latest others, and those that are wanted again."""
 
     def __init__(self, problem: Problem) -> None:
+        if has_solve(problem.model) and kept_solutions(problem.model) is None:
+            problem = problem.with_own_solutions()
         self.problem = problem
-        self._other_shocks: tuple[Batch, Any] | None = None
+        self._latest_shocks: tuple[Hashable, Any] | None = None
+        self._reused_shocks: dict[Hashable, Any] = {}
+        self._reused_bytes = 0
+        self._drawn: set[Hashable] = set()
 
     def __reduce__(self) -> tuple[type, tuple[Problem]]:
         # A worker draws the shocks again, which is quicker than sending them.
@@ -56,20 +70,33 @@ class Simulator:
     def shocks(self, batch: Batch) -> Any:
         if batch.key == self.problem.own_batch.key:
             return self.problem.select(self._own_shocks, slice(batch.size))
-        kept = self._other_shocks
-        if kept is None or kept[0] != batch:
+        key = _key(batch)
+        if key in self._reused_shocks:
+            return self._reused_shocks[key]
+        latest = self._latest_shocks
+        if latest is None or latest[0] != key:
             # The old draws are freed before the new ones are made.
-            kept = self._other_shocks = None
-            kept = self._other_shocks = (batch, self.problem.draw(batch))
-        return kept[1]
+            latest = self._latest_shocks = None
+            latest = self._latest_shocks = (key, self.problem.draw(batch))
+            size = BYTES_PER_FLOAT * batch.size * self.problem.draw_size
+            # Batches come round in turn, so none gives way to another: it would be gone just before its next use.
+            if key in self._drawn and self._reused_bytes + size <= cache_limit():
+                self._reused_shocks[key] = latest[1]
+                self._reused_bytes += size
+            self._drawn.add(key)
+        return latest[1]
+
+    def simulate(self, request: Request, strict: bool = False) -> Simulated:
+        """Return a request's result from this process."""
+        return _simulated(self.problem, request.theta, self.shocks(request.batch), strict)
 
     def expect(self, requests: list[Request]) -> None:
         """Take note of what will be asked for after the next requests. Only workers can make use of that."""
 
     def statistics(self, requests: Sequence[Request], strict: bool) -> Iterator[Simulated]:
         """Yield the result of each request as soon as it is there."""
-        for batch, theta in requests:
-            yield self.problem.simulate(theta[None], self.shocks(batch), strict)
+        for request in requests:
+            yield self.simulate(request, strict)
 
     def datasets(self, request: Request) -> Iterator[Array]:
         """Yield the simulated data sets, a few at a time."""
@@ -90,6 +117,17 @@ class Simulator:
         """Free what the workers hold."""
 
 
+def _simulated(problem: Problem, thetas: Array, shocks: Any, strict: bool) -> Simulated:
+    simulated, reason = with_reason(problem.simulate, np.atleast_2d(thetas), shocks, strict)
+    return simulated._replace(reason=reason) if reason else simulated
+
+
+def _solutions_of(problem: Problem) -> Solutions:
+    solutions = kept_solutions(problem.model)
+    assert solutions is not None
+    return solutions
+
+
 class _Task(NamedTuple):
     """Some of a request's data sets, with the model's solution if it has one."""
 
@@ -99,7 +137,7 @@ class _Task(NamedTuple):
 
     def shocks(self, simulator: Simulator) -> Any:
         if self.solution is not None:
-            kept_solutions(simulator.problem.model).keep(self.request.theta, self.solution)
+            _solutions_of(simulator.problem).keep(self.solution)
         return simulator.problem.select(simulator.shocks(self.request.batch), self.sets)
 
 
@@ -108,12 +146,16 @@ def _carry_out(simulator: Simulator, work: Callable[[Simulator], Any]) -> Any:
 
 
 def _solve(theta: Array, simulator: Simulator) -> Solution:
-    return solution_at(simulator.problem.model, theta)
+    solution = solution_at(simulator.problem.model, theta).measured()
+    if solution.error is not None and not undefined(solution.error.with_traceback(None)):
+        # Only its traceback told this error from a bug, and that does not travel.
+        return replace(solution, error=NoSolution(str(solution.error)))
+    return solution
 
 
 def _statistics(strict: bool, with_datasets: bool, task: _Task, simulator: Simulator) -> Simulated:
-    simulated = simulator.problem.simulate(task.request.theta[None], task.shocks(simulator), strict)
-    return simulated if with_datasets else Simulated(simulated.statistics)
+    simulated = _simulated(simulator.problem, task.request.theta, task.shocks(simulator), strict)
+    return simulated if with_datasets else simulated._replace(datasets=None)
 
 
 def _datasets(task: _Task, simulator: Simulator) -> Array:
@@ -126,7 +168,7 @@ class ParallelSimulator(Simulator):
     def __init__(self, problem: Problem, workers: Workers) -> None:
         super().__init__(problem)
         self._workers = workers
-        self._pool = Pool(functools.partial(_carry_out, Simulator(problem)), workers)
+        self._pool = Pool(functools.partial(_carry_out, Simulator(self.problem)), workers)
         # What this process got for the first data set, at each point where it was compared with the workers.
         self._compared: dict[bytes, Array] = {}
         self._n_comparisons_due = 1
@@ -208,14 +250,14 @@ class ParallelSimulator(Simulator):
 
     def _solutions(self, thetas: list[Array]) -> dict[bytes, Solution | None]:
         """Solve on the workers wherever no solution is at hand."""
-        kept = kept_solutions(self.problem.model)
+        kept = _solutions_of(self.problem)
         distinct = {theta.tobytes(): theta for theta in thetas}
         solutions = {key: kept.find(theta) for key, theta in distinct.items()}
         unsolved = [key for key, solution in solutions.items() if solution is None]
         replies = self._pool.map(functools.partial(_solve, distinct[key]) for key in unsolved)
         for key, solution in zip(unsolved, replies, strict=True):
             solutions[key] = solution
-            kept.keep(distinct[key], solution)
+            kept.keep(solution)
         return solutions
 
     def _compare(self, task: _Task, there: Array) -> None:
@@ -224,7 +266,7 @@ class ParallelSimulator(Simulator):
         if batch.key != self.problem.own_batch.key or task.sets.start or not np.isfinite(there).all():
             return
         # The worker's solution is not used, since `solve` may be what differs.
-        afresh = self.problem.remembering_solutions()
+        afresh = self.problem.without_solutions()
         shocks = self.problem.select(self.shocks(batch), slice(1))
         here = afresh.simulate(theta[None], shocks).statistics[0, 0]
         self._compared[theta.tobytes()] = here
@@ -237,6 +279,7 @@ class ParallelSimulator(Simulator):
 def _joined(parts: list[Simulated]) -> Simulated:
     statistics = np.concatenate([part.statistics for part in parts], axis=1)
     datasets = [part.datasets for part in parts if part.datasets is not None]
+    reason = next((part.reason for part in parts if part.reason), "")
     if len(datasets) < len(parts) or sum(data.size for data in datasets) > CHUNK:
-        return Simulated(statistics)
-    return Simulated(statistics, np.concatenate(datasets))
+        return Simulated(statistics, None, reason)
+    return Simulated(statistics, np.concatenate(datasets), reason)

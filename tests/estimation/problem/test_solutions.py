@@ -128,5 +128,5 @@ def test_simulated_replications_share_the_solution_at_their_truth(y, powers, sol
     fit = simest.SMM(y, solved_model(counting), powers, seed=1).fit()
     solved.clear()
     fit.bootstrap(10, scheme="parametric", seed=1)
-    # One solution guides the searches, and one serves all samples.
-    assert solved[tuple(fit.params)] == 2
+    # The check of the store solves once, and that solution serves all samples and their searches.
+    assert solved[tuple(fit.params)] == 1

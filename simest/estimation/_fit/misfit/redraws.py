@@ -80,9 +80,8 @@ def _search_again(evaluator: Evaluator, found: Estimate, sandwich: Sandwich, ind
     x = np.clip(best.point.x, space.lower + room, space.upper - room)
     if not space.contains(x):
         x = best.point.bare().x
-    problem = replace(evaluator.problem, seed=new_seed(generator(evaluator.problem.seed, Stream.REDRAWS, index)))
-    budget = None if evaluator.max_evaluations is None else int(evaluator.remaining)
-    with closing(Evaluator(problem, evaluator.workers, max_evaluations=budget)) as other:
+    seed = new_seed(generator(evaluator.problem.seed, Stream.REDRAWS, index))
+    with closing(evaluator.with_seed(seed)) as other:
         objective = Objective(other, found.criterion)
         try:
             point = evaluate(objective, space, x)
