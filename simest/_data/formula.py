@@ -13,6 +13,7 @@ import pandas as pd
 
 from simest._data.dates import has_time_type
 from simest._data.prepare import as_table, named_labels
+from simest._utils.aliases import with_aliases
 from simest._utils.typing import Array, Labelled, RowLabels, Table
 from simest._utils.validation import as_floats, check_finite, check_names, listing
 
@@ -59,7 +60,7 @@ def from_formula(
     def on_all_rows(part: Labelled) -> Labelled:
         return part.reindex(np.flatnonzero(complete)).reindex(range(len(table))).set_axis(table.index)
 
-    return on_all_rows(endog), on_all_rows(exog), formula_labels(table, groups, "groups")
+    return on_all_rows(endog), with_aliases(on_all_rows(exog)), formula_labels(table, groups, "groups")
 
 
 def formula_labels(data: Table, labels: RowLabels | None, what: str) -> RowLabels | None:

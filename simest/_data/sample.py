@@ -142,8 +142,15 @@ class Sample:
             raise ValueError(f"{user} needs one column of endog, but endog has shape {self.endog.shape}.")
         return self.endog.reshape(-1)
 
-    def arguments(self, endog: Array, style: Style = USUAL) -> tuple[Any, ...]:
-        """Return `endog`, and `exog` if there is one, in the forms that the user gave."""
+    def arguments(self, endog: Array, style: Style | bool = USUAL, *, typed: bool = False) -> tuple[Any, ...]:
+        """Return `endog`, and `exog` if there is one, in the forms that the user gave.
+
+        They hold floats. With `typed`, or True in place of `style`, integers and booleans keep their types.
+        """
+        if not isinstance(style, Style):
+            style = Style(typed=bool(style))
+        if typed:
+            style = replace(style, typed=True)
         if self.exog is None:
             return (self.endog_form.wrap(endog, style),)
         return self.endog_form.wrap(endog, style), self.exog_form.wrap(self.exog, style)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from simest._utils.aliases import alias, resolve, resolve_keys
 from simest._utils.text import combination
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, check_names, check_number, listing
@@ -69,7 +70,7 @@ def _equalities(matrix: Array, constants: Array, names: list[str]) -> LinearRest
 
 
 def _from_mapping(values: Mapping[object, object] | pd.Series, names: list[str], what: str) -> LinearRestrictions:
-    stated = {str(name): value for name, value in values.items()}
+    stated = resolve_keys({str(name): value for name, value in values.items()}, names, what)
     check_names(stated, names, what)
     if not stated:
         raise ValueError(f"{what} holds no restriction.")
@@ -83,8 +84,9 @@ def _from_matrix(matrix: object, constants: object, names: list[str], what: str)
         matrix = matrix.to_frame().T
     # A frame that was built from an array has no labels to match.
     if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
-        check_names(map(str, matrix.columns), names, what)
-        matrix = matrix.rename(columns=str).reindex(columns=names, fill_value=0)
+        columns = [resolve(str(column), names) for column in matrix.columns]
+        check_names(columns, names, what)
+        matrix = matrix.set_axis(columns, axis=1).reindex(columns=names, fill_value=0)
     matrix = np.atleast_2d(as_floats(matrix, what))
     constants = as_floats(constants, what).ravel()
     if matrix.shape[1:] != (len(names),) or len(constants) not in (1, len(matrix)):
@@ -132,10 +134,11 @@ def _from_text(text: str, names: list[str], what: str, inequalities: bool) -> Li
 
     if not text.strip():
         raise ValueError(f"{what} holds no restriction.")
-    clauses = _clauses(text, names)
+    aliases = [alias(name) for name in names if resolve(alias(name), names) == name != alias(name)]
+    clauses = _clauses(text, names + aliases)
     equations = ", ".join(" = ".join(clause.sides) for clause in clauses)
     try:
-        parsed = patsy.DesignInfo(names).linear_constraint(equations)
+        parsed = patsy.DesignInfo(names + aliases).linear_constraint(equations)
     except (patsy.PatsyError, ValueError, TypeError) as error:
         raise ValueError(
             f"{text!r} is not a linear restriction on {listing(names)} ({str(error).splitlines()[0]}). "
@@ -156,4 +159,7 @@ def _from_text(text: str, names: list[str], what: str, inequalities: bool) -> Li
             labels.append(f"{left} {sign} {right}")
     if not inequalities and set(relations) != {"="}:
         raise ValueError(f"{text!r} is not a linear restriction that can be tested: write it with =, not < or >.")
-    return LinearRestrictions(parsed.coefs, parsed.constants.ravel(), relations, labels)
+    matrix = parsed.coefs[:, : len(names)].copy()
+    for short, column in zip(aliases, parsed.coefs.T[len(names) :], strict=True):
+        matrix[:, names.index(resolve(short, names))] += column
+    return LinearRestrictions(matrix, parsed.constants.ravel(), relations, labels)

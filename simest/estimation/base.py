@@ -415,7 +415,7 @@ def _point_to_check(store: Store, log: Log | None, model: Model, held: Mapping[s
 def _checked_values(values: Values | None, model: Model, what: str) -> dict[str, float]:
     if values is None:
         return {}
-    named = named_values(values, what, model.vectors)
+    named = named_values(values, what, model.vectors, model.bounds)
     check_within(named, model.bounds, what)
     return named
 

@@ -70,10 +70,11 @@ class FittedModel(Estimates):
         return sensitivity.to_held(self._base("The sensitivity to fixed values"), names)
 
     def _theta(self, params: Values | None, base: Refitter) -> Array:
-        values = {} if params is None else named_values(params, "params", base.problem.model.vectors)
-        check_within(values, base.problem.model.bounds, "params")
+        model = base.problem.model
+        values = {} if params is None else named_values(params, "params", model.vectors, base.names)
+        check_within(values, model.bounds, "params")
         theta = base.with_values(base.theta, values)
-        check_region(base.problem.model, theta, "params")
+        check_region(model, theta, "params")
         return theta
 
     def _seed(self, seed: Seed) -> int:

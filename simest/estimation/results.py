@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from simest._utils.aliases import resolve, with_aliases
 from simest._utils.validation import as_floats, check_names
 from simest.draws.seeding import resolve_seed
 from simest.estimation._refit import bootstrap, check, monte_carlo_tests, profile
@@ -296,7 +297,7 @@ class Results(FittedModel):
         """
         base = self._base("pmc_conf_set")
         seed = resolve_seed(seed)
-        self._check_estimated(name, "pmc_conf_set")
+        name = self._estimated(name, "pmc_conf_set")
         return monte_carlo_tests.confidence_set(
             base.confirmed(), name, self._spread(name), alpha, reps, grid, seed, nuisance, n_jobs=n_jobs, client=client
         )
@@ -308,8 +309,11 @@ class Results(FittedModel):
             return float(self.bse[name])
         return float(size or 1.0)
 
-    def _check_estimated(self, name: str, purpose: str) -> None:
+    def _estimated(self, name: str, purpose: str) -> str:
+        """Return the reported name of a parameter, and refuse one that was not estimated."""
+        name = resolve(name, self._record.names)
         check_names([name], [other for other in self._record.names if other not in self._record.fixed], purpose)
+        return name
 
     def study(self, design: Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]] | None = None) -> Study:
         """Return a Monte Carlo study of this estimator, on data simulated at its estimates (Kiviet 2012, section 5.6).
@@ -347,14 +351,14 @@ class Results(FittedModel):
             where the constraints leave no room, or no solution of the model was found.
         """
         base = self._base("profile")
-        self._check_estimated(name, "profile")
+        name = self._estimated(name, "profile")
         if values is None:
             centre = self.params_unadjusted[name]
             values = profile.default_values(centre, self._spread(name), base.problem.model.bounds[name])
         values = np.atleast_1d(as_floats(values, "values"))
         for value in values:
             check_within({name: value}, base.problem.model.bounds, "values")
-        return profile.profile(base.confirmed(), name, values)
+        return with_aliases(profile.profile(base.confirmed(), name, values))
 
     def plot_profiles(
         self, names: str | Sequence[str] | None = None, ax: Axes | Sequence[Axes] | None = None

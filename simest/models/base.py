@@ -16,6 +16,7 @@ from simest._data.labels import as_columns, conform
 from simest._data.prepare import ALL_CASES, Structure, as_table, prepare
 from simest._data.sample import Sample
 from simest._data.trials import find_style
+from simest._utils.aliases import AliasIndex, resolve_keys
 from simest._utils.copyable import Copyable
 from simest._utils.frames import as_pandas
 from simest._utils.hooks import overrides
@@ -229,7 +230,7 @@ class Model(Copyable):
             nobs = self.nobs
         sample = prepare(np.zeros(_shape_to_generate(nobs, exog, groups)), exog, groups)
         model = self.for_design(sample)
-        theta = _complete_vector(model, named_values(params, "params", model.vectors), "params")
+        theta = _complete_vector(model, named_values(params, "params", model.vectors, model.bounds), "params")
         check_region(model, theta, "params")
         rng = generator(resolve_seed(seed), Stream.GENERATE)
         shocks = Layout(model.shocks, sample, model.burn).draw(PseudoRandom(), rng, 1)
@@ -325,6 +326,9 @@ class Model(Copyable):
         params = self._solution(theta).get()
         if sample.exog is None:
             return self._function(params, drawn)
+        if self._solve_function is None and isinstance(sample.exog_form.columns, AliasIndex):
+            # A simulator may look up each coefficient by the label of its column.
+            params = by_name(self.bounds, theta.tolist(), self.vectors, aliases=True)
         exog = sample.exog
         if self.burn:
             exog = np.concatenate([exog[:1].repeat(self.burn, axis=0), exog])
@@ -381,7 +385,7 @@ def start_vector(model: Model, sample: Sample, known: Mapping[str, float]) -> Ar
         if vector.shape != (len(names),):
             raise ValueError(f"start_values returned shape {vector.shape} for the parameters {listing(names)}.")
         values = dict(zip(names, vector.tolist(), strict=True))
-    elements = by_element(values, model.vectors, "start_values")
+    elements = resolve_keys(by_element(values, model.vectors, "start_values"), names, "start_values")
     return _complete_vector(model, named_values(elements | dict(known), "start_values"), "start_values")
 
 

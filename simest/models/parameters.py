@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from simest._utils.aliases import resolve_keys
 from simest._utils.typing import Array
 from simest._utils.validation import check_names, check_number
 from simest.models.vectors import Vector, by_element
@@ -66,14 +67,20 @@ class Reparameterization(ABC):
         """Return the derivative of `to_search`, with a row for each coordinate."""
 
 
-def named_values(values: Any, what: str, vectors: tuple[Vector, ...] = ()) -> dict[str, float]:
-    """Return a mapping from names to finite numbers, with an entry for each element of the `vectors`."""
+def named_values(
+    values: Any, what: str, vectors: tuple[Vector, ...] = (), names: Collection[str] = ()
+) -> dict[str, float]:
+    """Return a mapping from names to finite numbers, with an entry for each element of the `vectors`.
+
+    An alias of one of `names` is replaced by that name.
+    """
     if not isinstance(values, Mapping | pd.Series):
         raise TypeError(f"{what} must map the parameters' names to values, such as {{'mu': 0.0}}, not {values!r}.")
     for name in values.keys():  # noqa: SIM118 - a Series iterates over its values
         if not isinstance(name, str):
             raise TypeError(f"The names in {what} must be strings, not {name!r}.")
-    return {name: check_number(value, f"{what}[{name!r}]") for name, value in by_element(values, vectors, what).items()}
+    elements = resolve_keys(by_element(values, vectors, what), names, what)
+    return {name: check_number(value, f"{what}[{name!r}]") for name, value in elements.items()}
 
 
 def parse_bounds(bounds: Any, names: list[str], vectors: tuple[Vector, ...] = ()) -> dict[str, tuple[float, float]]:

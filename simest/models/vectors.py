@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from simest._utils.aliases import has_aliases, resolve
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_names, listing
 
@@ -115,18 +116,26 @@ def by_element(values: Any, vectors: Iterable[Vector], what: str) -> dict[str, A
 
 
 class _Parameters(dict[str, Any]):
-    """Parameters with whole vectors, whose elements can also be looked up under their reported names."""
+    """Parameters with whole vectors. Elements can also be looked up under their reported names, and aliases work."""
 
     elements: Mapping[str, float]
 
     def __missing__(self, name: str) -> float:
-        return self.elements[name]
+        return self.elements[resolve(name, self.elements)]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(resolve(name, self.keys()))
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return super().get(resolve(name, self.keys()), default)
 
 
-def by_name(names: Iterable[str], theta: Iterable[float], vectors: tuple[Vector, ...]) -> dict[str, Any]:
-    """Return a parameter vector as users' functions receive it."""
+def by_name(
+    names: Iterable[str], theta: Iterable[float], vectors: tuple[Vector, ...], aliases: bool = False
+) -> dict[str, Any]:
+    """Return a parameter vector as users' functions receive it. With `aliases`, ``b`` answers to ``b[T.True]`` too."""
     flat = dict(zip(names, theta, strict=True))
-    if not vectors:
+    if not (vectors or aliases or has_aliases(flat)):
         return flat
     owners = {element: vector for vector in vectors for element in vector.elements}
     params = _Parameters()

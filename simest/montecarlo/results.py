@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from simest._utils.aliases import with_aliases
 from simest._utils.typing import Table
 from simest._utils.validation import check_choice, check_count, listing
 from simest.montecarlo._design.cells import Levels, select
@@ -82,7 +83,7 @@ class StudyResults(StudyPlots):
 
         The outputs are NaN where it failed. Columns that you add can be measured too. Keep the rows as they are.
         """
-        return self._replications.frame
+        return with_aliases(self._replications.frame)
 
     @draws.setter
     def draws(self, frame: pd.DataFrame) -> None:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import optimize
@@ -220,3 +221,15 @@ def test_a_subclass_is_heard_for_simulated_data_too(base, argument, method):
         for kind in (base, shifted)
     ]
     assert (np.abs(fits[0].params - fits[1].params) < 1e-3 * fits[0].bse).all()
+
+
+def test_a_samples_arguments_keep_integers_and_booleans_if_typed():
+    exog = pd.DataFrame({"b": [True, False, True], "n": [1, 2, 4], "x": [0.5, 1.0, 3.0]})
+    sample = prepare(pd.Series([0, 1, 1]), exog, None)
+
+    def kinds(*args, **options):
+        y, x = sample.arguments(sample.endog, *args, **options)
+        return "".join(dtype.kind for dtype in (y.dtype, *x.dtypes))
+
+    assert kinds() == kinds(typed=False) == kinds(False) == "ffff"
+    assert kinds(typed=True) == kinds(True) == "ibif"

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import linalg
 
 from simest._data.estimates import Figures, OtherFit, estimates_table, is_fit
+from simest._utils.aliases import resolve
 from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.validation import listing
@@ -42,7 +43,7 @@ class Calibrated:
         values = pd.concat([values for values, _ in parts])
         if values.index.has_duplicates:
             raise ValueError(f"calibrated gives {listing(values.index[values.index.duplicated()])} more than once.")
-        named = named_values(values, "calibrated")
+        named = named_values(values, "calibrated", names=model.bounds)
         check_within(named, model.bounds, "calibrated")
         cov = linalg.block_diag(*(cov for _, cov in parts))
         return cls(named, cov @ whiten(cov).matrix.T)
@@ -91,7 +92,7 @@ def _by_element(figures: Mapping[str, Any], model: Model) -> dict[str, Any]:
 
 def _of_fit(fit: Any, model: Model) -> tuple[pd.Series, Array]:
     """Take those of an earlier fit's parameters that the model has, with their covariance."""
-    estimates = estimates_table(fit, "calibrated")["estimate"]
+    estimates = estimates_table(fit, "calibrated")["estimate"].rename(lambda name: resolve(name, model.bounds))
     shared = np.flatnonzero(estimates.index.isin(list(model.bounds)))
     if not len(shared):
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simest._utils.aliases import resolve
 from simest._utils.frames import as_pandas
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, listing
@@ -37,10 +38,10 @@ def square_matrix(matrix: Any, names: list[str], what: str) -> Array:
 
 
 def _order_by_labels(matrix: pd.DataFrame, names: list[str], what: str) -> tuple[Array, ...]:
-    columns = [str(label) for label in matrix.columns]
+    columns = [resolve(str(label), names) for label in matrix.columns]
     rows = columns
     if not isinstance(matrix.index, pd.RangeIndex):
-        rows = [str(label) for label in matrix.index]
+        rows = [resolve(str(label), names) for label in matrix.index]
     if not sorted(rows) == sorted(columns) == sorted(names):
         raise ValueError(f"{what} is labelled {listing(columns)}, but the moments are {listing(names)}.")
     return np.ix_([rows.index(name) for name in names], [columns.index(name) for name in names])

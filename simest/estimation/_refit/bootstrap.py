@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simest._parallel.replications import replicate
+from simest._utils.aliases import alias_index
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice, check_count, warn
 from simest.draws.seeding import Stream
@@ -55,7 +56,7 @@ def bootstrap(
         n_failed = len(outcome.failures)
         j_test = _test("Bootstrap J test", j_test.null, j_test.statistic, draws, n_failed, population, seed)
     return BootstrapResults(
-        pd.Series(base.theta, index=base.names),
+        pd.Series(base.theta, index=alias_index(base.names)),
         np.array([replication.theta for replication in replications]),
         scheme=str(population),
         seed=seed,

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from simest._utils.aliases import alias_index
 from simest._utils.validation import check_count, listing
 from simest.estimation._fit.critical_values import plain_sets
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
@@ -102,8 +103,8 @@ def check(base: Refitter, reps: int, seed: int) -> Check:
     pvalues = np.array([fit.j_test.pvalue(statistic) for statistic in outcomes.j_statistics])
     j_size = float(np.mean(pvalues <= _LEVEL)) if np.isfinite(pvalues).all() else math.nan
     is_estimated = (final.cov.total.diagonal() > 0) & ~np.isin(base.names, list(base.options.fixed))
-    errors = pd.DataFrame(outcomes.errors, columns=base.names).loc[:, is_estimated]
-    coverage = pd.Series(covers.mean(axis=0), index=base.names, name="coverage")[is_estimated]
+    errors = pd.DataFrame(outcomes.errors, columns=alias_index(base.names)).loc[:, is_estimated]
+    coverage = pd.Series(covers.mean(axis=0), index=alias_index(base.names), name="coverage")[is_estimated]
     bias = errors.mean().where(errors.mean().abs() > _ROUNDING * errors.std(), 0.0)
     found = Check(bias.rename("bias"), errors.std().rename("std"), coverage, j_size, [], len(errors), seed)
     return replace(found, problems=_problems(base, found))

@@ -101,7 +101,7 @@ class _Scenarios:
         values = self.params
         if callable(values):
             values = ByName(values, self.base.names, vectors).raw(theta)
-        return {} if values is None else named_values(values, "params", vectors)
+        return {} if values is None else named_values(values, "params", vectors, self.base.names)
 
     def check(self) -> None:
         model = self.baseline.model

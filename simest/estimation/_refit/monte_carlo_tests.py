@@ -103,7 +103,7 @@ def _nuisance_points(restricted: Refitter, nuisance: Any) -> list[Array]:
         raise ValueError("nuisance must map names to lists of values, or be a list of mappings, and not be empty.")
     points = [restricted.theta]
     for point in nuisance:
-        values = named_values(point, "nuisance", space.model.vectors)
+        values = named_values(point, "nuisance", space.model.vectors, space.names)
         check_names(values, free, "nuisance")
         check_within(values, space.model.bounds, "nuisance")
         if len(values) < len(free):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from simest._utils.aliases import alias_index
 from simest._utils.linalg import pseudo_inverse
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice, check_count, warn
@@ -148,7 +149,8 @@ class Population:
     def replay(self, seed: int, index: int) -> pd.Series:
         """Return the estimates of one replication again."""
         population = replace(self, base=self.base.confirmed())
-        return pd.Series(population._fit(generator(seed, Stream.BOOTSTRAP, index)).final.theta, index=self.space.names)
+        fit = population._fit(generator(seed, Stream.BOOTSTRAP, index))
+        return pd.Series(fit.final.theta, index=alias_index(self.space.names))
 
     def acceleration(self) -> Array:
         """Jackknife the estimator's linear approximation, which needs no search."""

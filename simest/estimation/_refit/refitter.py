@@ -95,7 +95,7 @@ class Refitter:
 
     def checked_null(self, null: Mapping[str, float]) -> dict[str, float]:
         """Return a null's values. It may repeat what the fit held fixed, but not contradict it."""
-        values = named_values(null, "null", self.problem.model.vectors)
+        values = named_values(null, "null", self.problem.model.vectors, self.names)
         check_within(values, self.problem.model.bounds, "null")
         fixed = self.options.fixed
         clashes = [name for name, value in fixed.items() if values.get(name, value) != value]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from simest._utils.aliases import resolve_keys
 from simest.draws.seeding import new_seed
 from simest.estimation._fit.fit import WarmStart
 from simest.estimation._refit.refitter import Refitter
@@ -17,6 +18,7 @@ def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -
     """Simulate one data set at the estimates, or at other `true` values, and fit it as the observed one was."""
     # A study runs long after it was set up, so a check of the store would cost each replication what it saves.
     problem = base.data("study").with_own_solutions()
+    true = resolve_keys(true, base.names, "design")
     check_within(true, problem.model.bounds, "design")
     theta = base.with_values(base.theta, true)
     if true and not np.allclose(base.space(theta).theta, theta):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simest._data.estimates import Figures, OtherFit, estimates_table, is_fit
+from simest._utils.aliases import resolve
 from simest._utils.validation import check_choice, listing
 from simest.estimation._report.estimates import Estimates
 from simest.estimation._report.reference import t_pvalues
@@ -31,6 +32,7 @@ class _Column:
     notes: Sequence[str] = ()
 
     def estimate(self, name: str, stars: bool) -> str:
+        name = resolve(name, self.table.index.tolist())
         if name not in self.table.index:
             return ""
         text = number(self.table.loc[name, "estimate"])
@@ -39,6 +41,7 @@ class _Column:
         return text
 
     def standard_error(self, name: str) -> str:
+        name = resolve(name, self.table.index.tolist())
         if name not in self.table.index:
             return ""
         if name in self.fixed:
@@ -86,7 +89,7 @@ def compare(fits: Mapping[str, Column] | Sequence[Column], *, stars: bool = Fals
         raise TypeError("compare needs one or more results of fit(), in a list or a dict.")
     columns = {label: _read(fit, f"The column {label!r} of compare") for label, fit in named.items()}
     rows = []
-    for name in dict.fromkeys(name for column in columns.values() for name in column.table.index):
+    for name in _row_names(columns.values()):
         rows.append([name, *(column.estimate(name, stars) for column in columns.values())])
         rows.append(["", *(column.standard_error(name) for column in columns.values())])
     for fact in _FACTS:
@@ -97,6 +100,14 @@ def compare(fits: Mapping[str, Column] | Sequence[Column], *, stars: bool = Fals
         notes.append("* p<0.1, ** p<0.05, *** p<0.01")
     notes += _notes_of_columns(columns)
     return Summary("Comparison of fits", [(["", *map(str, named)], rows)], notes)
+
+
+def _row_names(columns: Iterable[_Column]) -> list[str]:
+    """Name each parameter once, as the first column that has it does."""
+    names: list[str] = []
+    for column in columns:
+        names += [name for name in column.table.index if resolve(name, names) not in names]
+    return names
 
 
 def _notes_of_columns(columns: Mapping[str, _Column]) -> list[str]:

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from simest._data.labels import flattened
+from simest._utils.aliases import with_aliases
 from simest._utils.linalg import identified_directions, unidentified, whiten
 from simest._utils.restrictions import read_linear
 from simest._utils.text import combination
@@ -39,7 +40,7 @@ def coefficient_table(
     margin = critical_values(check_number(alpha, "alpha", 0, 1), dfs) * bse
     ratios = values / bse
     columns = {"estimate": values, "std_err": bse, "z": ratios, "pvalue": t_pvalues(ratios, dfs)}
-    return pd.DataFrame(columns | {"lower": values - margin, "upper": values + margin}, index=names)
+    return with_aliases(pd.DataFrame(columns | {"lower": values - margin, "upper": values + margin}, index=names))
 
 
 def open_functions(record: Record, gradients: Array) -> Array:

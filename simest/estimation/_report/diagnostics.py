@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from simest._utils.aliases import with_aliases
 from simest._utils.linalg import (
     column_norms,
     identified_directions,
@@ -71,7 +72,7 @@ def identification(record: Record) -> Identification:
     else:
         condition = np.nan
     table = pd.DataFrame(np.column_stack([values, right]), columns=["singular value", *record.free])
-    return Identification(rank, condition, table, weak)
+    return Identification(rank, condition, with_aliases(table), weak)
 
 
 def j_test(record: Record) -> HypothesisTest:
@@ -117,14 +118,14 @@ def fit_table(names: list[str], observed: Array, simulated: Array, variances: Ar
         "t": (observed - simulated) / np.sqrt(remaining),
         "t_std_err": np.sqrt(remaining),
     }
-    return pd.DataFrame(columns, index=names)
+    return with_aliases(pd.DataFrame(columns, index=names))
 
 
 def precision_loss(record: Record, bse: Array) -> pd.DataFrame:
     with_all = np.sqrt(record.moment_variances(record.sensitivity))
     with_all[np.isnan(bse) | (with_all == 0)] = np.nan
     columns = {name: _standard_errors_without(record, i) / with_all - 1 for i, name in enumerate(record.moment_names)}
-    return pd.DataFrame(columns, index=record.names)
+    return with_aliases(pd.DataFrame(columns, index=record.names))
 
 
 def _standard_errors_without(record: Record, dropped: int) -> Array:

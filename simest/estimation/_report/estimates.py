@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from simest._utils.aliases import alias_index, with_aliases
 from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 @lru_cache(maxsize=64)
 def _index(names: tuple[str, ...]) -> pd.Index:
     """Building an index of text costs as much as a quick simulation, and a study builds the same one for every fit."""
-    return pd.Index(names)
+    return alias_index(names)
 
 
 class Estimates(ABC):
@@ -104,7 +105,7 @@ class Estimates(ABC):
         minima = self._record.distinct_minima
         table = pd.DataFrame(minima.params, columns=self._record.names)
         facts = pd.DataFrame({"criterion": minima.criterion, "starts": minima.n_starts, "converged": minima.converged})
-        return pd.concat([table, facts], axis=1)
+        return with_aliases(pd.concat([table, facts], axis=1))
 
     @property
     def weight_matrix(self) -> pd.DataFrame:
@@ -115,7 +116,8 @@ class Estimates(ABC):
     @property
     def jacobian(self) -> pd.DataFrame:
         """The derivative of the simulated moments, in the rows, with respect to the free parameters."""
-        return pd.DataFrame(self._record.jacobian.copy(), index=self._record.moment_names, columns=self._record.free)
+        record = self._record
+        return with_aliases(pd.DataFrame(record.jacobian.copy(), index=record.moment_names, columns=record.free))
 
     @property
     def moment_cov(self) -> pd.DataFrame:
@@ -129,7 +131,7 @@ class Estimates(ABC):
         return self._by_moments(cov)
 
     def _by_moments(self, matrix: Array) -> pd.DataFrame:
-        return pd.DataFrame(matrix, index=self._record.moment_names, columns=self._record.moment_names)
+        return with_aliases(pd.DataFrame(matrix, index=self._record.moment_names, columns=self._record.moment_names))
 
     def cov_params(self) -> pd.DataFrame:
         """Return the estimates' covariance: zero for fixed parameters, and NaN for unidentified ones.
@@ -143,7 +145,7 @@ class Estimates(ABC):
             is_estimated = record.response.any(axis=1)
             cov[np.outer(is_estimated, is_estimated)] = np.nan
             np.fill_diagonal(cov, np.where(open_, np.nan, record.variances(np.eye(len(cov)))))
-        return pd.DataFrame(cov, index=record.names, columns=record.names)
+        return with_aliases(pd.DataFrame(cov, index=record.names, columns=record.names))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level 1 − `alpha`, in the columns ``lower`` and ``upper``.
@@ -318,7 +320,7 @@ class Estimates(ABC):
             if standardize:
                 table = table.mul(self.params[record.fixed]).div(self.params, axis=0)
         table.loc[contrasts.open_functions(record, np.eye(len(record.names)))] = np.nan
-        return table if to == "moments" else table.drop(index=record.fixed)
+        return with_aliases(table if to == "moments" else table.drop(index=record.fixed))
 
     def _sensitivity_to_held(self) -> pd.DataFrame:
         record = self._record

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from simest._utils.aliases import resolve
 from simest._utils.typing import Array
 from simest._utils.validation import check_names, listing
 from simest.montecarlo._replications.table import Replications, holds_numbers
@@ -25,6 +26,7 @@ def names(given: Any, argument: str) -> list[str]:
 
 def members(name: str, columns: Collection[str]) -> list[str]:
     """Return the column of this name, or else the columns of this group."""
+    name = resolve(name, columns)
     if name in columns:
         return [name]
     return [column for column in columns if str(column).startswith(f"{name}[")]
@@ -51,6 +53,7 @@ def _splits(output: str) -> list[tuple[str, str]]:
 
 def counterpart(name: str, output: str, available: Collection[str]) -> str:
     """Return `name`, or if it is a group its member that is labelled like `output`."""
+    name = resolve(name, available)
     if name in available:
         return name
     for _, labels in _splits(output):
@@ -66,8 +69,9 @@ def entry(given: Any, output: str, argument: str) -> Any:
     entries = {str(key): value for key, value in given.items()}
     splits = _splits(output)
     for key in [output, *(labels[1:-1] for _, labels in splits), *(group for group, _ in reversed(splits))]:
-        if key in entries:
-            return entry(entries[key], output, argument)
+        found = resolve(key, entries)
+        if found in entries:
+            return entry(entries[found], output, argument)
     raise ValueError(f"{argument} has no entry for {output!r}, only for {listing(entries)}.")
 
 
