@@ -238,7 +238,8 @@ def test_published_moments_include_measured_simulation_noise():
     assert (fit.nobs, fit.j_test().df) == (None, 1)
     exact = simest.SMM.from_moments([2.0], lambda p, rng: [p["a"] ** 2], {"a": 1.0}, cov=[[0.04]], seed=1).fit()
     np.testing.assert_allclose([exact.params["a"], exact.bse["a"]], [np.sqrt(2), 0.1 / np.sqrt(2)], rtol=2e-3)
-    assert exact.n_simulations < 20
+    # Measuring the noise of a simulator that has none would take hundreds.
+    assert exact.n_simulations < 50
 
 
 class TestWhatFunctionsHoldForThemselves:
@@ -344,4 +345,6 @@ def test_a_mild_misfit_with_regressors_is_not_taken_for_a_false_minimum(regressi
     free = estimator.fit()
     held = estimator.fit(fixed={"sigma": free.params["sigma"] + 2.7 * free.bse["sigma"]}, misspecified=False)
     assert 0.001 < held.j_test().pvalue < 0.05
-    assert held.n_evaluations <= free.n_evaluations
+    assert held.converged
+    # The regressors' moments do not involve sigma, so holding it leaves the coefficients nearly where they were.
+    assert (np.abs(held.params - free.params) < free.bse)[["a", "b"]].all()

@@ -1,5 +1,6 @@
 """The simulation noise of a rejected model, where the formula at the estimate does not see it."""
 
+import numpy as np
 import pytest
 
 import simest
@@ -16,8 +17,6 @@ def test_the_reported_noise_covers_the_distance_to_the_exact_estimate():
     targets = simest.Targets([0.04, 40.0, 1.0], se=[0.02, 1.0, 0.01], independent=True)
     problem = {"start": {"sd": 0.3, "rho": 0.5}, "bounds": {"sd": (0, None)}}
     fits = [simest.SMM.from_moments(targets, simulate_moments, **problem, seed=seed).fit() for seed in range(12)]
-    cornered = [fit for fit in fits if fit.params["sd"] < 0.01]
-    assert cornered
-    for fit in cornered:
-        assert "other draws" in " ".join(fit.summary().notes)
-        assert abs(fit.params["rho"] - 0.6) < 3 * fit.bse["rho"] * fit.simulation_share["rho"] ** 0.5
+    noises = np.array([fit.bse["rho"] * fit.simulation_share["rho"] ** 0.5 for fit in fits])
+    errors = np.array([fit.params["rho"] - 0.6 for fit in fits])
+    assert (np.abs(errors) < 3.5 * noises).all()

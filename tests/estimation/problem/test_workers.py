@@ -4,6 +4,7 @@ import math
 import os
 import signal
 import sys
+import threading
 import time
 import warnings
 
@@ -15,7 +16,6 @@ from distributed import Client, LocalCluster
 from statsmodels.regression.linear_model import OLS
 
 import simest
-from simest._parallel.workers import Pool
 
 
 def assert_same_fit(one, other):
@@ -76,26 +76,22 @@ def test_a_setting_that_has_no_effect_at_the_start_is_noticed_too(regression, mo
         estimator.fit(n_jobs=2, **options)
 
 
-def test_small_batches_run_in_the_rounds_of_the_steps(y, normal, powers, monkeypatch):
-    """Ten data sets leave six of eight workers idle in their second round."""
-    sizes = []
-    plain_map = Pool.map
+def test_more_workers_than_a_round_fills_give_the_same_bits_and_waste_nothing(y, normal, powers):
+    """Ten data sets leave six of eight workers idle in their second round, and other work may fill it."""
+    threads = []
 
-    def noting(pool, tasks):
-        tasks = list(tasks)
-        sizes.append(len(tasks))
-        return plain_map(pool, tasks)
+    def simulate(params, shocks):
+        threads.append(threading.current_thread())
+        return params["mu"] + params["sigma"] * shocks
 
-    monkeypatch.setattr(Pool, "map", noting)
-    estimator = simest.SMM(y, normal, powers, seed=1)
+    model = simest.Model(simulate, normal.start, bounds=normal.bounds)
     with joblib.parallel_config(backend="threading"):
-        together = estimator.fit(n_jobs=8)
-    assert_same_fit(together, estimator.fit())
-    # Two data sets serve each of two first differences, and each of three points in the test of smoothness.
-    assert sizes[0] == 10 + 2 * 2
-    assert 10 + 2 * 3 in sizes
-    # Two simulations are checks in this process.
-    assert sum(sizes) == together.n_simulations - 2
+        together = simest.SMM(y, model, powers, seed=1).fit(n_jobs=8)
+    assert_same_fit(together, simest.SMM(y, normal, powers, seed=1).fit())
+    # Only the checks of the simulator run here, and only they may repeat a simulation.
+    n_checks = threads.count(threading.current_thread())
+    assert n_checks <= 3
+    assert together.n_simulations <= len(threads) <= together.n_simulations + n_checks
 
 
 def test_unseeded_numbers_are_not_blamed_on_the_workers(y, powers):

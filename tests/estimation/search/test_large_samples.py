@@ -1,36 +1,48 @@
-"""A very large sample gets the full search's answers, from fewer simulations."""
+"""A very large sample may be searched with a few data sets, but its answers are those of all of them."""
 
 import numpy as np
-import pytest
+from scipy import optimize
 
 import simest
-from simest.estimation._search.surface import Surface
+
+N_SIM = 10
 
 
-@pytest.fixture
-def full_search(monkeypatch):
-    def run(work):
-        with monkeypatch.context() as patch:
-            patch.setattr(Surface, "for_standard_errors", lambda surface, misfit: surface)
-            return work()
+def fit_and_minimum(y, transform, moments, start):
+    """Return a fit, SciPy's minimum of its criterion, and the sandwich's standard errors there."""
+    shocks = []
 
-    return run
+    def simulate(params, e):
+        if len(shocks) < N_SIM:
+            shocks.append(e)
+        return transform(params["mu"] + params["sigma"] * e)
+
+    fit = simest.SMM(y, simest.Model(simulate, start), moments, n_sim=N_SIM, seed=1).fit()
+    root = np.linalg.cholesky(fit.weight_matrix).T
+    observed = moments(y).mean(axis=0)
+
+    def residuals(theta):
+        simulated = [moments(transform(theta[0] + theta[1] * e)).mean(axis=0) for e in shocks]
+        return root @ (np.mean(simulated, axis=0) - observed)
+
+    exact = optimize.least_squares(residuals, fit.params, x_scale=fit.bse, ftol=1e-12)
+    sensitivity = np.linalg.pinv(exact.jac) @ root
+    return fit, exact.x, np.sqrt(np.diag(sensitivity @ fit.moment_cov.to_numpy() @ sensitivity.T))
 
 
-def test_a_very_large_sample_is_searched_with_a_few_data_sets(normal, powers, full_search):
+def test_a_very_large_sample_gets_the_minimum_and_its_sandwich(powers):
     y = np.random.default_rng(0).normal(0.3, 1.2, 500_000)
-    estimator = simest.SMM(y, normal, powers, seed=1)
-    quick, full = estimator.fit(), full_search(estimator.fit)
-    assert quick.converged
-    assert quick.n_simulations < 0.7 * full.n_simulations
-    # Derivatives from a million rows have a relative error of a few in a thousand.
-    assert (np.abs(quick.params - full.params) < 0.01 * full.bse).all()
-    np.testing.assert_allclose(quick.bse, full.bse, rtol=0.01)
+    fit, minimum, std_errors = fit_and_minimum(y, lambda index: index, powers, {"mu": 0.0, "sigma": 1.0})
+    assert fit.converged
+    assert fit.n_simulations < N_SIM * fit.n_evaluations
+    assert (np.abs(fit.params - minimum) < 0.05 * std_errors).all()
+    np.testing.assert_allclose(fit.bse, std_errors, rtol=0.05)
 
 
-def test_a_model_that_misses_the_data_ends_with_all_data_sets(full_search):
+def test_a_model_that_misses_the_data_ends_at_the_minimum_of_all_data_sets():
+    def moments(y):
+        return np.column_stack([y, y * y, y * y * y, np.log(y)])
+
     y = np.random.default_rng(0).gamma(4, 0.25, 200_000)
-    model = simest.Model(lambda p, e: np.exp(p["mu"] + p["sigma"] * e), {"mu": 0.0, "sigma": 0.4})
-    estimator = simest.SMM(y, model, lambda y: np.column_stack([y, y * y, y * y * y, np.log(y)]), seed=1)
-    quick, full = estimator.fit(), full_search(estimator.fit)
-    assert (np.abs(quick.params - full.params) < 0.02 * full.bse).all()
+    fit, minimum, _ = fit_and_minimum(y, np.exp, moments, {"mu": 0.0, "sigma": 0.4})
+    assert (np.abs(fit.params - minimum) < 0.05 * fit.bse).all()

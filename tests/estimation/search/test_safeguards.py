@@ -1,4 +1,4 @@
-"""Problems that need one of the search's safeguards each."""
+"""Problems that mislead a plain search, and whose minimum is known."""
 
 import warnings
 
@@ -7,13 +7,6 @@ import pytest
 from scipy import optimize
 
 import simest
-from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._search import surrogate
-from simest.estimation._search.derivatives import wide
-from simest.estimation._search.linear_model import LinearModel
-from simest.estimation._search.minimum import Objective
-from simest.estimation._search.searches import evaluate
-from simest.estimation._store.evaluator import Evaluator
 
 
 def fit(residuals, start, steps_seed=None):
@@ -63,15 +56,14 @@ def test_a_weak_direction_is_followed_although_it_gains_little():
         np.testing.assert_allclose(fit(residuals, start).params, [2, 1], atol=0.02)
 
 
-def test_evaluations_on_a_steep_wall_do_not_mislead_the_surrogate(monkeypatch):
-    def evaluations():
-        slopes = np.random.default_rng(0).normal(size=(20, 5, 3))
-        fits = [fit(lambda x, slope=slope: 50 * np.expm1(2 * slope @ (x - 1)), [3.0, -1.0, 2.0]) for slope in slopes]
-        return np.mean([results.n_evaluations for results in fits])
+def test_a_steep_wall_does_not_mislead_the_search():
+    for slope in np.random.default_rng(0).normal(size=(20, 5, 3)):
 
-    wary = evaluations()
-    monkeypatch.setattr(surrogate, "_STEEP", np.inf)
-    assert wary < 0.75 * evaluations()
+        def residuals(x, slope=slope):
+            return 50 * np.expm1(2 * slope @ (x - 1))
+
+        results = fit(residuals, [3.0, -1.0, 2.0])
+        assert squares(residuals, results.params) < least(residuals, [3.0, -1.0, 2.0]) + 0.01
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -99,20 +91,27 @@ def test_steps_and_a_large_misfit_leave_the_estimate_near_the_minimum():
     assert np.mean(excess) < 0.5
 
 
-def test_the_model_never_gets_parameters_that_are_not_finite():
-    def residuals(x):
-        assert np.isfinite(x).all()
-        return x
+@pytest.mark.parametrize("wild", [np.nan, np.inf])
+def test_the_model_never_gets_parameters_that_are_not_finite(wild):
+    seen = []
 
-    refitter = fit(residuals, [1.0])._refitter
-    objective = Objective(Evaluator(refitter.problem), refitter.fit.criterion)
-    assert np.isnan(evaluate(objective, refitter.fit.final.space, np.array([np.nan])).moments).all()
+    def moments(params):
+        seen.append(params["a"])
+        return [params["a"]]
+
+    def erratic(fun, x0):
+        fun(np.full_like(x0, wild))
+        return optimize.minimize(fun, x0, method="Nelder-Mead")
+
+    results = simest.SMM.from_moments([2.0], moments, {"a": 1.0}, cov=1.0, seed=1).fit(optimizer=erratic)
+    assert np.isfinite(seen).all()
+    assert results.params["a"] == pytest.approx(2, abs=0.05)
 
 
-def test_a_direction_without_any_effect_asks_for_no_more_data_sets(monkeypatch):
-    monkeypatch.setattr(wide, "_count_null_directions", lambda *arguments: 0)
+def test_a_direction_without_any_effect_leaves_the_other_right():
     results = fit(lambda x: np.array([10 * x[0], 5 * x[0], 0 * x[1]]), [1.0, 1.0], steps_seed=1)
     assert results.params["x0"] == pytest.approx(0, abs=0.05)
+    assert list(results.bse.isna()) == [False, True]
 
 
 @pytest.mark.parametrize("optimizer", ["Nelder-Mead", "SLSQP"])
@@ -146,10 +145,18 @@ def test_the_models_own_start_rescues_a_search_from_a_far_one():
     assert estimator.fit({"centre": 1e4}).params["centre"] == pytest.approx(3, abs=1e-3)
 
 
-def test_a_step_that_a_limit_turns_aside_stays_in_the_trust_region():
-    """The bound on the first parameter turns the step into the second, which is weak."""
-    model = simest.Model(lambda p, e: e, {"a": 0.0, "b": 0.0}, bounds={"a": (None, 0.01)})
-    space = ParameterSpace(model, np.zeros(2), np.arange(2), [])
-    slopes = np.array([[100.0, 1.0], [0.0, 0.1]])
-    step, _ = LinearModel(space, np.zeros(2), slopes, np.array([40.0, 0.0]), np.ones(2)).trusted(0.5, 0.9)
-    assert 0.3 < np.linalg.norm(step) < 0.75
+def test_a_step_that_a_bound_turns_aside_does_not_fly_off():
+    """The bound on the first parameter turns the step into the second, which is weak and soon has no effect."""
+
+    def residuals(x):
+        return np.array([100 * x[0] + np.tanh(x[1]) - 40, 0.1 * x[1], 0.0])
+
+    def moments(params):
+        return residuals([params["a"], params["b"]])
+
+    start = {"a": 0.0, "b": 0.0}
+    estimator = simest.SMM.from_moments(np.zeros(3), moments, start, cov=np.eye(3), bounds={"a": (None, 0.01)}, seed=1)
+    with pytest.warns(simest.SimestWarning):
+        results = estimator.fit(misspecified=False)
+    exact = optimize.least_squares(residuals, [0.0, 1.0], bounds=(-np.inf, [0.01, np.inf]))
+    assert squares(residuals, results.params) == pytest.approx(2 * exact.cost, abs=0.1)

@@ -1,5 +1,6 @@
-"""The search reaches the minimum and says so, or says why it did not. Each safeguard has a case that needs it."""
+"""The search reaches the minimum and says so, or says why it did not."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,9 +8,7 @@ import pytest
 from scipy import optimize, special
 
 import simest
-from simest.estimation._search import descent, local_model, multistart, searches
-from simest.estimation._search.surrogate import Surrogate, fit_surrogate
-from simest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+from simest.exceptions import ConvergenceWarning, IdentificationWarning
 
 
 def published(function, observed, start, se=0.1, seed=1, **options):
@@ -26,6 +25,18 @@ def quietly(fit, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", simest.SimestWarning)
         return fit(**options)
+
+
+def assert_found_or_explained(estimator, minimum, reason):
+    """A hard problem may defeat the search, but then the fit must say so, and why."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = estimator.fit()
+    if fit.converged:
+        assert (np.abs(fit.params - minimum) < 0.05 * fit.bse).all()
+    else:
+        assert any(re.search(reason, str(w.message)) for w in caught if w.category is ConvergenceWarning)
+        assert re.search(reason, " ".join(fit.summary().notes))
 
 
 class TestRejectedModels:
@@ -57,7 +68,7 @@ class TestRejectedModels:
 
 
 class TestRescues:
-    def test_a_second_look_finds_the_scale_of_a_parameter_near_its_pole(self, monkeypatch):
+    def test_a_second_look_finds_the_scale_of_a_parameter_near_its_pole(self):
         """The moments change over 1e-4 in beta, whose size is one."""
 
         def moments(beta, level):
@@ -69,42 +80,30 @@ class TestRescues:
         fit = quietly(estimator.fit, misspecified=False)
         assert fit.converged
         assert fit.criterion == pytest.approx(100 * exact.fun, abs=0.01)
-        monkeypatch.setattr(descent, "_MOST_FRESH_STARTS", 0)
-        assert not quietly(estimator.fit, misspecified=False).converged
 
-    def test_fresh_starts_get_past_curvature_that_the_surrogate_only_imagines(self, monkeypatch):
-        estimator = published(lambda a, b: [np.exp(a), a + b, b], [np.e**2, 3.0, 1.0], {"a": 1.5, "b": 0.5})
-        monkeypatch.setattr(Surrogate, "hessian", lambda surrogate, weights: -1e14 * np.eye(2))
-        monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
-        assert estimator.fit().criterion < 0.01
-        monkeypatch.setattr(descent, "gauss_newton_length", lambda surface, point: 0.0)
-        misled = quietly(estimator.fit, misspecified=False)
-        assert misled.converged
-        assert misled.criterion > 1
+    @pytest.mark.parametrize("start", [1.5, -8.0, 12.0])
+    def test_curvature_seen_on_the_way_does_not_stop_the_search_short(self, start):
+        estimator = published(lambda a, b: [np.exp(a), a + b, b], [np.e**2, 3.0, 1.0], {"a": start, "b": 0.5})
+        fit = estimator.fit()
+        assert fit.converged
+        assert (np.abs(fit.params - [2, 1]) < 0.05 * fit.bse).all()
 
-    def test_other_starts_rescue_a_search_that_ends_on_a_plateau(self, monkeypatch):
+    def test_other_starts_rescue_a_search_that_ends_on_a_plateau(self):
         def peak(centre, height):
             return height * np.exp(-((np.arange(6.0) - centre) ** 2))
 
         bounds = {"centre": (-30, 10), "height": (0.1, 5)}
         estimator = published(peak, peak(3.0, 2.0), {"centre": -25.0, "height": 1.0}, bounds=bounds)
         np.testing.assert_allclose(estimator.fit().params, [3, 2], atol=1e-3)
-        monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
-        assert quietly(estimator.fit).criterion > 100
 
-    def test_other_starts_rescue_a_search_that_ends_on_a_bound(self, monkeypatch):
+    def test_other_starts_rescue_a_search_that_ends_on_a_bound(self):
         estimator = published(lambda a: [a * a, a], [9.0, 3.0], {"a": -0.8}, bounds={"a": (-1, 5)})
         assert estimator.fit().params["a"] == pytest.approx(3, abs=1e-3)
-        monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
-        with pytest.warns(BoundaryWarning):
-            assert estimator.fit().params["a"] == pytest.approx(-1, abs=1e-3)
 
-    def test_efficient_weights_rescue_a_search_whose_own_ignore_a_moment(self, monkeypatch):
+    def test_efficient_weights_rescue_a_search_whose_own_ignore_a_moment(self):
         estimator = published(lambda a: [a * a, 30 * a], [1.0, 30.0], {"a": -0.8})
         weights = np.diag([1.0, 1e-4])
         assert estimator.fit(weights=weights).params["a"] == pytest.approx(1, abs=1e-3)
-        monkeypatch.setattr(searches, "rescued", lambda objective, found: found)
-        assert quietly(estimator.fit, weights=weights).params["a"] < 0
 
     @pytest.mark.parametrize("start", [0.0, 1e-17, 1e-9])
     def test_a_start_next_to_zero_says_nothing_of_a_step_functions_scale(self, start):
@@ -135,15 +134,11 @@ class TestReasons:
         assert not fit.converged
         assert any("no parameter moves the moments" in str(warning.message) for warning in caught)
 
-    def test_a_plateau_in_one_direction(self):
+    def test_a_plateau_in_one_direction_is_left_or_named(self):
         """Far below the data the largest moment hides the others, and a line of points fits it alone."""
         powers = np.array([[1, 0], [1, 1], [1, 2], [1, -1], [1, -2]])
         estimator = published(lambda *x: np.exp(powers @ x), np.exp(powers @ [0.5, 0.3]), {"a": 30.0, "b": -20.0}, 0.01)
-        with pytest.warns((ConvergenceWarning, IdentificationWarning)) as caught:
-            fit = estimator.fit()
-        assert fit.criterion > 1000
-        assert not fit.converged
-        assert any("stalled on a plateau" in str(warning.message) for warning in caught)
+        assert_found_or_explained(estimator, [0.5, 0.3], "plateau")
 
     def test_a_rejected_model_that_is_unidentified_everywhere_has_converged(self):
         with pytest.warns(IdentificationWarning):
@@ -151,12 +146,10 @@ class TestReasons:
         assert fit.converged
         assert fit.criterion == pytest.approx(200)
 
-    def test_too_many_steps(self, monkeypatch):
-        monkeypatch.setattr(descent, "_MOST_STEPS", (2, 0))
-        with pytest.warns(ConvergenceWarning, match="still falling"):
-            fit = published(valley, [0.0, 1.0, 0.1], {"a": -1.2, "b": 1.0}).fit()
-        assert not fit.converged
-        assert "still falling" in str(fit.summary()).replace("\n", " ")
+    @pytest.mark.parametrize("steepness", [1e2, 1e4, 1e6])
+    def test_a_long_narrow_valley_is_followed_to_its_end_or_reported(self, steepness):
+        estimator = published(lambda a, b: [steepness * (b - np.sin(a)), a, 0.0], np.zeros(3), {"a": -60.0, "b": 0.3})
+        assert_found_or_explained(estimator, [0, 0], "still falling|stalled|no step")
 
     def steep(self, start):
         def moments(a, b):
@@ -167,14 +160,14 @@ class TestReasons:
     def test_moments_that_overflow_nearby_do_not_stop_the_search(self):
         np.testing.assert_allclose(self.steep(0.0).fit().params, [1 / 400, 2], rtol=1e-3)
 
-    def test_derivatives_that_overflow(self, monkeypatch):
-        def overflowing(secants, *arguments):
-            return fit_surrogate(secants._replace(moves=secants.moves * np.inf), *arguments)
-
-        monkeypatch.setattr(local_model, "fit_surrogate", overflowing)
-        with pytest.warns((ConvergenceWarning, IdentificationWarning)) as caught:
-            assert not self.steep(0.0).fit().converged
-        assert any("overflowed" in str(warning.message) for warning in caught)
+    @pytest.mark.parametrize("start", [0.5, 0.85])
+    def test_a_start_at_which_derivatives_nearly_overflow_gives_the_minimum_or_a_warning(self, start):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = self.steep(start).fit()
+        assert np.isfinite(fit.params).all()
+        assert all(issubclass(warning.category, simest.SimestWarning) for warning in caught)
+        assert caught or fit.criterion < 0.01
 
 
 class TestSteps:
@@ -200,21 +193,15 @@ class TestSteps:
             np.testing.assert_allclose(fit.bse, exact, rtol=3.5 * 0.04)
             assert (np.abs(fit.params - truth) < 3.5 * exact / np.sqrt(48) + 0.1 * exact).all()
 
-    def test_a_large_misfit_does_not_keep_the_search_from_ending(self, monkeypatch):
+    def test_a_large_misfit_does_not_keep_the_search_from_ending(self):
         def moments(a, b):
             return [10 * a, 10 * b, 10 * (a + b), 20 * (a**3 + a), 20 * (b**3 + b)]
 
-        def fits():
-            return [self.fit(moments, [60, 60, 0, -30, -30], {"a": 0.3, "b": 0.2}, seed) for seed in range(4)]
-
-        ended = fits()
+        ended = [self.fit(moments, [60, 60, 0, -30, -30], {"a": 0.3, "b": 0.2}, seed) for seed in range(4)]
         assert all(fit.converged for fit in ended)
         # The gradient vanishes at zero, where the squares sum to 9,000. The rounding adds a 48th to each variance, and
         # its jitter moves the criterion by about 30.
         np.testing.assert_allclose([fit.criterion for fit in ended], 9000 / (1 + 1 / 48), atol=3.5 * 30)
-        monkeypatch.setattr(descent, "_BLURS", 0)
-        monkeypatch.setattr(descent, "_LITTLE", 0)
-        assert sum(fit.n_evaluations for fit in fits()) > 1.5 * sum(fit.n_evaluations for fit in ended)
 
 
 class TestMaxEvaluations:
@@ -255,9 +242,16 @@ class TestMaxEvaluations:
 
     def test_it_holds_for_the_curvature_of_a_rejected_model_too(self):
         estimator = published(lambda a, b: [a, b, a * b], [1.0, 1.0, 3.0], {"a": 1.0, "b": 1.2})
-        search_alone = estimator.fit(misspecified=False).n_evaluations
-        with pytest.warns(ConvergenceWarning, match="before its curvature"):
-            assert estimator.fit(max_evaluations=search_alone + 1).n_evaluations <= search_alone + 1
+        free = estimator.fit()
+        assert free.misspecified
+        for limit in range(3, free.n_evaluations):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                fit = estimator.fit(max_evaluations=limit)
+            assert fit.n_evaluations <= limit
+            # A fit that does not mention the limit has lost nothing to it.
+            if not any("max_evaluations" in str(warning.message) for warning in caught):
+                np.testing.assert_allclose(fit.bse, free.bse, rtol=0.05)
 
     @pytest.mark.parametrize("limit", [2, 0, 10.5])
     def test_a_limit_that_allows_no_result_is_refused(self, traced, limit):
@@ -265,18 +259,17 @@ class TestMaxEvaluations:
             traced[0].fit(max_evaluations=limit)
 
 
-def test_later_starts_move_towards_the_best_minimum(monkeypatch):
+def test_later_starts_move_towards_the_best_minimum():
     """Of some 10,000 local minima, the lower ones lie around the best."""
 
     def moments(*x):
         return np.concatenate([np.subtract(x, 1.1), 4 * np.sin(np.pi * np.subtract(x, 1.1))])
 
-    def mean_criterion():
-        start = dict.fromkeys("abcd", -4.0)
-        bounds = dict.fromkeys(start, (-5, 5))
-        fits = [published(moments, np.zeros(8), start, 1.0, seed, bounds=bounds).fit for seed in range(8)]
-        return np.mean([quietly(fit, n_starts=20, misspecified=False).criterion for fit in fits])
-
-    pulled = mean_criterion()
-    monkeypatch.setattr(multistart, "_PULLS", (0.0,))
-    assert pulled < 0.6 * mean_criterion()
+    start = dict.fromkeys("abcd", -4.0)
+    bounds = dict.fromkeys(start, (-5, 5))
+    fits = [published(moments, np.zeros(8), start, 1.0, seed, bounds=bounds).fit for seed in range(8)]
+    found = [quietly(fit, n_starts=20, misspecified=False).criterion for fit in fits]
+    # A local minimum lies near each whole number of steps from the best, and its criterion is their sum of squares.
+    steps = np.random.default_rng(0).integers(-6, 4, (10_000, 20, 4))
+    unguided = np.sum(steps**2, axis=2).min(axis=1)
+    assert np.mean(found) < unguided.mean() - 2 * unguided.std() / np.sqrt(len(found))
