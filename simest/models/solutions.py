@@ -41,6 +41,9 @@ class Solution:
             raise self.error
         return self.value
 
+    def agrees(self, other: Contents | None) -> bool:
+        return self.contents is not None and other is not None and self.contents.digest == other.digest
+
     def measured(self) -> Solution:
         return self if self.contents else replace(self, contents=contents(self.value))
 
@@ -90,6 +93,22 @@ class StoredSolutions(Solutions):
         self.kept = Recent(max_bytes=max_bytes)
         self._first: Solution | None = None
         self._overwrites: bool | None = None
+        self._of_earlier_calls: set[bytes] = set()
+
+    def begin_call(self) -> None:
+        """Forget the failures, and the solutions that cannot be checked."""
+        self.kept.discard(lambda solution: solution.error is not None or solution.contents is None)
+        self._of_earlier_calls = {solution.theta.tobytes() for solution in self.kept.values()}
+
+    def find(self, theta: Array) -> Solution | None:
+        """Return a solution, unless an earlier call wrote into it, as a counterfactual's statistic may."""
+        key = theta.tobytes()
+        solution = self.kept.get(key)
+        if solution is not None and key in self._of_earlier_calls and not solution.agrees(contents(solution.value)):
+            self.kept.discard(lambda other: other is solution)
+            solution = None
+        self._of_earlier_calls.discard(key)
+        return solution
 
     def keep(self, solution: Solution) -> None:
         solution = solution.measured()

@@ -67,7 +67,7 @@ class Store:
         """
         self.evaluations.discard(lambda evaluation: evaluation.failure is not None)
         if has_solve(problem.model):
-            self.solutions.kept.discard(lambda solution: solution.error is not None or solution.contents is None)
+            self.solutions.begin_call()
             self.solutions.few = problem.few_solutions
             self._make_room()
         problem = problem.with_solutions(self.solutions)
@@ -106,13 +106,13 @@ class Store:
             stored = self.solutions.find(evaluation.request.theta)
         elif stored is None:
             stored = next(iter(self.solutions.kept.values()), None)
-        if stored is None or stored.contents is None:
+        if stored is None:
             # The one solution of the check goes to the evaluation, and says nothing of the others.
             self.solutions.kept.clear()
             return True
         self.solutions.kept.discard(lambda solution: solution is stored)
         live = solution_at(problem.model, stored.theta)
-        return live.error is None and live.contents is not None and live.contents.digest == stored.contents.digest
+        return live.error is None and stored.agrees(live.contents)
 
 
 def _repeats(problem: Problem, evaluation: Evaluation | None) -> bool:

@@ -51,7 +51,7 @@ def test_the_estimate_is_that_of_the_same_model_in_one_function(y, normal, power
     np.testing.assert_array_equal(*(m.generate(apart.params, 9, seed=1) for m in (solved_model(solve), normal)))
 
 
-def test_no_solution_outlives_its_fit(y, powers):
+def test_no_solution_outlives_an_edit(y, powers):
     setting = {"shift": 0.0}
     estimator = simest.SMM(y, solved_model(lambda p: (p["mu"] + setting["shift"], p["sigma"])), powers, seed=1)
     before = estimator.fit()
