@@ -17,6 +17,7 @@ from simest._parallel.workers import Pool, Workers
 from simest._utils.memory import BYTES_PER_FLOAT, cache_limit
 from simest._utils.typing import Array
 from simest._utils.undefined import undefined, with_reason
+from simest.draws.seeding import Stream
 from simest.estimation._problem.data_problem import CHUNK, with_data
 from simest.estimation._problem.problem import Batch, Problem, Simulated, nearly_equal
 from simest.exceptions import NoSolution
@@ -43,8 +44,8 @@ class Request(NamedTuple):
 
 
 def _key(batch: Batch) -> Hashable:
-    # A user's scheme need not be hashable.
-    return batch.key, batch.size, repr(batch.scheme)
+    # A user's scheme need not be hashable. The fit's own draws have only one, and are spared the text.
+    return batch.key, batch.size, None if batch.key == (Stream.FIT,) else repr(batch.scheme)
 
 
 class Simulator:

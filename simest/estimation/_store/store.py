@@ -42,8 +42,9 @@ class Store:
 
     def __init__(self) -> None:
         self.estimate: Array | None = None
-        self.evaluations: Recent[Evaluation] = Recent(_MOST_EVALUATIONS, cache_limit())
-        self.solutions = StoredSolutions(1, cache_limit())
+        limit = cache_limit()
+        self.evaluations: Recent[Evaluation] = Recent(_MOST_EVALUATIONS, limit)
+        self.solutions = StoredSolutions(1, limit)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Store, ()
