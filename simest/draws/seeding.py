@@ -39,6 +39,7 @@ class Stream(enum.IntEnum):
     CALIBRATION = 30
     COUNTERFACTUAL = 31
     REDRAWS = 32
+    EMULATOR = 33
 
 
 def resolve_seed(seed: Seed) -> int:

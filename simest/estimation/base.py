@@ -397,7 +397,7 @@ class SimulatedEstimator:
                         # The store holds what those workers returned.
                         store.forget()
                     raise
-            store.estimate = fit.minima[0].anchor
+            store.estimate = fit.final.theta
             refitter = Refitter(problem, options, fit, self._model, store, None if opened is None else opened.file.path)
             return Results(build_record(self._title, problem, options, fit), refitter)
 

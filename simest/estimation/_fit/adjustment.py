@@ -31,12 +31,16 @@ _PULL_OF_OUTLIERS = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Adjusted:
-    """The sandwich after the step, and the `corrected` minimum before it. A `refusal` says why there was no step."""
+    """The sandwich after the step, and the `corrected` minimum before it, whose moments have the `correction` added.
+
+    A `refusal` says why there was no step.
+    """
 
     sandwich: Sandwich
     corrected: Point | None = None
     control_cov: Array | None = None
     refusal: str = ""
+    correction: Array | float = 0.0
 
 
 def adjust(
@@ -77,7 +81,7 @@ def adjust(
     sandwich = Sandwich(best.space, point, criterion, moment_cov, filling, unadjusted.calibration)
     if refusal := _is_too_long(sandwich, corrected, unadjusted):
         return Adjusted(unadjusted, control_cov=control_cov, refusal=refusal)
-    return Adjusted(sandwich, corrected, control_cov)
+    return Adjusted(sandwich, corrected, control_cov, correction=moments - best.anchor_moments)
 
 
 def _is_too_long(adjusted: Sandwich, corrected: Point, unadjusted: Sandwich) -> str:

@@ -8,27 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simest._utils.linalg import norm
+from simest._utils.functions import derivative
 from simest._utils.typing import Array
+from simest.estimation._emulator.slopes import confirmed_values
+from simest.estimation._emulator.stencil import Live, Stencil
+from simest.estimation._emulator.surroundings import WIDE_WIDTH
 from simest.estimation._problem.calibrated import Calibrated
 from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._search.surface import ROOM
 from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 
-# A wide step moves the moments by about so many standard errors, which is far beside their jumps,
-_WIDTH = 3
-# to within this factor, which so many rounds find.
-_SLACK = 3
-_MOST_ROUNDS = 8
-_MOST_GROWTH = 30
-_SHRINK = 0.2
-# As shares of the value: the first step where no standard error suggests one, and the longest.
-_FIRST_STEP = 0.02
-_LONGEST_STEP = 0.25
-# The derivative comes from this share of the wide step, if that predicts the wide difference to this share.
+# As shares of the value: the first move where no standard error suggests one, and the longest.
+_FIRST_MOVE = 0.02
+_LONGEST_MOVE = 0.25
+# A derivative comes from this share of the wide move.
 _TINY = 1e-5
-_AGREEMENT = 0.1
-# A slope takes at most so many evaluations. Where max_evaluations allows fewer, it is one wide difference.
-_MOST_EVALUATIONS = 2 * _MOST_ROUNDS + 4
 _LEAST_EVALUATIONS = 2
 
 
@@ -50,106 +44,92 @@ class Slopes(NamedTuple):
 
 @dataclass(frozen=True)
 class Held:
-    """The fit's own simulations around the free parameters `x`. `metric` measures moments in standard errors."""
+    """The fit's own simulations as a function of the held parameters `names`, around the free parameters `x`."""
 
     evaluator: Evaluator
     space: ParameterSpace
     x: Array
-    metric: Array
+    names: Sequence[str]
 
-    def slopes(self, names: Sequence[str], standard_errors: Array) -> Slopes:
-        """Differentiate with respect to each of the held parameters `names`."""
-        adapts = self.evaluator.remaining >= _MOST_EVALUATIONS * len(names)
-        columns = [
-            self._slope(self.space.names.index(name), se, adapts)
-            for name, se in zip(names, standard_errors, strict=True)
-        ]
-        slopes, steps = zip(*columns, strict=True)
-        parameters, moments = np.vsplit(np.transpose(slopes), [len(self.space.names)])
-        return Slopes(parameters, moments, np.array(steps))
+    @property
+    def _indices(self) -> Array:
+        return np.array([self.space.names.index(name) for name in self.names])
 
-    def mixed_derivatives(self, names: Sequence[str], steps: Array, moves: Array, combination: Array) -> Array:
-        """Return how the gradient of ``combination @ moments`` in the free parameters changes with the held ones."""
-        if not self.evaluator.affords(2 * len(names) * moves.shape[1]):
-            raise OutOfEvaluations
+    @property
+    def _values(self) -> Array:
+        return self.space.theta[self._indices]
+
+    def _theta(self, values: Array, move: Array | float = 0.0) -> Array:
+        return self.space.with_held(self._indices, values).expand(self.x + move)
+
+    def _reach(self, move: Array) -> float:
+        lower, upper = np.transpose([self.space.model.bounds[name] for name in self.names])
+        room = np.where(move > 0, upper - self._values, self._values - lower)[move != 0]
+        return min(1.0, ROOM * float(np.min(room / np.abs(move[move != 0]), initial=np.inf)))
+
+    def _moments(self, thetas: Array) -> Array:
+        """Return the moments at each row, which are NaN where the model has no value."""
+        moments = np.full((len(thetas), len(self.evaluator.problem.observed)), np.nan)
+        is_defined = np.array([self.space.defined(theta) for theta in thetas])
+        if is_defined.any():
+            moments[is_defined] = self.evaluator.within_budget(thetas[is_defined], self.evaluator.fixed).mean(axis=1)
+        return moments
+
+    def slopes(self, standard_errors: Array, metric: Array) -> Slopes:
+        """Difference the moments over a few of their standard errors, in which `metric` measures them."""
+        values = self._values
+        centre = self.evaluator.each(self._theta(values)[None])[0].mean(axis=0)
+        live = Live(
+            lambda rows: self._moments(np.array([self._theta(row) for row in rows])), self._reach, values, centre
+        )
+        sizes = np.where(values != 0, np.abs(values), 1.0)
+        steps = np.where(standard_errors > 0, standard_errors, _FIRST_MOVE * sizes)
+        stencil = Stencil.with_effect(
+            live,
+            np.diag(steps),
+            lambda changes: np.linalg.norm(changes @ metric.T, axis=1) / WIDE_WIDTH,
+            np.maximum(_LONGEST_MOVE * sizes / steps, 1),
+        )
+        for name, slope in zip(self.names, stencil.slopes, strict=True):
+            if not np.isfinite(slope).all():
+                raise ValueError(f"The model has no finite moments on either side of the held value of {name!r}.")
+        steps = stencil.moves.diagonal()
+        slopes = [self._exact(live, move, wide) for move, wide in zip(stencil.moves, stencil.slopes, strict=True)]
+        parameters = derivative(self._theta, values, np.maximum(np.abs(values), np.abs(steps)))
+        return Slopes(parameters, np.transpose(slopes) / steps, steps)
+
+    def _exact(self, live: Live, move: Array, wide: Array) -> Array:
+        """Replace the wide difference of each moment by its derivative, where differences confirm that."""
+
+        def moments(values: Array) -> Array:
+            is_inside = live.reach(ROOM * (values - live.x)) == 1
+            return live.values(values[None])[0] if is_inside else np.full(len(wide), np.nan)
+
+        try:
+            tangent = (moments(live.x + _TINY * move) - live.centre) / _TINY
+            holds = confirmed_values(moments, live.x, live.centre, move[:, None], tangent[:, None], depth=1)
+        except OutOfEvaluations:
+            return wide
+        return np.where(holds, tangent, wide)
+
+    def mixed_derivatives(self, steps: Array, moves: Array, combination: Array) -> Array:
+        """Return how the gradient of ``combination @ moments`` in the free parameters changes with the held ones.
+
+        `moves` are rows, on which both the held `steps` and their opposites are tried.
+        """
+
+        def at(step: Array, sides: Array) -> Array:
+            thetas = np.array([self._theta(self._values + step, move) for move in sides])
+            return self._moments(thetas) @ combination
+
         columns = []
-        for name, step in zip(names, steps, strict=True):
-            index = self.space.names.index(name)
-            mixed = [self._mixed_difference(index, step, move) @ combination for move in moves.T]
-            columns.append(np.linalg.solve(moves.T, mixed) / step)
+        for step in np.diag(steps):
+            sides = []
+            for sign in (1, -1) if self._reach(-step) == 1 else (1,):
+                ends = np.vstack([np.zeros(len(self.x)), sign * moves])
+                effects = at(sign * step, ends) - at(0 * step, ends)
+                is_inside = [self.space.contains(self.x + move) for move in ends[1:]]
+                sides.append(np.where(is_inside, effects[1:] - effects[0], np.nan))
+            mixed = np.nansum(sides, axis=0) / np.maximum(np.isfinite(sides).sum(axis=0), 1)
+            columns.append(np.linalg.solve(moves, mixed) / step.sum())
         return np.transpose(columns)
-
-    def _mixed_difference(self, index: int, step: float, move: Array) -> Array:
-        sides = []
-        for sign in (1, -1):
-            moved = self._at(index, sign * step, sign * move) - self._at(index, 0.0, sign * move)
-            sides.append(self._moments(moved - self._at(index, sign * step) + self._at(index, 0.0)))
-        finite = [side for side in sides if np.isfinite(side).all()]
-        return np.mean(finite, axis=0) if finite else np.zeros_like(sides[0])
-
-    def _moments(self, values: Array) -> Array:
-        return values[len(self.space.names) :]
-
-    def _size(self, values: Array) -> float:
-        return norm(self.metric @ self._moments(values))
-
-    def _at(self, index: int, step: float, move: Array | float = 0.0) -> Array:
-        """Return all parameters and then the moments, which are NaN where the model has no value."""
-        theta = self.space.with_held(index, self.space.theta[index] + step).expand(self.x + move)
-        lower, upper = self.space.model.bounds[self.space.names[index]]
-        moments = np.full(self.metric.shape[1], np.nan)
-        if (step == 0 or lower < theta[index] < upper) and self.space.defined(theta):
-            moments = self.evaluator.each(theta[None])[0].mean(axis=0)
-        return np.append(theta, moments)
-
-    def _difference(self, index: int, step: float, is_central: bool = True) -> Array | None:
-        """Return a difference quotient, from one side if the other has no value."""
-        centre = self._at(index, 0.0)
-        quotients = []
-        for side in (step, -step):
-            quotient = (self._at(index, side) - centre) / side
-            if np.isfinite(quotient).all():
-                quotients.append(quotient)
-            if quotients and not is_central:
-                break
-        return np.mean(quotients, axis=0) if quotients else None
-
-    def _slope(self, index: int, standard_error: float, adapts: bool) -> tuple[Array, float]:
-        wide, step = self._wide_difference(index, standard_error, adapts)
-        if not adapts:
-            return wide, step
-        local = self._difference(index, _TINY * step, is_central=False)
-        if local is None or not self._size(local):
-            return wide, step
-        if self._size(local - wide) <= _AGREEMENT * self._size(wide):
-            return local, step
-        # Curvature fades as the step shrinks, and the effect of jumps does not.
-        narrower = self._difference(index, _SHRINK * step)
-        if narrower is not None and self._size(local - narrower) <= _SHRINK * self._size(local - wide):
-            return local, _SHRINK * step
-        return wide, step
-
-    def _wide_difference(self, index: int, standard_error: float, adapts: bool) -> tuple[Array, float]:
-        size = abs(self.space.theta[index]) or 1.0
-        step = standard_error or _FIRST_STEP * size
-        longest = max(_LONGEST_STEP * size, step)
-        found = None
-        for _ in range(_MOST_ROUNDS):
-            slope = self._difference(index, step)
-            if slope is None:
-                step = longest = _SHRINK * step
-                continue
-            found = (slope, step)
-            if not adapts:
-                break
-            effect = step * self._size(slope)
-            if effect > _SLACK * _WIDTH:
-                step = longest = step * _WIDTH / effect
-            elif effect < _WIDTH / _SLACK and step < longest:
-                step = min(step * _WIDTH / max(effect, _WIDTH / _MOST_GROWTH), longest)
-            else:
-                break
-        if found is None:
-            name = self.space.names[index]
-            raise ValueError(f"The model has no finite moments on either side of the held value of {name!r}.")
-        return found

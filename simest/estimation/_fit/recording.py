@@ -27,6 +27,8 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     value = fit.criterion.value
     calibration = final.moment_cov.calibration
     minima = [[*end.theta, value(end.point.moments), end.n_starts, end.converged] for end in fit.minima]
+    if not options.is_adjusted:
+        minima[0][: len(names) + 1] = [*final.theta, value(fit.fitted)]
     path = [[*theta.tolist(), value(moments)] for theta, moments in best.path]
     return Record(
         estimator=estimator,
@@ -46,7 +48,10 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         seed=problem.seed,
         converged=bool(fit.converged and not review.missed_root),
         smooth=not best.nonsmooth,
-        notes=[*map(str, warnings), *problem.notes, *fit.noise.notes(problem.moment_names)],
+        emulator=fit.emulation.terms.value,
+        emulator_points=len(fit.emulation.points),
+        emulator_error=fit.emulation.error,
+        notes=[*map(str, warnings), *review.notes(), *problem.notes, *fit.noise.notes(problem.moment_names)],
         names=names,
         vectors=problem.model.vectors,
         fixed=list(options.fixed),
@@ -54,7 +59,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         free=[names[j] for j in final.space.free],
         at_bound=review.at_bound,
         moment_names=problem.moment_names,
-        criterion=final.criterion.value(final.point.moments),
+        criterion=final.criterion.value(fit.fitted),
         j_statistic=j_statistic,
         j_df=j_test.df,
         j_pvalue=j_test.pvalue(j_statistic),
@@ -74,7 +79,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         params_unadjusted=fit.unadjusted.theta,
         cov_unadjusted=fit.unadjusted.cov.total,
         observed=problem.observed,
-        fitted=final.point.moments,
+        fitted=fit.fitted,
         cov_data=final.moment_cov.data,
         cov_simulation=final.moment_cov.simulation,
         calibration_effects=np.empty((len(problem.observed), 0)) if calibration is None else calibration,

@@ -26,6 +26,8 @@ from simest.estimation._store.evaluator import Evaluator
 _FAR_FROM_BOUND = 2
 # and one that is reached only by a longer step than this, along a flat direction, does not hold it.
 _NEAR = 1
+# Nor does one from which the estimate keeps this share of its room.
+_SHARE_OF_ROOM = 0.1
 # A search leaves less to gain than this, in squared standard errors per parameter.
 _FALSE_GAIN = 1
 
@@ -52,7 +54,7 @@ class Sandwich:
     `moment_cov` is the covariance of the statistics as measured, and `filling` is what the estimates' covariance
     uses in its place. A `corrected_cov` replaces the textbook covariance of the estimates, and under a
     misfit the `hessian` of the criterion replaces G'WG. `calibration` is the effect of the calibrated parameters'
-    errors on all parameters, while the free ones stay.
+    errors on all parameters, while the free ones stay. Refits on the emulator may `stretch` the estimates' errors.
     """
 
     space: ParameterSpace
@@ -63,6 +65,7 @@ class Sandwich:
     calibration: Array | None = None
     corrected_cov: Covariance | None = None
     hessian: Array | None = None
+    stretch: Array | None = None
 
     @cached_property
     def theta(self) -> Array:
@@ -95,10 +98,11 @@ class Sandwich:
 
     @property
     def response(self) -> Array:
-        """The `sensitivity`, with what a misfit adds to it."""
-        if self.hessian is None:
-            return self.sensitivity
-        return self.bread @ (self.criterion.root @ self.point.jacobian).T @ self.criterion.root
+        """The `sensitivity`, with what a misfit and the bend of the moments across the region add to it."""
+        response = self.sensitivity
+        if self.hessian is not None:
+            response = self.bread @ (self.criterion.root @ self.point.jacobian).T @ self.criterion.root
+        return response if self.stretch is None else self.stretch @ response
 
     @cached_property
     def cov(self) -> Covariance:
@@ -144,10 +148,31 @@ class Sandwich:
 
     def at_bound(self) -> list[str]:
         """Return the bounds and inequalities that hold the estimate."""
-        room = np.minimum(self.point.x - self.space.lower, self.space.upper - self.point.x)
-        if not self.space.constrained and np.all(room * self.directions.column_norms > _FAR_FROM_BOUND):
+        if not self._is_within_reach_of_limits:
             return []
-        return self.linear_step(self.criterion.root).active
+        return [name for name in self.linear_step(self.criterion.root).active if name not in self._far_from_bounds]
+
+    def on_plateau(self) -> list[str]:
+        """Return the parameters that are far from their bounds, and yet could go there with little effect."""
+        if self.rank < len(self.point.x) or not self._is_within_reach_of_limits:
+            return []
+        return [name for name in self.linear_step(self.criterion.root).active if name in self._far_from_bounds]
+
+    @property
+    def _room(self) -> Array:
+        return np.minimum(self.point.x - self.space.lower, self.space.upper - self.point.x)
+
+    @property
+    def _is_within_reach_of_limits(self) -> bool:
+        return self.space.constrained or bool(np.any(self._room * self.directions.column_norms <= _FAR_FROM_BOUND))
+
+    @property
+    def _far_from_bounds(self) -> list[str]:
+        """The free parameters whose room is a large share of what it was at the start, or of their range."""
+        space = self.space
+        bounds = np.where(self.point.x - space.lower < space.upper - self.point.x, space.lower, space.upper)
+        scales = np.maximum(np.abs(space.start - bounds), np.minimum(space.upper - space.lower, 1.0))
+        return [space.names[j] for j in space.free[self._room > _SHARE_OF_ROOM * scales]]
 
     def unidentified(self, gradients: Array) -> Array:
         """Tell which functions of the parameters, given by their gradients, the moments leave open."""

@@ -20,7 +20,7 @@ from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.derivatives.first_look import expect_first_look
 from simest.estimation._search.known_points import search_label, with_logged_start
-from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point, Search
+from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point, Search, Stop
 from simest.estimation._search.multistart import minimize_all, scattered_starts
 from simest.estimation._search.searches import LocalSearch, NewtonSteps, OutsideOptimizer, evaluate, linear_step
 from simest.estimation._search.surface import Surface
@@ -58,6 +58,9 @@ class Estimate:
     @property
     def best(self) -> Minimum:
         return self.minima[0]
+
+    def with_best(self, best: Minimum) -> Estimate:
+        return replace(self, minima=[best, *self.minima[1:]])
 
     @property
     def needs_later_steps(self) -> bool:
@@ -141,18 +144,21 @@ def later_steps(evaluator: Evaluator, options: Options, found: Estimate, warm: W
         return replace(found, noise=found.noise.at(evaluator, found.best.anchor))
     is_iterated = found.weights.name == "iterated"
     n_free = len(found.best.point.x)
+    may_persist = True
     for step in range(_MOST_ITERATIONS if is_iterated else _MOST_STEPS):
         found = _measured_at_best(evaluator, found)
         if step == 0 and warm is None and _may_be_false_minimum(evaluator.problem, options, found):
             found = _from_more_starts(evaluator, options, found)
         before = found.best
         criterion = weighted_criterion(evaluator.problem, found.weights, found.noise, n_free)
-        search = _search(options, warm, is_last=True, persist=step == 0)
+        # Weights from a point at an edge can make any fit look poor, so other starts wait for better ones.
+        search = _search(options, warm, is_last=True, persist=may_persist and before.stop is not Stop.AT_EDGE)
+        may_persist = may_persist and before.stop is Stop.AT_EDGE
         minima = minimize_all(search, Objective(evaluator, criterion), found.minima[:_MINIMA_FOLLOWED])
         moved = norm(criterion.metric @ (minima[0].point.moments - before.point.moments))
         settled = not is_iterated or moved < (_SETTLED_IF_NONSMOOTH if before.nonsmooth else _SETTLED)
         found = Estimate(minima + found.minima[_MINIMA_FOLLOWED:], found.weights, criterion, found.noise, settled)
-        if settled and moved < _FAR_OFF * math.sqrt(max(n_free, 1)):
+        if found.best.stop is Stop.AT_EDGE or (settled and moved < _FAR_OFF * math.sqrt(max(n_free, 1))):
             break
     return replace(found, noise=found.noise.at(evaluator, found.best.anchor, keep_expensive=True))
 

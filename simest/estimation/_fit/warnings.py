@@ -11,9 +11,12 @@ from scipy import special
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 from simest.estimation._covariance.choice import NOT_RESAMPLED
+from simest.estimation._emulator.ladder import USABLE
 from simest.estimation._fit.fit import Fit
 from simest.estimation._fit.options import Options
 from simest.estimation._problem.problem import Problem
+from simest.estimation._search.derivatives.first_look import is_presumed_smooth
+from simest.estimation._search.edge import Edge
 from simest.estimation._search.minimum import Stop
 from simest.exceptions import (
     BoundaryWarning,
@@ -67,6 +70,16 @@ class Review:
         misfit = sandwich.criterion.misfit(sandwich.point.moments)
         return misfit if misfit**2 > allowed else 0.0
 
+    @property
+    def is_presumed_smooth(self) -> bool:
+        return is_presumed_smooth(self.problem.model)
+
+    def notes(self) -> list[str]:
+        """Return what the summary should say, and is no cause for a warning."""
+        if self.fit.emulation.error > USABLE and self.is_presumed_smooth:
+            return ["The moments bend strongly across a standard error, so normal intervals are only a rough guide."]
+        return []
+
     def warnings(self) -> list[SimestWarning]:
         found = (check(self) for check in _CHECKS)
         return [warning for warning in found if warning is not None]
@@ -118,6 +131,46 @@ def estimate_on_bound(review: Review) -> SimestWarning | None:
     )
 
 
+def flat_criterion(review: Review) -> SimestWarning | None:
+    fit = review.fit
+    final = fit.final
+    names = final.on_plateau()
+    if fit.emulation.climb is not None and fit.emulation.needs_refits:
+        names += [final.space.names[j] for j in final.space.free[fit.emulation.climb.is_weak]]
+    if not names:
+        return None
+    return IdentificationWarning(
+        f"The parameters {listing(dict.fromkeys(names))} are weakly identified: the criterion is nearly flat over much "
+        "of their range. Their standard errors are a rough guide, and normal intervals do not hold. See profile(), "
+        "and use pmc_conf_set."
+    )
+
+
+def inaccurate_emulator(review: Review) -> SimestWarning | None:
+    emulation = review.fit.emulation
+    if not emulation.error > USABLE or review.is_presumed_smooth:
+        return None
+    size = f"by {emulation.error:.0%}" if emulation.error < 1 else "by a large factor"
+    remedy = (
+        "Allow more evaluations." if review.fit.was_cut_short else "Raise n_sim, or hold weak parameters with fixed=."
+    )
+    return ConvergenceWarning(
+        f"The emulator of the moments is not accurate after {len(emulation.points)} evaluations, so the standard "
+        f"errors may be off {size}. {remedy}"
+    )
+
+
+def _at_edge(edge: Edge) -> SimestWarning:
+    reasons = f" ({'; '.join(edge.reasons)})" if edge.reasons else ""
+    moves = [f"{name!r} {'rises' if sign > 0 else 'falls'}" for name, sign in edge.crossings.items()]
+    crossings = f" It has none if {' or '.join(moves)}." if moves else ""
+    return ConvergenceWarning(
+        f"The search did not converge{reasons}: {Stop.AT_EDGE.value}.{crossings} The estimate is at that edge, and its "
+        "standard errors do not hold. If you can write this edge as a bound or an inequality, pass it in bounds= or "
+        "constraints=. With n_starts=, the search may find a better fit elsewhere."
+    )
+
+
 def no_convergence(review: Review) -> SimestWarning | None:
     fit = review.fit
     best = fit.minima[0]
@@ -126,11 +179,8 @@ def no_convergence(review: Review) -> SimestWarning | None:
             "The search did not converge: max_evaluations was reached. The estimate is the best point so far, and its "
             "standard errors do not hold. Allow more evaluations; with log=, the next fit goes on from here."
         )
-    if best.stop is Stop.AT_EDGE:
-        return ConvergenceWarning(
-            f"The search did not converge: {best.stop.value}. The estimate is at their edge, and its standard errors "
-            "do not hold. If you can write the edge as an inequality, pass it in constraints=."
-        )
+    if fit.edge is not None:
+        return _at_edge(fit.edge)
     if review.missed_root:
         return ConvergenceWarning(
             "The just-identified model has no root, or none was found: the simulated moments stay "
@@ -261,8 +311,10 @@ _CHECKS = (
     collinear_moments,
     unidentified_parameters,
     estimate_on_bound,
+    flat_criterion,
     no_convergence,
     cut_short,
+    inaccurate_emulator,
     rival_minimum,
     few_groups,
     variance_of_the_model,

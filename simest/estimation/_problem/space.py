@@ -61,10 +61,10 @@ class ParameterSpace:
         """Return the coordinates around another point, with one more parameter held if asked."""
         return ParameterSpace(self.model, theta, self.movable[self.movable != without], self.restrictions)
 
-    def with_held(self, index: int, value: float) -> ParameterSpace:
-        """Return the same coordinates, with a held parameter at another value."""
+    def with_held(self, indices: Array, values: Array) -> ParameterSpace:
+        """Return the same coordinates, with some held parameters at other values."""
         changed = copy.copy(self)
-        changed.theta = _placed(self.theta, np.array([index]), np.array([value]))
+        changed.theta = _placed(self.theta, indices, values)
         return changed
 
     def limited(self, normal: Array, limit: float) -> ParameterSpace:

@@ -74,8 +74,7 @@ def simulate_around(
         return statistics(theta, n_differenced, False).mean(axis=0)
 
     centre = sets.mean(axis=0) if n_differenced == len(sets) else mean(record.params)
-    around = Neighbourhood(record)
-    gradients = around.gradients(around.slopes(mean, centre, _WIDTH))
+    gradients = Neighbourhood(record).wide_gradients(mean, centre, _WIDTH)
     if not np.isfinite(gradients).all():
         warn(
             "The model has no value on either side of the estimates in some direction, so the standard errors are NaN. "

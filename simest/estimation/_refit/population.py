@@ -33,8 +33,6 @@ _SETS_TO_RECENTRE = (100, 400)
 _REPS_TO_CHECK_JOINS = 40
 # A misfit matters if it changes a standard error by this factor.
 _MISFIT_MATTERS = 1.25
-# Smooth moments are differenced over this share of the steps that measured their curvature.
-_SHORT_STEP = 0.1
 # A step goes at most this share of the way to a bound.
 _SHARE = 0.9
 
@@ -211,8 +209,6 @@ def _misfit_of_population(base: Refitter, seed: int) -> Array:
     final = base.fit.final
     assert base.fit.misspecification is not None
     moves = base.fit.misspecification.moves
-    if not base.fit.minima[0].nonsmooth:
-        moves = _SHORT_STEP * moves
 
     n_sets = _SETS_TO_RECENTRE[1] if final.moment_cov.simulation.any() else 1
 
@@ -220,7 +216,7 @@ def _misfit_of_population(base: Refitter, seed: int) -> Array:
         x = final.point.x + final.space.reach(final.point.x, move, _SHARE) * move
         return base.expected(final.space.expand(x), seed, n_sets)
 
-    slopes = np.transpose([expected(move) - expected(-move) for move in moves.T])
+    slopes = np.transpose([expected(move) - expected(-move) for move in moves])
     misfit = base.problem.observed - final.point.moments
     root = final.criterion.root
     return misfit - slopes @ pseudo_inverse(root @ slopes) @ root @ misfit

@@ -51,10 +51,9 @@ class Refitter:
         Every problem made from its `problem` shares the stored solutions. The check solves the model at the
         estimate, or `at` the parameters that the call is about if their solution is stored.
         """
-        anchor = self.fit.minima[0].anchor
         with numerics():
-            problem = self.store.confirmed(self.problem, anchor, at)
-            log = None if self.log_path is None else Log.for_results(self.log_path, problem, anchor)
+            problem = self.store.confirmed(self.problem, self.theta, at)
+            log = None if self.log_path is None else Log.for_results(self.log_path, problem, self.theta)
         return replace(self, problem=problem, log=log, is_confirmed=True)
 
     def evaluator(self, seed: int | None = None) -> Evaluator:

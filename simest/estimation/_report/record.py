@@ -92,6 +92,9 @@ class Record:
     calibration_effects: Array = field(default_factory=lambda: np.empty((0, 0)))
     scales_without_correlations: Array = field(default_factory=lambda: np.empty((0, 0)))
     response: Array = field(default_factory=lambda: np.empty((0, 0)))
+    emulator: str = ""
+    emulator_points: int = 0
+    emulator_error: float = math.nan
     replicated_errors: Array = field(default_factory=lambda: np.empty((0, 0)))
     replicated_covs: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
 

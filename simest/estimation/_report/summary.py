@@ -49,6 +49,8 @@ def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.I
     facts["Converged"] = f"{'yes' if record.converged else 'NO'} ({effort})"
     if not record.smooth:
         facts["Derivatives"] = "wide differences (non-smooth simulator)"
+    if record.free and record.emulator:
+        facts["Emulator"] = _emulator(record)
     if record.free:
         facts["Condition no."] = f"{identification.condition_number:.3g}"
     if np.isfinite(j_test.pvalue):
@@ -58,6 +60,14 @@ def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.I
     else:
         facts["J test"] = "none"
     return facts
+
+
+def _emulator(record: Record) -> str:
+    if np.isnan(record.emulator_error):
+        return f"{record.emulator}, not checked"
+    points = f"{record.emulator_points} more evaluation{'' if record.emulator_points == 1 else 's'}"
+    error = f"{record.emulator_error:.1%}" if record.emulator_error < 1 else "over 100%"
+    return f"{record.emulator}, {points}, error {error}"
 
 
 def _row(record: Record, name: str, figures: pd.Series) -> list[str]:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from simest._utils.linalg import norm, svd
 from simest._utils.typing import Array
+from simest.estimation._search.derivatives.first_look import sizes_at_end
+from simest.estimation._search.linear_model import ALMOST
 from simest.estimation._search.minimum import Minimum, Stop
 from simest.estimation._search.surface import ROOM, Surface
 from simest.estimation._store.evaluator import OutOfEvaluations
@@ -21,20 +25,57 @@ _LONGEST_PROBE = 0.2
 _BISECTIONS = 6
 # The search along it keeps this share of a probe's length away from it.
 _DEPTH = 0.1
-# An edge may be curved, and is measured at most so many times.
+# An edge may be curved, and is measured at most so many times, and in about so many directions in one fit.
 _MOST_ROUNDS = 8
+_MOST_DIRECTIONS = 20
 # Another round is worth its cost if the last one gained this many squared standard errors.
 _WORTHWHILE = 0.3
+# A reason may hold numbers, and then differs at every point.
+_MOST_REASONS = 3
+# A parameter crosses the edge if a move by this share of its typical size does.
+_SMALL_MOVE = 0.02
 
 Descend = Callable[[Surface, Minimum], Minimum]
+
+
+class Edge(NamedTuple):
+    """The user's reasons why the model has no solution just beyond an estimate.
+
+    `crossings` has the parameters that cross the edge by a small move of their own, with the sign of that move.
+    """
+
+    reasons: list[str]
+    crossings: dict[str, float]
+
+
+def describe_edge(surface: Surface, found: Minimum) -> Edge:
+    """Move each parameter a little towards the latest failure, and collect the reasons of the failures nearby."""
+    space = surface.space
+    x = found.point.bare().x
+    sizes = sizes_at_end(found)
+    failures = surface.evaluator.failures
+    gaps = np.reshape([np.frombuffer(key)[space.free] - x for key in failures], (-1, len(x)))
+    distances = np.linalg.norm(gaps / sizes, axis=1)
+    near = np.flatnonzero(distances <= max(2 * distances.min(initial=np.inf), _LONGEST_PROBE))
+    texts = list(failures.values())
+    reasons = [reason for reason, _ in Counter(texts[i] for i in near).most_common(_MOST_REASONS) if reason]
+    if not len(near) or surface.evaluator.remaining < len(x):
+        return Edge(reasons, {})
+    signs = np.where(np.sum(gaps[near] / distances[near, None].clip(1e-300), axis=0) < 0, -1.0, 1.0)
+    moves = np.diag(signs * np.maximum(_SMALL_MOVE, 2 * distances.min()) * sizes)
+    moves *= [space.reach(x, move, ALMOST) for move in moves]
+    crosses = np.isnan(surface.for_steering().moments(x + moves)).any(axis=1)
+    return Edge(reasons, {space.names[j]: sign for j, sign in zip(space.free[crosses], signs[crosses], strict=True)})
 
 
 def along_edge(surface: Surface, found: Minimum, descend: Descend) -> Minimum:
     """Go on from a search that the edge stopped: measure its slope, search along it, and then search freely again."""
     criterion = surface.criterion
+    n_free = len(found.point.x)
     for _ in range(_MOST_ROUNDS):
-        if found.stop is not Stop.AT_EDGE or len(found.point.x) == 1:
+        if found.stop is not Stop.AT_EDGE or n_free == 1 or found.n_edge_rounds * n_free >= _MOST_DIRECTIONS:
             break
+        found = replace(found, n_edge_rounds=found.n_edge_rounds + 1)
         try:
             normal, inwards = _measure_edge(surface, found)
             inside = surface.at(found.point.x + inwards * surface.space.reach(found.point.x, inwards, ROOM))

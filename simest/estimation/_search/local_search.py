@@ -26,7 +26,8 @@ def descend(objective: Objective, start: Minimum, accuracy: Accuracy) -> Minimum
             if start.point.jacobian is None and 2 * few.n_sets <= surface.n_sets:
                 start = _approached(surface, few, start)
             found = plainly(surface, start)
-            return found if accuracy is Accuracy.SCOUTING else along_edge(surface, found, plainly)
+            # Following an edge is dear, and only a point that will be reported is worth it.
+            return found if accuracy.is_rough else along_edge(surface, found, plainly)
         except np.linalg.LinAlgError:
             return start.overflowed()
 

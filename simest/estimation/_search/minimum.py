@@ -91,6 +91,7 @@ class Minimum:
     Unless `smoothness_is_known`, a search tests it. `path` holds the parameters and moments of each accepted step,
     and `n_starts` counts the searches that ended here. It `had_rivals` if other starts have been tried against it,
     and a start `is_extra` if the library chose it. A poor fit `may_be_plateau` unless other starts confirm it.
+    `n_edge_rounds` counts how often the edge of the solvable parameters was measured on the way.
     """
 
     space: ParameterSpace
@@ -104,10 +105,16 @@ class Minimum:
     had_rivals: bool = False
     is_extra: bool = False
     may_be_plateau: bool = False
+    n_edge_rounds: int = 0
 
     @property
     def converged(self) -> bool:
         return self.stop in (Stop.CONVERGED, Stop.STEPS_TAKEN)
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether the search found no better point, yet could not confirm a minimum, as on a ridge."""
+        return self.stop in (Stop.NO_PROGRESS, Stop.OUT_OF_STEPS)
 
     @property
     def theta(self) -> Array:

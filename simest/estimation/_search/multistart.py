@@ -18,7 +18,7 @@ from simest.draws.seeding import Stream, generator
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.problem import Batch, Problem
 from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._search.derivatives.first_look import typical_sizes
+from simest.estimation._search.derivatives.first_look import sizes_at_end
 from simest.estimation._search.known_points import at_lowest_known
 from simest.estimation._search.linear_model import LinearModel
 from simest.estimation._search.local_search import descend
@@ -55,6 +55,8 @@ _POOR_FIT = 10.0
 _NOTHING_TO_GAIN = 4.0
 # A direction is flat if a move by the parameters' typical sizes changes the moments by fewer standard errors.
 _FLAT = 0.5
+# The criterion along it is probed at this share of those sizes.
+_PROBE = 0.25
 # Weights are lopsided if one moment's standard error counts this many times as much as another's.
 _LOPSIDED = 10.0
 # A rescue tries this many other starts, and must lower the criterion to this share.
@@ -197,7 +199,8 @@ def _minimize_apart(
 def rescued(objective: Objective, found: Minimum) -> Minimum:
     """If `found` looks like a failed search, look elsewhere once, and return any clearly lower point to go on from."""
     criterion = objective.criterion
-    if found.had_rivals or found.stop is Stop.OUT_OF_EVALUATIONS or not len(found.point.x):
+    # Other starts tend to run into the same edge, at great cost, and the warning about it names n_starts.
+    if found.had_rivals or found.stop in (Stop.OUT_OF_EVALUATIONS, Stop.AT_EDGE) or not len(found.point.x):
         return found
     is_poor = _is_poor(criterion, found)
     if found.converged and not is_poor:
@@ -208,7 +211,8 @@ def rescued(objective: Objective, found: Minimum) -> Minimum:
         # Such weights can all but ignore the moment that tells the minima apart.
         efficient = Objective(objective.evaluator, replace(criterion, root=criterion.metric, is_efficient=True))
         ends.append(descend(objective, descend(efficient, found, Accuracy.ROUGH), Accuracy.ROUGH))
-    if not found.converged or _is_flat(criterion, found) or _is_cornered(criterion, found):
+    is_odd = _is_cornered(criterion, found) or _is_flat(criterion, found)
+    if not found.converged or (is_odd and not _is_held_by_curvature(objective, found)):
         starts = _default_start(objective, found) + scattered_starts(objective, found, _RESCUE_STARTS + 1)[1:]
         ends += _explore(objective, starts, value)
     elif not ends:
@@ -262,11 +266,26 @@ def _is_cornered(criterion: Criterion, found: Minimum) -> bool:
 
 def _is_flat(criterion: Criterion, found: Minimum) -> bool:
     """An end on a plateau is more often a failed search than a minimum."""
-    sizes = np.maximum(typical_sizes(found.space, found.point.x), typical_sizes(found.space, found.space.start))
-    if found.exploration is not None:
-        sizes = np.maximum(sizes, found.exploration.sizes)
-    _, effects, _ = svd(criterion.metric @ found.point.jacobian * sizes)
+    _, effects, _ = svd(criterion.metric @ found.point.jacobian * sizes_at_end(found))
     return effects[-1] < _FLAT
+
+
+def _is_held_by_curvature(objective: Objective, found: Minimum) -> bool:
+    """Tell whether a rejected model fits worse on both sides of its flattest directions, as on a curved ridge."""
+    criterion = objective.criterion
+    point = found.point.bare()
+    sizes = sizes_at_end(found)
+    left, effects, right = svd(criterion.metric @ found.point.jacobian * sizes)
+    is_flat = (effects < _FLAT) | (effects == effects[-1])
+    moves = _PROBE * np.vstack([right[is_flat], -right[is_flat]]) * sizes
+    has_room = all(found.space.contains(point.x + move) for move in (*moves, _PROBE**3 * sizes, -(_PROBE**3) * sizes))
+    if len(criterion.metric) == len(point.x) or not has_room or not objective.evaluator.affords(len(moves)):
+        return False
+    moments = np.vstack([point.moments, Surface.of(objective, found.space).moments(point.x + moves)])
+    residuals = (criterion.observed - moments) @ criterion.metric.T
+    # The other parameters can undo their part of each residual.
+    least = np.sum(residuals**2, axis=1) - np.sum((residuals @ left[:, ~is_flat]) ** 2, axis=1)
+    return bool(np.all(least[1:] > least[0] + 1))
 
 
 def _distinct(found: list[Minimum], criterion: Criterion) -> list[Minimum]:

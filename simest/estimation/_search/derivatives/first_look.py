@@ -9,6 +9,7 @@ import numpy as np
 from simest._utils.typing import Array
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.derivatives.narrow import (
+    FIRST_BROAD_STEP,
     FIRST_NARROW_STEP,
     broad_differences,
     expect_broad_differences,
@@ -43,6 +44,12 @@ def typical_sizes(space: ParameterSpace, x: Array) -> Array:
     return np.minimum(np.where(x != 0, np.abs(x), 1.0), space.upper - space.lower)
 
 
+def sizes_at_end(found: Minimum) -> Array:
+    """Return the largest sizes that the start, the end and the course of a search suggest."""
+    sizes = np.maximum(typical_sizes(found.space, found.point.x), typical_sizes(found.space, found.space.start))
+    return sizes if found.exploration is None else np.maximum(sizes, found.exploration.sizes)
+
+
 def first_look(surface: Surface, start: Minimum) -> Exploration:
     """Return the first secants and the typical sizes."""
     point = start.point.bare()
@@ -58,6 +65,10 @@ def first_look(surface: Surface, start: Minimum) -> Exploration:
     else:
         steps, changes = broad_differences(steering, point, sizes)
         longest = 3 * np.abs(steps)
+        # A step that had to shrink by far shows that the start value is no scale, as a calendar year is none.
+        sizes = np.where(
+            MOST_GROWTH * np.abs(steps) < FIRST_BROAD_STEP * sizes, np.abs(steps) / FIRST_BROAD_STEP, sizes
+        )
     sizes = _sizes_by_effect(surface, sizes, changes.T / steps, longest)
     return Exploration(steering.secants(point, np.diag(steps), changes), point.x, sizes)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,10 +21,12 @@ _NOT_NARROW = 5e-2
 # First tries, as shares of a parameter's typical size, and the most that a narrow step may be.
 FIRST_NARROW_STEP = 1e-6
 _LARGEST_NARROW_STEP = 1e-4
-_FIRST_BROAD_STEP = 0.1
+FIRST_BROAD_STEP = 0.1
 # A broad difference must move the moments by more than their jitter. It aims at so many standard errors.
 _TOO_FAINT = 1.0
 _BROAD = 3.0
+# It may have saturated if it moves the moments by this share of the standard deviation of single rows.
+_SATURATING = 0.5
 # A step that moved nothing is tried on the other side, and then this much longer, up to so many rounds in all.
 _WIDEN = 10.0
 _MOST_ROUNDS = 10
@@ -99,12 +102,35 @@ def broad_differences(surface: Surface, point: Point, sizes: Array) -> tuple[Arr
     # Far from the data, a difference may be as large as the way that lies ahead.
     most = 10 * (surface.criterion.misfit(point.moments) + _BROAD)
     window = _Window(surface.lengths, _TOO_FAINT, _BROAD, most, _WIDEN)
-    return _along_axes(surface, point, _FIRST_BROAD_STEP * sizes, window)
+    steps, changes = _along_axes(surface, point, FIRST_BROAD_STEP * sizes, window)
+    return _short_of_saturation(surface, point, steps, changes)
+
+
+def _short_of_saturation(surface: Surface, point: Point, steps: Array, changes: Array) -> tuple[Array, Array]:
+    """Shorten the steps that went so far that the moments had ceased to respond, as a share does at one."""
+    problem = surface.evaluator.problem
+    if problem.nobs is None:
+        # Without a sample, nothing says what a large effect is.
+        return steps, changes
+    effects = surface.lengths(changes)
+    # A step is suspect if its start gave it no scale, or if it overshoots the data.
+    is_suspect = (point.x == 0) | (effects > surface.criterion.misfit(point.moments))
+    pending = np.flatnonzero(is_suspect & (effects > max(_SATURATING * math.sqrt(problem.n_units), _BROAD)))
+    for _ in range(_MOST_ROUNDS):
+        if not len(pending) or not surface.evaluator.affords(len(pending)):
+            break
+        shorter = surface.changes(point, np.diag(steps / _WIDEN)[pending])
+        is_saturated = surface.lengths(shorter) > effects[pending] / math.sqrt(_WIDEN)
+        pending = pending[is_saturated]
+        steps[pending] /= _WIDEN
+        changes[pending] = shorter[is_saturated]
+        effects = surface.lengths(changes)
+    return steps, changes
 
 
 def expect_broad_differences(surface: Surface, x: Array, sizes: Array) -> None:
     """Announce the first round of `broad_differences`, which does not depend on the moments at `x`."""
-    surface.expect(x + surface.with_room(x, np.diag(_FIRST_BROAD_STEP * sizes)))
+    surface.expect(x + surface.with_room(x, np.diag(FIRST_BROAD_STEP * sizes)))
 
 
 def _yardstick(surface: Surface, point: Point) -> Array:
@@ -168,7 +194,7 @@ def is_smooth(surface: Surface, point: Point, sizes: Array, guess: Array) -> boo
     effects = surface.lengths(guess.T)
     # Unequal entries keep the parameters' effects from cancelling.
     order = np.arange(len(x))
-    move = ((-1.0) ** order + 0.4 * np.cos(2.4 * order)) * np.minimum(1 / effects, _FIRST_BROAD_STEP * sizes)
+    move = ((-1.0) ** order + 0.4 * np.cos(2.4 * order)) * np.minimum(1 / effects, FIRST_BROAD_STEP * sizes)
     # A parameter at its bound moves away from it.
     room = np.where(move > 0, space.upper - x, x - space.lower)
     move = np.where(room < 2 * np.abs(move), -move, move)

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simest._utils.linalg import column_norms, pseudo_inverse, svd
+from simest._utils.linalg import column_norms, norm, pseudo_inverse, svd
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._problem.problem import Batch
 from simest.estimation._search.derivatives.narrow import without_directions
 from simest.estimation._search.minimum import Point
 from simest.estimation._search.surface import ROOM, Surface
-from simest.estimation._search.surrogate import Secants
+from simest.estimation._search.surrogate import JITTER, Secants
 
 # A difference moves the moments this many standard errors to each side in a sample of 1,000. Larger samples are nearer
 # to linear over a standard error, and afford more.
@@ -97,9 +97,11 @@ def wide_jacobian(surface: Surface, point: Point, sizes: Array, guess: Array, pr
     changes = stencil.changes
     n_sets = surface.n_sets
     jacobian = stencil.jacobian(changes)
-    n_null = _count_null_directions(surface, stencil, target)
+    n_null = _count_null_directions(surface, point, stencil, target)
     if n_null:
-        jacobian = _without_null_directions(surface, jacobian, n_null)
+        # The slope of a parameter that acts nowhere is the roughness that the other moves met.
+        reaches = surface.lengths(jacobian.T) * np.abs(stencil.half_spans).max(axis=0)
+        jacobian = _without_null_directions(surface, jacobian * (reaches > _NO_EFFECT * target), n_null)
     elif precise and np.isfinite(stencil.each).all():
         sets = _with_fresh_sets(surface, point, stencil)
         n_sets = sets.shape[1]
@@ -155,7 +157,7 @@ def _balanced_stencil(surface: Surface, point: Point, directions: Array, target:
     return accepted or stencil
 
 
-def _count_null_directions(surface: Surface, stencil: _Stencil, target: float) -> int:
+def _count_null_directions(surface: Surface, point: Point, stencil: _Stencil, target: float) -> int:
     """Count the directions without an effect. There are none if the curvature moves the moments somewhere new."""
     metric = surface.criterion.metric
     left, effects, _ = svd(metric @ _central(stencil.changes).T)
@@ -165,7 +167,11 @@ def _count_null_directions(surface: Surface, stencil: _Stencil, target: float) -
     # Along a curved ridge, the other directions can undo the bend.
     reached = left[:, ~is_null]
     bends -= reached @ (reached.T @ bends)
-    is_curved = np.linalg.norm(bends, axis=0).max(initial=0) > _CURVED * target
+    # A misfit multiplies what a bend does to the criterion, which can then hold the estimate on a ridge.
+    misfit = metric @ (surface.criterion.observed - point.moments)
+    rises = np.sum(bends**2, axis=0) - 2 * misfit @ bends
+    jitter = 2 * norm(misfit) * JITTER / math.sqrt(surface.n_sets)
+    is_curved = rises.max(initial=0) > (_CURVED * target) ** 2 + jitter
     return 0 if is_curved else int(is_null.sum())
 
 

@@ -1,0 +1,163 @@
+"""The criterion of emulated moments: its minima, and the region around them that the data allow."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from simest._utils.linalg import svd
+from simest._utils.typing import Array
+from simest.estimation._emulator.regression import Emulator
+from simest.estimation._problem.criterion import Criterion
+from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._search.linear_model import ALMOST
+from simest.estimation._search.surface import ROOM
+
+# Newton's method stops after so many iterations, or when no step is longer than this share of the region.
+_MOST_ITERATIONS = 40
+_SETTLED = 1e-4
+# A sample of the region has so many points, and so many more for each parameter. Each makes so many random moves.
+_SAMPLE_SIZE = (300, 10)
+_SWEEPS = 25
+
+
+def rises(criterion: Criterion, reference: Array, moments: Array) -> Array:
+    """Return how far the criterion of each row lies above that of `reference`, in squared standard errors."""
+    changes = moments - reference
+    weighted = changes @ criterion.root.T
+    rise = np.sum(weighted * (weighted - 2 * criterion.root @ (criterion.observed - reference)), axis=1)
+    if criterion.is_efficient:
+        return rise
+    # Other weights have a unit of their own in each direction.
+    units = np.sum(weighted**2, axis=1) / np.sum((changes @ criterion.metric.T) ** 2, axis=1)
+    return np.where(rise == 0, 0.0, rise / units)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """An emulator under a criterion. It is trusted within the space, as far as `reach` from a live one of `points`."""
+
+    emulator: Emulator
+    criterion: Criterion
+    space: ParameterSpace
+    points: Array
+    reach: float
+
+    def distances(self, xs: Array, points: Array) -> Array:
+        """Return the distance of each of `xs` from the nearest of `points`."""
+        return cdist(self.emulator.coordinates(xs), self.emulator.coordinates(points)).min(axis=1, initial=np.inf)
+
+    def contains(self, xs: Array) -> Array:
+        space = self.space
+        inside = ((xs > space.lower) & (xs < space.upper)).all(axis=1) & (self.distances(xs, self.points) <= self.reach)
+        if space.constrained:
+            inside[inside] = [space.contains(x) for x in xs[inside]]
+        return inside
+
+    def surrounds(self, x: Array) -> bool:
+        """Tell whether live points lie so near that the end of the emulator's reach does not hold a minimum at `x`."""
+        return bool(self.distances(x[None], self.points)[0] < ROOM * self.reach)
+
+    def unit(self, x: Array) -> float:
+        """Return what a squared standard error of the estimate adds to the criterion, on average over directions."""
+        directions = svd(self.criterion.metric @ self.emulator.jacobians(x[None])[0])[0]
+        return float(np.sum((self.criterion.root @ np.linalg.pinv(self.criterion.metric) @ directions) ** 2)) / len(x)
+
+    def minimum(self, start: Array) -> Array:
+        """Return the minimum of the criterion that lies downhill from `start`."""
+        return self.refits(start, self.criterion.observed[None], np.zeros((1, len(start))))[0]
+
+    def refits(self, start: Array, targets: Array, tilts: Array) -> Array:
+        """Match each row of `targets`, by Newton's method. A row of `tilts` is noise in the first-order condition."""
+        root = self.criterion.root
+        lower = start + ALMOST * (self.space.lower - start)
+        upper = start + ALMOST * (self.space.upper - start)
+
+        def criteria(xs: Array, rows: Array) -> Array:
+            residuals = (targets[rows] - self.emulator(xs)) @ root.T
+            return np.sum(residuals**2, axis=1) - 2 * np.sum(tilts[rows] * (xs - start), axis=1)
+
+        xs = np.tile(start, (len(targets), 1))
+        rows = np.arange(len(xs))
+        values = criteria(xs, rows)
+        radii = np.full(len(xs), self.reach / 2)
+        for _ in range(_MOST_ITERATIONS):
+            steps = self._newton_steps(xs[rows], targets[rows], tilts[rows], radii[rows], lower, upper)
+            trials = np.clip(xs[rows] + steps, lower, upper)
+            lengths = np.linalg.norm(steps @ self.emulator.scale, axis=1)
+            trial_values = criteria(trials, rows)
+            is_better = self.contains(trials) & (trial_values < values[rows])
+            xs[rows[is_better]] = trials[is_better]
+            values[rows[is_better]] = trial_values[is_better]
+            radii[rows] = np.where(is_better, np.maximum(radii[rows], 2 * lengths), lengths / 4).clip(max=self.reach)
+            rows = rows[lengths > _SETTLED * self.reach]
+            if not len(rows):
+                break
+        return xs
+
+    def _newton_steps(self, xs: Array, targets: Array, tilts: Array, radii: Array, lower: Array, upper: Array) -> Array:
+        """Return steps of at most `radii`. A parameter that a bound holds stays there."""
+        gradients, hessians = self._derivatives(xs, targets)
+        gradients += tilts
+        scale = self.emulator.scale
+        unscale = np.linalg.inv(scale)
+        curvatures, axes = np.linalg.eigh(unscale @ hessians @ unscale.T)
+        curvatures = np.abs(curvatures)
+        pulls = np.abs(np.einsum("ni,nij->nj", gradients @ unscale.T, axes))
+        curvatures = np.maximum(curvatures, pulls * math.sqrt(xs.shape[1]) / radii[:, None])
+        curvatures = np.maximum(curvatures, 1e-12 * curvatures.max(axis=1, keepdims=True) + 1e-300)
+        axes = scale @ axes
+        hessians = axes * curvatures[:, None] @ axes.transpose(0, 2, 1)
+        is_free = ~(((xs <= lower) & (gradients < 0)) | ((xs >= upper) & (gradients > 0)))
+        hessians *= (is_free[:, None] & is_free[:, :, None]) | np.eye(xs.shape[1], dtype=bool)
+        return np.linalg.solve(hessians, (gradients * is_free)[:, :, None])[:, :, 0]
+
+    def _derivatives(self, xs: Array, targets: Array) -> tuple[Array, Array]:
+        """Return G'Wr and the Hessian of half the criterion, for each point and its target."""
+        root = self.criterion.root
+        weighted = root @ self.emulator.jacobians(xs)
+        residuals = (targets - self.emulator(xs)) @ root.T
+        hessians = weighted.transpose(0, 2, 1) @ weighted - self.emulator.hessians(xs, residuals @ root)
+        return np.einsum("nm,nmk->nk", residuals, weighted), hessians
+
+    def sample(self, minimum: Array, width: float, rng: np.random.Generator) -> Array:
+        """Draw points with the density ``exp(−rise / 2 width²)``, which follows a curved ridge and ends at a bound.
+
+        Each point moves along the difference of two others, so the moves suit the region's shape (ter Braak 2006).
+        """
+        least = self.emulator(minimum[None])[0]
+
+        def energies(xs: Array) -> Array:
+            values = np.maximum(rises(self.criterion, least, self.emulator(xs)), 0) / (2 * width**2)
+            return np.where(self.contains(xs), values, np.inf)
+
+        n_free = len(minimum)
+        size = _SAMPLE_SIZE[0] + _SAMPLE_SIZE[1] * n_free
+        xs = minimum + rng.standard_normal((size, n_free)) @ self._normal_moves(minimum, width)
+        values = energies(xs)
+        is_outside = ~np.isfinite(values)
+        shares = rng.random((is_outside.sum(), 1))
+        xs[is_outside] = minimum + shares * (rng.choice(self.points, is_outside.sum()) - minimum)
+        values = energies(xs)
+        for _ in range(_SWEEPS):
+            lengths = 10 ** rng.uniform(-1, 0.3, (size, 1)) / math.sqrt(n_free)
+            trials = xs + lengths * (rng.permutation(xs) - rng.permutation(xs))
+            trial_values = energies(trials)
+            moves = trial_values < values + rng.exponential(size=size)
+            xs[moves] = trials[moves]
+            values[moves] = trial_values[moves]
+        # The far tail would draw all new live points to itself.
+        return xs[np.isfinite(values) & (values <= np.sort(values)[size * 9 // 10])]
+
+    def _normal_moves(self, minimum: Array, width: float) -> Array:
+        """Return the criterion's principal axes as rows, each as long as it takes to rise by ``width²``."""
+        unscale = np.linalg.inv(self.emulator.scale)
+        _, (hessian,) = self._derivatives(minimum[None], self.criterion.observed[None])
+        axes = np.linalg.eigh(unscale @ hessian @ unscale.T)[1].T @ unscale
+        least = self.emulator(minimum[None])[0]
+        ends = [rises(self.criterion, least, self.emulator(minimum + side * axes)) for side in (1, -1)]
+        lengths = width / np.sqrt(np.abs(np.mean(ends, axis=0)))
+        return axes * np.fmin(lengths, self.reach / math.sqrt(len(axes)))[:, None]

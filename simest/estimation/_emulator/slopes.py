@@ -1,0 +1,79 @@
+"""The slopes of any function across the range in which its arguments are uncertain.
+
+A tiny difference sees no step of a simulated outcome, or one that looks like a cliff. So slopes are differences over
+a few standard errors, and a derivative takes their place only where they confirm it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from simest._utils.typing import Array
+
+# A move shrinks by this factor, where the function has no value and to tell curvature from roughness.
+SHRINK = 1 / 3
+_MOST_SHRINKS = 4
+MOST_DEPTH = 6
+# Each shrinking cuts the error that curvature causes by about 9. That of steps rises, or vanishes at once.
+_FALL_IF_SMOOTH = (4, 100)
+_MODERATE = 0.2
+# A derivative stands if the differences come within this share of it.
+_AGREEMENT = 0.02
+
+Function = Callable[[Array], Array]
+
+
+def wide_slopes(function: Function, x: Array, centre: Array, moves: Array) -> Array:
+    """Return each value's change over each column of `moves`. `function` is `centre` at `x`, and may be NaN."""
+    columns = [_wide_slope(function, x, centre, move) for move in moves.T]
+    return np.reshape(columns, (-1, len(centre))).T
+
+
+def _wide_slope(function: Function, x: Array, centre: Array, move: Array) -> Array:
+    slope = np.full(len(centre), np.nan)
+    for share in SHRINK ** np.arange(_MOST_SHRINKS + 1):
+        up = (function(x + share * move) - centre) / share
+        down = (centre - function(x - share * move)) / share
+        for candidate in ((up + down) / 2, up, down):
+            slope = np.where(np.isfinite(slope), slope, candidate)
+        if np.isfinite(slope).all():
+            break
+    return slope
+
+
+def confirmed_values(function: Function, x: Array, centre: Array, moves: Array, tangent: Array, depth: int) -> Array:
+    """Tell for each value whether its differences over `moves` confirm the `tangent`."""
+    sizes = np.linalg.norm(tangent, axis=1, keepdims=True)
+
+    def errors(share: float) -> Array:
+        gaps = wide_slopes(function, x, centre, share * moves) / share - tangent
+        return np.where(gaps == 0, 0.0, gaps / sizes)
+
+    return tangent_errors(errors, _AGREEMENT, depth) <= _AGREEMENT
+
+
+def tangent_errors(errors: Callable[[float], Array], tolerance: float, depth: int) -> Array:
+    """Return the relative error of each row of derivatives, apart from what curvature explains.
+
+    ``errors(share)`` compares them with central differences over a share of the full moves. An error counts as
+    curvature if it falls with the square of that share, and is then extrapolated to zero (Richardson 1911). The moves
+    shrink `depth` times, and beyond that for as long as the error falls in this way.
+    """
+    wider = errors(1.0)
+    least = np.nan_to_num(np.linalg.norm(wider, axis=1), nan=np.inf)
+    is_curvature = np.zeros(len(least), dtype=bool)
+    for level in range(1, MOST_DEPTH + 1):
+        if not np.any((least > tolerance) & (is_curvature | (level <= depth))):
+            break
+        narrower = errors(SHRINK**level)
+        size = np.linalg.norm(wider, axis=1)
+        fall = size / np.linalg.norm(narrower, axis=1)
+        # Roughness can fall like that once by chance, so a large error must do so twice unless smoothness is likely.
+        is_credible = is_curvature | (size < _MODERATE) | (depth == MOST_DEPTH)
+        is_curvature = (size > tolerance) & (_FALL_IF_SMOOTH[0] < fall) & (fall < _FALL_IF_SMOOTH[1])
+        extrapolated = np.linalg.norm(narrower - SHRINK**2 * wider, axis=1) / (1 - SHRINK**2)
+        least = np.where(is_curvature & is_credible, np.minimum(least, extrapolated), least)
+        wider = narrower
+    return least

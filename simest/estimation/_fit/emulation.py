@@ -1,0 +1,144 @@
+"""The stage after the search: the emulator checks its Jacobian, and where that fails, settles the estimate anew."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from simest._utils.linalg import positive_part, whiten
+from simest._utils.typing import Array
+from simest.draws.seeding import Stream, generator
+from simest.estimation._emulator.first_rung import checked_jacobian
+from simest.estimation._emulator.ladder import Climb, Ladder
+from simest.estimation._emulator.regression import Terms
+from simest.estimation._emulator.surroundings import Surroundings
+from simest.estimation._fit.fit import Emulation
+from simest.estimation._fit.sandwich import Sandwich
+from simest.estimation._fit.steps import Estimate
+from simest.estimation._problem.criterion import Criterion
+from simest.estimation._search.minimum import Minimum, Objective, Point, Stop
+from simest.estimation._search.surface import Surface
+from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
+
+# The emulator's minimum may fit worse than the search's end by this many times the criterion's roughness, since a
+# search ends in a dip.
+_DIP = 2.0
+# It may do so in any case by this many squared standard errors.
+_NEGLIGIBLE_RISE = 0.5
+# So many refits on the emulator measure the spread of an estimate that responds far from linearly.
+_N_REFITS = 400
+
+
+def emulate(evaluator: Evaluator, found: Estimate) -> tuple[Estimate, Emulation]:
+    """Check the search's Jacobian against new live points, and climb as far as they ask."""
+    best = found.best
+    unchecked = Emulation(best)
+    if not (len(best.point.x) and (best.stop is Stop.CONVERGED or best.has_stalled)):
+        return found, unchecked
+    df = len(found.criterion.metric) - len(best.point.x)
+    squared_misfit = found.criterion.misfit(best.point.moments) ** 2
+    if df == 0 and squared_misfit > len(best.point.x) and best.converged:
+        # Without a root, no standard errors hold.
+        return found, unchecked
+    around = _surroundings(evaluator, found.criterion, best)
+    try:
+        is_exact = not found.noise.for_weights.simulation.any()
+        checked = None if best.has_stalled else checked_jacobian(around, is_exact)
+    except OutOfEvaluations:
+        return found, unchecked
+    if checked is None or checked.is_refuted:
+        has_misfit = squared_misfit > df + 2 * math.sqrt(2 * df)
+        return _climbed(around, found, unchecked, has_misfit or best.has_stalled)
+    best = replace(best, point=replace(best.point, jacobian=checked.jacobian))
+    emulation = Emulation(best, checked.error, checked.is_derivative, points=frozenset(around.points))
+    return found.with_best(best), emulation
+
+
+def with_curvature(evaluator: Evaluator, found: Estimate, emulation: Emulation) -> tuple[Estimate, Emulation]:
+    """Climb until the emulator is accurate along the weighted misfit too."""
+    if emulation.has_curvature:
+        return found, emulation
+    around = _surroundings(evaluator, found.criterion, emulation.searched)
+    return _climbed(around, found, emulation, needs_curvature=True)
+
+
+def _surroundings(evaluator: Evaluator, criterion: Criterion, minimum: Minimum) -> Surroundings:
+    return Surroundings(Surface.of(Objective(evaluator, criterion), minimum.space), minimum)
+
+
+def _climbed(
+    around: Surroundings, found: Estimate, emulation: Emulation, needs_curvature: bool
+) -> tuple[Estimate, Emulation]:
+    climb = Ladder(around, emulation.smooth, needs_curvature).climb()
+    emulation = replace(emulation, points=emulation.points | around.points)
+    if climb is None:
+        return found, replace(emulation, error=math.inf)
+    has_curvature = needs_curvature or climb.terms is Terms.RADIAL
+    emulation = replace(emulation, climb=climb, error=climb.error, has_curvature=has_curvature)
+    if emulation.smooth:
+        return found, emulation
+    searched = emulation.searched
+    jacobian = climb.region.emulator.jacobians(climb.minimum[None])[0]
+    is_exact = searched.converged and not (searched.nonsmooth or found.noise.for_weights.simulation.any())
+    allowed = _DIP * climb.noise + _NEGLIGIBLE_RISE * climb.region.unit(climb.minimum)
+    point = _if_no_worse(around.surface, climb.minimum, searched, 0.0 if is_exact else allowed)
+    stop = Stop.CONVERGED if climb.has_settled and climb.is_usable else searched.stop
+    best = replace(searched, point=replace(point or searched.point.bare(), jacobian=jacobian), stop=stop)
+    return found.with_best(replace(best, may_be_plateau=False)), replace(emulation, has_moved=point is not None)
+
+
+def _if_no_worse(surface: Surface, x: Array, searched: Minimum, allowed: float) -> Point | None:
+    """Evaluate `x` live, and return it unless its criterion lies more than `allowed` above the search's."""
+    try:
+        point = surface.at(x)
+    except OutOfEvaluations:
+        return None
+    value = surface.criterion.value
+    return point if value(point.moments) <= value(searched.anchor_moments) + allowed else None
+
+
+def nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
+    """Return the matrix A for which A V A' is the spread of refits on the emulator, where V is the formula's.
+
+    The same errors go through the refits and through their linear approximation, so A is I if the moments are linear.
+    """
+    criterion = sandwich.criterion
+    free = sandwich.space.free
+    x = climb.minimum
+    region = replace(climb.region, criterion=criterion)
+    jacobian = sandwich.point.jacobian
+    weighted_jacobian = (criterion.root @ jacobian).T @ criterion.root
+    centre = criterion.observed
+    hessian = sandwich.hessian
+    if hessian is None:
+        # As in the textbook's formula, the model fits the population.
+        centre = region.emulator(x[None])[0]
+        hessian = weighted_jacobian @ jacobian
+    moment_cov = sandwich.filling.data + sandwich.filling.simulation
+    gradient_cov = hessian @ (sandwich.cov.data + sandwich.cov.simulation)[np.ix_(free, free)] @ hessian.T
+    # The noise of the weights and of the slopes tilts the criterion.
+    tilt_cov = positive_part(gradient_cov - weighted_jacobian @ moment_cov @ weighted_jacobian.T, gradient_cov)
+    rng = generator(seed, Stream.EMULATOR, 1)
+    errors = _normal_draws(moment_cov, rng)
+    tilts = _normal_draws(tilt_cov, rng)
+    linear = np.linalg.solve(hessian, weighted_jacobian @ errors.T + tilts.T).T
+    share = 1.0
+    if sandwich.hessian is not None:
+        # A misfit can spread the estimate beyond the emulator's reach, which must not cut the spread short.
+        share = min(share, region.reach / np.linalg.norm(linear @ region.emulator.scale, axis=1).mean())
+    refits = (region.refits(x, centre + share * errors, share * tilts) - x) / share
+    to_unit = whiten(refits.T @ refits).matrix
+    if len(to_unit) < len(x):
+        return np.eye(len(sandwich.theta))
+    _, ratios, directions = np.linalg.svd(linear @ to_unit.T, full_matrices=False)
+    stretch = np.linalg.solve(to_unit, (directions.T / ratios) @ directions @ to_unit)
+    identity = np.eye(len(sandwich.theta))
+    return identity + sandwich.tangent @ (stretch - np.eye(len(x))) @ identity[free]
+
+
+def _normal_draws(cov: Array, rng: np.random.Generator) -> Array:
+    root = whiten(cov).matrix @ cov
+    half = rng.standard_normal((_N_REFITS // 2, len(root))) @ root
+    return np.vstack([half, -half])
