@@ -94,4 +94,5 @@ def _variances(criterion: Criterion, live: Live, stencil: Stencil, sets: DataSet
     bends = np.var([2 * one.bends @ misfit for one in by_set], axis=0, ddof=1)
     # A line along a ridge has no slope of its own to be measured against.
     scales = np.maximum(squared_slopes, np.abs(rises)) * squared_slopes
-    return _Variances(along_slopes / scales, bends.mean() / rises**2, tilts / of_data, bends + 4 * tilts)
+    variances = along_slopes / scales, bends.mean() / rises**2, tilts / of_data, bends + 4 * tilts
+    return _Variances(*np.nan_to_num(variances, posinf=np.inf))

@@ -10,7 +10,7 @@ import numpy as np
 
 from simest._utils.linalg import norm, pseudo_inverse
 from simest._utils.typing import Array
-from simest.estimation._emulator.slopes import MOST_DEPTH, SHRINK, tangent_errors
+from simest.estimation._emulator.slopes import SHRINK, tangent_errors
 from simest.estimation._emulator.stencil import Stencil
 from simest.estimation._emulator.surroundings import NARROW_WIDTH, WIDE_WIDTH, Surroundings, mixture
 from simest.estimation._search.derivatives.wide import wide_jacobian
@@ -21,6 +21,8 @@ from simest.estimation._search.surrogate import JITTER
 TOLERANCE = 0.04
 _TOLERANCE_IF_EXACT = 0.005
 _TOLERANCE_IF_ROUGH = 0.1
+# A change is common to the data sets if it is this many of its standard errors, which takes as many of them.
+_FEWEST_SETS = 3
 # A move along a flat direction is led back to the ridge by at most so many steps.
 _MOST_CORRECTIONS = 5
 
@@ -69,10 +71,8 @@ def _check_narrow(around: Surroundings, jacobian: Array, is_exact: bool) -> Chec
     probe = _Probe.of(around, jacobian, NARROW_WIDTH)
     error = math.nan if probe is None else probe.one_sided_error()
     if probe is not None and not error <= tolerance:
-        # Simulated paths can wiggle, and are then smooth on a scale that says nothing of the standard errors.
-        may_wiggle = not (is_exact or around.is_trusted)
-        if not (may_wiggle and probe.noise() > _TOLERANCE_IF_ROUGH):
-            error = float(tangent_errors(probe.central_errors, tolerance, 1 if may_wiggle else MOST_DEPTH)[0])
+        looks_smooth = (lambda share: True) if is_exact or around.is_trusted else probe.bends_alike
+        error = float(tangent_errors(probe.central_errors, tolerance, looks_smooth)[0])
     return Checked(jacobian, error, tolerance, is_derivative=True)
 
 
@@ -125,14 +125,21 @@ class _Probe(NamedTuple):
         line = self.line(share)
         return self._errors(line.slopes[0] * (self.move @ self.move) / (line.moves[0] @ self.move))[None]
 
-    def noise(self) -> float:
-        """Return the error that the data sets' own differences cause. Curvature is common to them all."""
+    def bends_alike(self, share: float) -> bool:
+        """Tell whether the slope changes alike in all data sets, when the move shrinks to this share.
+
+        Curvature is common to them. Wiggles are each one's own, and smooth on a scale that says nothing of the region.
+        """
         surface = self.around.surface
-        if surface.n_sets == 1:
-            return 0.0
-        centre, end = surface.each(self.around.live.x + np.outer([0, 1], self.move))
-        by_set = (end - centre) @ self.to_shares.T / norm(self.shares)
-        return norm(by_set.std(axis=0, ddof=1)) / math.sqrt(surface.n_sets)
+        if surface.n_sets < _FEWEST_SETS:
+            return False
+        wider, narrower = (self._slopes_by_set(self.line(part)) for part in (share / SHRINK, share))
+        gaps = (wider - narrower) @ self.to_shares.T
+        return norm(gaps.mean(axis=0)) > _FEWEST_SETS * norm(gaps.std(axis=0, ddof=1)) / math.sqrt(len(gaps))
+
+    def _slopes_by_set(self, line: Stencil) -> Array:
+        each = self.around.surface.each(self.around.live.x + np.vstack([0 * self.move, line.offsets]))
+        return replace(line, changes=each[1:] - each[0]).slopes * (self.move @ self.move) / (line.moves[0] @ self.move)
 
 
 def _with_longer_differences(around: Surroundings, jacobian: Array) -> Array:

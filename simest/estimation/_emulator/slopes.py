@@ -15,7 +15,7 @@ from simest._utils.typing import Array
 # A move shrinks by this factor, where the function has no value and to tell curvature from roughness.
 SHRINK = 1 / 3
 _MOST_SHRINKS = 4
-MOST_DEPTH = 6
+_MOST_DEPTH = 6
 # Each shrinking cuts the error that curvature causes by about 9. That of steps rises, or vanishes at once.
 _FALL_IF_SMOOTH = (4, 100)
 _MODERATE = 0.2
@@ -43,37 +43,43 @@ def _wide_slope(function: Function, x: Array, centre: Array, move: Array) -> Arr
     return slope
 
 
-def confirmed_values(function: Function, x: Array, centre: Array, moves: Array, tangent: Array, depth: int) -> Array:
-    """Tell for each value whether its differences over `moves` confirm the `tangent`."""
+def confirmed_values(function: Function, x: Array, centre: Array, moves: Array, tangent: Array, is_free: bool) -> Array:
+    """Tell for each value whether its differences over `moves` confirm the `tangent`.
+
+    Those of a function that `is_free` to call shrink as far as a pole nearby may need.
+    """
     sizes = np.linalg.norm(tangent, axis=1, keepdims=True)
 
     def errors(share: float) -> Array:
         gaps = wide_slopes(function, x, centre, share * moves) / share - tangent
         return np.where(gaps == 0, 0.0, gaps / sizes)
 
-    return tangent_errors(errors, _AGREEMENT, depth) <= _AGREEMENT
+    return tangent_errors(errors, _AGREEMENT, lambda share: is_free) <= _AGREEMENT
 
 
-def tangent_errors(errors: Callable[[float], Array], tolerance: float, depth: int) -> Array:
+def tangent_errors(errors: Callable[[float], Array], tolerance: float, looks_smooth: Callable[[float], bool]) -> Array:
     """Return the relative error of each row of derivatives, apart from what curvature explains.
 
     ``errors(share)`` compares them with central differences over a share of the full moves. An error counts as
     curvature if it falls with the square of that share, and is then extrapolated to zero (Richardson 1911). The moves
-    shrink `depth` times, and beyond that for as long as the error falls in this way.
+    go on shrinking while it falls so, or while the function ``looks_smooth(share)`` on other evidence.
     """
     wider = errors(1.0)
-    least = np.nan_to_num(np.linalg.norm(wider, axis=1), nan=np.inf)
+    least = np.nan_to_num(np.linalg.norm(wider, axis=1), nan=np.inf, posinf=np.inf)
     is_curvature = np.zeros(len(least), dtype=bool)
-    for level in range(1, MOST_DEPTH + 1):
-        if not np.any((least > tolerance) & (is_curvature | (level <= depth))):
+    goes_on = np.ones(len(least), dtype=bool)
+    for share in SHRINK ** np.arange(1, _MOST_DEPTH + 1):
+        if not np.any(goes_on & (least > tolerance)):
             break
-        narrower = errors(SHRINK**level)
+        narrower = errors(share)
         size = np.linalg.norm(wider, axis=1)
         fall = size / np.linalg.norm(narrower, axis=1)
-        # Roughness can fall like that once by chance, so a large error must do so twice unless smoothness is likely.
-        is_credible = is_curvature | (size < _MODERATE) | (depth == MOST_DEPTH)
+        is_smooth = looks_smooth(share)
+        # Roughness can fall like curvature once by chance, so a large error must do so twice.
+        is_credible = is_curvature | (size < _MODERATE) | is_smooth
         is_curvature = (size > tolerance) & (_FALL_IF_SMOOTH[0] < fall) & (fall < _FALL_IF_SMOOTH[1])
         extrapolated = np.linalg.norm(narrower - SHRINK**2 * wider, axis=1) / (1 - SHRINK**2)
         least = np.where(is_curvature & is_credible, np.minimum(least, extrapolated), least)
+        goes_on = is_curvature | is_smooth
         wider = narrower
     return least

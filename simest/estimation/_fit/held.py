@@ -107,7 +107,7 @@ class Held:
 
         try:
             tangent = (moments(live.x + _TINY * move) - live.centre) / _TINY
-            holds = confirmed_values(moments, live.x, live.centre, move[:, None], tangent[:, None], depth=1)
+            holds = confirmed_values(moments, live.x, live.centre, move[:, None], tangent[:, None], is_free=False)
         except OutOfEvaluations:
             return wide
         return np.where(holds, tangent, wide)

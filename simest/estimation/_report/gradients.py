@@ -10,7 +10,7 @@ import numpy as np
 from simest._utils.functions import derivative
 from simest._utils.linalg import column_norms, identified_directions, pseudo_inverse, whiten
 from simest._utils.typing import Array
-from simest.estimation._emulator.slopes import MOST_DEPTH, Function, confirmed_values, wide_slopes
+from simest.estimation._emulator.slopes import Function, confirmed_values, wide_slopes
 from simest.estimation._report.record import Record
 from simest.exceptions import NoSolution
 
@@ -60,7 +60,7 @@ def gradients_of(record: Record, function: Function) -> Array:
     gradients = derivative(where_defined, theta, np.where(sd > 0, np.clip(np.abs(theta), sd, 1e3 * sd), np.abs(theta)))
     around = Neighbourhood(record)
     moves = _WIDTH * around.moves
-    is_smooth = confirmed_values(where_defined, theta, centre, moves, gradients @ moves, MOST_DEPTH)
+    is_smooth = confirmed_values(where_defined, theta, centre, moves, gradients @ moves, is_free=True)
     if not is_smooth.all():
         gradients[~is_smooth] = around.wide_gradients(where_defined, centre, _WIDTH)[~is_smooth]
     return gradients
