@@ -286,6 +286,7 @@ class SimulatedEstimator:
         max_evaluations : int, optional
             The most parameter vectors at which to solve or simulate the model; those in `log` are free, apart from
             its checks. A search that needs more returns its best point so far, with a warning and ``converged=False``.
+            The emulator's evaluations after the search count too.
         n_jobs : int
             Worker processes, which share the solutions, data sets and starts. The result does not depend on them.
         client : distributed.Client, optional
@@ -313,9 +314,9 @@ class SimulatedEstimator:
         Warns
         -----
         ConvergenceWarning
-            If the search found no minimum, or ran out of evaluations. Try other starts, or `n_starts`.
+            If the search found no minimum or ran out of evaluations, or the emulator of the moments is not accurate.
         IdentificationWarning
-            If the moments do not determine some parameters, or another minimum fits about as well.
+            If the moments determine some parameters weakly or not at all, or another minimum fits about as well.
         BoundaryWarning
             If the estimate is on a bound, where the intervals do not hold. Use `Results.pmc_conf_set`.
         MomentWarning

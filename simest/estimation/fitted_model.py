@@ -66,6 +66,10 @@ class FittedModel(Estimates):
         """The model that was fitted; None for saved results."""
         return None if self._refitter is None else self._refitter.model
 
+    @property
+    def _can_simulate(self) -> bool:
+        return self._refitter is not None
+
     def _measured_sensitivity(self, names: list[str]) -> Array:
         return sensitivity.to_held(self._base("The sensitivity to fixed values"), names)
 

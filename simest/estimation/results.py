@@ -54,7 +54,7 @@ class Results(FittedModel):
     converged : bool
         Whether the search reached a minimum, which for a just-identified model must be a root.
     criterion : float
-        The weighted squared distance at the estimate.
+        The weighted squared distance, from a simulation at the estimate.
     cov_type : str
         The covariance that was used.
     n_evaluations : int or None

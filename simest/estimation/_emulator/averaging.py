@@ -16,6 +16,11 @@ from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.problem import Batch
 from simest.estimation._search.surface import Surface
 
+# Moments bend strongly if their second-order change is this share of the first-order one.
+_BENT = 0.25
+# They are averaged over at most this many times the fit's own data sets.
+_MOST_GROWTH = 4
+
 
 class Averaged(NamedTuple):
     """Live moments and their first differences, with the shape of `batches` too and the level of the own data sets.
@@ -58,7 +63,9 @@ def averaged(surface: Surface, live: Live, stencil: Stencil, needs_curvature: bo
     if not needed > n_sim:
         return Averaged(live, stencil, check_noise=math.sqrt(check_variance / n_sim))
     if needed > FEW_SETS:
-        sets = sets.topped_up(ENOUGH_SETS)
+        # Moments that bend strongly will get many points, which smooth them too.
+        is_bent = np.any(surface.lengths(stencil.bends) > _BENT * surface.lengths(stencil.slopes))
+        sets = sets.topped_up(min(ENOUGH_SETS, _MOST_GROWTH * n_sim) if is_bent else ENOUGH_SETS)
     shifts = sets.deviations.mean(axis=1)
 
     def values(xs: Array) -> Array:

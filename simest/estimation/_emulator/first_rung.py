@@ -166,7 +166,7 @@ def _is_ridge(around: Surroundings, move: Array) -> bool:
         x = live.x + live.reach(side) * side
         for _ in range(_MOST_CORRECTIONS):
             change = live.values(x[None])[0] - live.centre
-            if not surface.length(change) > _roughness(around):
+            if not surface.length(change) > 2 * _roughness(around):
                 break
             step = -to_step @ change
             x = x + surface.space.reach(x, step, ROOM) * step

@@ -15,7 +15,7 @@ from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._emulator.averaging import Averaged, averaged
 from simest.estimation._emulator.first_rung import TOLERANCE
-from simest.estimation._emulator.region import Region, rises
+from simest.estimation._emulator.region import Region, rises, without_far_tail
 from simest.estimation._emulator.regression import Regression, Terms, n_quadratic_terms
 from simest.estimation._emulator.stencil import Stencil
 from simest.estimation._emulator.surroundings import NARROW_WIDTH, WIDE_WIDTH, Surroundings, mixture
@@ -39,7 +39,7 @@ _ACCURATE = 0.1
 # A larger error than this is reported.
 USABLE = 0.25
 # By default there are at most so many live points for each parameter, beyond those that two quadratics take.
-_POINTS_PER_PARAMETER = 40
+_POINTS_PER_PARAMETER = 30
 # So many refits on the emulator give the standard errors that decide whether it is accurate.
 _N_REFITS = 100
 
@@ -98,7 +98,10 @@ def _drift_of(minima: list[Array]) -> Array:
 
 
 class Ladder:
-    """The live points so far. If the moments are smooth, the search's point and Jacobian stand."""
+    """The live points so far. If the moments are smooth, the search's point and Jacobian stand.
+
+    Only an emulator that `needs_curvature` is accurate along the misfit, and so has a minimum of its own.
+    """
 
     _averaged: Averaged
 
@@ -234,7 +237,7 @@ class Ladder:
         most = 2 * n_terms + _POINTS_PER_PARAMETER * n_free
         ranges = np.minimum((space.upper - space.lower) / 2, 4 * self._around.sizes)
         normals = self._rng.standard_normal((_N_REFITS // 2, len(self._criterion.metric)))
-        targets = self._criterion.observed + np.vstack([normals, -normals]) @ np.linalg.pinv(self._criterion.metric).T
+        errors = np.vstack([normals, -normals]) @ np.linalg.pinv(self._criterion.metric).T
         width = NARROW_WIDTH if self._is_smooth else _WIDTH
         spreads: list[Array] = []
         minima: list[Array] = []
@@ -243,24 +246,30 @@ class Ladder:
             sample = reached.region.sample(reached.minimum, width, self._rng)
             if len(whiten(sample_covariance(sample)).matrix) < n_free:
                 return
-            n_new = min(max(math.ceil(_GROWTH * n_used), 2 * n_free + 4), self._surface.evaluator.remaining)
+            # One evaluation is kept for the minimum itself.
+            n_new = min(max(math.ceil(_GROWTH * n_used), 2 * n_free + 4), self._surface.evaluator.remaining - 1)
             self._evaluate(self._emptiest(sample, max(int(n_new), 1)))
             if len(self._points) <= n_terms + 1:
                 continue
             regression = self._radial_regression(reached, sample, width)
             reached = self._fit(regression, reached.minimum, reached.moves)
-            spreads.append(
-                reached.region.refits(reached.minimum, targets, np.zeros((len(targets), n_free))).std(axis=0)
-            )
+            spreads.append(self._spreads(reached, errors))
             minima.append(reached.minimum)
             is_weak = np.maximum(np.ptp(sample, axis=0) * _WIDTH / width, 4 * spreads[-1]) > ranges
             self._reached = replace(reached, error=_change_of(spreads), drift=_drift_of(minima), is_weak=is_weak)
-            if self._reached.error <= _ACCURATE and reached.has_settled:
+            # The standard error of a weak parameter is only a rough guide, however exactly it is measured.
+            if self._reached.error <= (USABLE if is_weak.any() else _ACCURATE) and reached.has_settled:
                 return
             roughness = self._roughness(regression, reached.minimum, reached.region) / reached.region.unit(
                 reached.minimum
             )
             width = max(_WIDTH, math.sqrt(_RISE_OVER_ROUGHNESS * roughness))
+
+    def _spreads(self, reached: Climb, errors: Array) -> Array:
+        region = reached.region
+        no_tilts = np.zeros((len(errors), len(reached.minimum)))
+        refits = region.refits(reached.minimum, region.criterion.observed + errors, no_tilts)
+        return without_far_tail(refits - reached.minimum).std(axis=0)
 
     def _emptiest(self, sample: Array, count: int) -> Array:
         """Choose points of the sample one by one, each as far as can be from the live ones, and not among failures."""
@@ -276,7 +285,7 @@ class Ladder:
 
     def _radial_regression(self, reached: Climb, sample: Array, width: float) -> Regression:
         """Prepare radial terms in the coordinates of the region. Points far above the minimum count little."""
-        criterion = self._criterion
+        criterion = reached.region.criterion
         (least,) = reached.region.emulator(reached.minimum[None])
         heights = np.maximum(rises(criterion, least, self._values), 0) / (width**2 * (sample.shape[1] + 4))
         near = np.vstack([sample, self._points[heights < 1]])
@@ -303,8 +312,12 @@ class Ladder:
         if self._is_smooth:
             emulator = emulator.through(self._live.x, self._live.centre, searched.jacobian)
         reach = math.sqrt(emulator.coordinates(self._points).var(axis=0).sum())
-        region = Region(emulator, self._criterion, self._surface.space, self._points, reach)
-        minimum = searched.x if self._is_smooth else region.minimum(start)
+        criterion = self._criterion
+        if not self._needs_curvature:
+            # As in the textbook's formulas, the estimate stands and the model fits the population.
+            criterion = replace(criterion, observed=emulator(searched.x[None])[0])
+        region = Region(emulator, criterion, self._surface.space, self._points, reach)
+        minimum = region.minimum(start) if self._needs_curvature and not self._is_smooth else searched.x
         return Climb(
             terms=regression.terms,
             region=region,
@@ -321,7 +334,7 @@ class Ladder:
     def _roughness(self, regression: Regression, x: Array, region: Region) -> float:
         """Return the standard deviation of the live criterion around the emulated one."""
         root = self._criterion.root
-        misfit = self._weighted_misfit(region.emulator(x[None])[0])
+        misfit = root.T @ root @ (region.criterion.observed - region.emulator(x[None])[0])
         if regression.terms is Terms.RADIAL:
             squares = sum(regression.roughness(values) ** 2 for values in root @ self._values.T)
             return 2 * regression.roughness(self._values @ misfit) + squares

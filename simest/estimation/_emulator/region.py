@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from simest._utils.linalg import svd
+from simest._utils.linalg import svd, whiten
 from simest._utils.typing import Array
 from simest.estimation._emulator.regression import Emulator
 from simest.estimation._problem.criterion import Criterion
@@ -22,6 +22,8 @@ _SETTLED = 1e-4
 # A sample of the region has so many points, and so many more for each parameter. Each makes so many random moves.
 _SAMPLE_SIZE = (300, 10)
 _SWEEPS = 25
+# This share of a sample or of refits is its bulk, and the rest its far tail.
+_BULK = 0.85
 
 
 def rises(criterion: Criterion, reference: Array, moments: Array) -> Array:
@@ -34,6 +36,13 @@ def rises(criterion: Criterion, reference: Array, moments: Array) -> Array:
     # Other weights have a unit of their own in each direction.
     units = np.sum(weighted**2, axis=1) / np.sum((changes @ criterion.metric.T) ** 2, axis=1)
     return np.where(rise == 0, 0.0, rise / units)
+
+
+def without_far_tail(errors: Array) -> Array:
+    """Pull the rows that lie furthest out back to the others, lest a few refits far down a ridge set the spread."""
+    distances = np.linalg.norm(errors @ whiten(errors.T @ errors).matrix.T, axis=1)
+    limit = np.quantile(distances, _BULK)
+    return errors * np.where(distances > limit, limit / distances, 1.0)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +159,7 @@ class Region:
             xs[moves] = trials[moves]
             values[moves] = trial_values[moves]
         # The far tail would draw all new live points to itself.
-        return xs[np.isfinite(values) & (values <= np.sort(values)[size * 9 // 10])]
+        return xs[np.isfinite(values) & (values <= np.sort(values)[int(_BULK * size)])]
 
     def _normal_moves(self, minimum: Array, width: float) -> Array:
         """Return the criterion's principal axes as rows, each as long as it takes to rise by ``width²``."""

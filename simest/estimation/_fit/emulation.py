@@ -12,7 +12,7 @@ from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._emulator.first_rung import checked_jacobian
 from simest.estimation._emulator.ladder import Climb, Ladder
-from simest.estimation._emulator.regression import Terms
+from simest.estimation._emulator.region import without_far_tail
 from simest.estimation._emulator.surroundings import Surroundings
 from simest.estimation._fit.fit import Emulation
 from simest.estimation._fit.sandwich import Sandwich
@@ -75,12 +75,13 @@ def _climbed(
     emulation = replace(emulation, points=emulation.points | around.points)
     if climb is None:
         return found, replace(emulation, error=math.inf)
-    has_curvature = needs_curvature or climb.terms is Terms.RADIAL
-    emulation = replace(emulation, climb=climb, error=climb.error, has_curvature=has_curvature)
+    emulation = replace(emulation, climb=climb, error=climb.error, has_curvature=needs_curvature)
     if emulation.smooth:
         return found, emulation
     searched = emulation.searched
     jacobian = climb.region.emulator.jacobians(climb.minimum[None])[0]
+    if not needs_curvature:
+        return found.with_best(replace(searched, point=replace(searched.point, jacobian=jacobian))), emulation
     is_exact = searched.converged and not (searched.nonsmooth or found.noise.for_weights.simulation.any())
     allowed = _DIP * climb.noise + _NEGLIGIBLE_RISE * climb.region.unit(climb.minimum)
     point = _if_no_worse(around.surface, climb.minimum, searched, 0.0 if is_exact else allowed)
@@ -128,11 +129,11 @@ def nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
     if sandwich.hessian is not None:
         # A misfit can spread the estimate beyond the emulator's reach, which must not cut the spread short.
         share = min(share, region.reach / np.linalg.norm(linear @ region.emulator.scale, axis=1).mean())
-    refits = (region.refits(x, centre + share * errors, share * tilts) - x) / share
+    refits = without_far_tail(region.refits(x, centre + share * errors, share * tilts) - x) / share
     to_unit = whiten(refits.T @ refits).matrix
     if len(to_unit) < len(x):
         return np.eye(len(sandwich.theta))
-    _, ratios, directions = np.linalg.svd(linear @ to_unit.T, full_matrices=False)
+    _, ratios, directions = np.linalg.svd(without_far_tail(linear) @ to_unit.T, full_matrices=False)
     stretch = np.linalg.solve(to_unit, (directions.T / ratios) @ directions @ to_unit)
     identity = np.eye(len(sandwich.theta))
     return identity + sandwich.tangent @ (stretch - np.eye(len(x))) @ identity[free]

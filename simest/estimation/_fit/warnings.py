@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -148,12 +149,13 @@ def flat_criterion(review: Review) -> SimestWarning | None:
 
 def inaccurate_emulator(review: Review) -> SimestWarning | None:
     emulation = review.fit.emulation
-    if not emulation.error > USABLE or review.is_presumed_smooth:
+    is_accurate = emulation.error < math.inf if emulation.climb is None else emulation.climb.is_usable
+    if is_accurate or math.isnan(emulation.error) or review.is_presumed_smooth:
         return None
     size = f"by {emulation.error:.0%}" if emulation.error < 1 else "by a large factor"
-    remedy = (
-        "Allow more evaluations." if review.fit.was_cut_short else "Raise n_sim, or hold weak parameters with fixed=."
-    )
+    remedy = "Hold weakly identified parameters with fixed=, or raise n_sim if the moments are rough."
+    if review.fit.was_cut_short:
+        remedy = "Allow more evaluations."
     return ConvergenceWarning(
         f"The emulator of the moments is not accurate after {len(emulation.points)} evaluations, so the standard "
         f"errors may be off {size}. {remedy}"

@@ -295,7 +295,9 @@ class Estimates(ABC):
             Measure the estimates and the moments in their standard errors. With ``to="fixed"``, give elasticities.
         to : {"moments", "fixed"}
             The observed moments (Andrews, Gentzkow and Shapiro 2017), or the fixed and calibrated values (Jørgensen
-            2023). Each fixed value takes a few simulations, so saved results serve only calibrated ones.
+            2023). The first is the textbook's ``inv(G' W G) G' W``. The second is the derivative of a refit under the
+            same weights, and takes a few simulations. Saved results serve only calibrated values, and leave out the
+            curvature of the moments unless the fit is `misspecified`.
 
         Returns
         -------
@@ -327,7 +329,8 @@ class Estimates(ABC):
         if not record.fixed:
             raise ValueError('to="fixed" needs a fit with fixed= or calibrated=.')
         table = pd.DataFrame(np.nan, index=record.names, columns=record.fixed)
-        known = record.calibrated
+        # The covariance leaves out the curvature under a misfit that J accepts, so simulations are more exact.
+        known = record.calibrated if record.misspecified or record.j_df < 1 or not self._can_simulate else []
         where = [record.names.index(name) for name in known]
         if known and len(root := whiten(record.cov[np.ix_(where, where)]).matrix) == len(known):
             # The fit has measured these slopes: they are those of a regression on the calibrated parameters.
@@ -336,6 +339,11 @@ class Estimates(ABC):
         if others:
             table[others] = self._measured_sensitivity(others)
         return table
+
+    @property
+    @abstractmethod
+    def _can_simulate(self) -> bool:
+        """Whether the results hold the data and the model."""
 
     @abstractmethod
     def _measured_sensitivity(self, names: list[str]) -> Array:

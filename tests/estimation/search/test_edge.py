@@ -97,3 +97,17 @@ def test_a_refinement_does_not_step_across_the_edge(y, powers):
         fit = simest.SMM(y, model, powers, seed=1).fit(refine=10)
     assert len(caught) == 1
     assert fit.params["mu"] < 0.5
+
+
+def test_the_warning_gives_the_reason_and_the_parameter_of_the_edge_that_was_met():
+    def moments(params):
+        if params["response"] < 1:
+            raise simest.NoSolution("indeterminate")
+        if params["root"] > 0.9:
+            raise simest.NoSolution("explosive")
+        return [params["response"], params["root"], params["root"]]
+
+    estimator = simest.SMM.from_moments([2.0, 1.2, 1.3], moments, {"response": 1.5, "root": 0.5}, cov=0.01 * np.eye(3))
+    with pytest.warns(simest.exceptions.ConvergenceWarning, match=r"\(explosive\).* none if 'root' rises\."):
+        fit = estimator.fit()
+    np.testing.assert_allclose(fit.params, [2.0, 0.9], atol=0.05)

@@ -1,0 +1,42 @@
+"""Neither the units of a parameter nor a constant added to it changes a fit."""
+
+import numpy as np
+import pytest
+
+import simest
+
+
+def assert_same(fit, reference, to_reference):
+    """The search of step functions ends within about 0.2 standard errors, and their slopes have a noise of 4%."""
+    assert fit.converged
+    assert (np.abs(to_reference(fit.params) - reference.params) < 0.4 * reference.bse).all()
+    np.testing.assert_allclose(to_reference(fit.params + fit.bse) - to_reference(fit.params), reference.bse, rtol=0.2)
+
+
+@pytest.mark.parametrize("unit", [1e2, 1e5])
+@pytest.mark.parametrize("constant", [-1.5, 0.0])
+def test_a_regressor_in_small_units_with_a_start_of_zero(unit, constant):
+    rng = np.random.default_rng(0)
+    wealth = rng.gamma(3, 1 / 3, 1500)
+    y = (constant + 0.6 * wealth + rng.normal(size=1500) > 0) * 1.0
+    model = simest.Model(lambda p, e, x: p["a"] + p["b"] * x + e > 0, {"a": 0.0, "b": 0.0})
+
+    def fit(x):
+        return simest.SMM(y, model, lambda y, x: np.column_stack([y, y * x]), exog=x, seed=1).fit()
+
+    assert_same(fit(unit * wealth), fit(wealth), lambda params: params * [1, unit])
+
+
+@pytest.mark.parametrize("shift", [2000.0, 1e6])
+@pytest.mark.parametrize("link", [np.exp, lambda index: (index[:, None] > [-0.5, 0.5, 1.5]).sum(axis=1)])
+def test_a_constant_added_to_the_parameters(shift, link):
+    y = link(0.4 + 0.7 * np.random.default_rng(0).normal(size=1000))
+
+    def fit(origin):
+        start = {"mu": origin + 0.1, "sd": origin + 0.5}
+        model = simest.Model(
+            lambda p, e: link(p["mu"] - origin + (p["sd"] - origin) * e), start, bounds={"sd": (origin, None)}
+        )
+        return simest.SMM(y, model, lambda y: np.column_stack([y, np.sqrt(y)]), seed=1).fit()
+
+    assert_same(fit(shift), fit(0.0), lambda params: params - shift)
