@@ -18,7 +18,7 @@ from simest.estimation._emulator.first_rung import TOLERANCE
 from simest.estimation._emulator.region import Region, rises, without_far_tail
 from simest.estimation._emulator.regression import Regression, Terms, n_quadratic_terms
 from simest.estimation._emulator.stencil import Stencil
-from simest.estimation._emulator.surroundings import NARROW_WIDTH, WIDE_WIDTH, Surroundings, mixture
+from simest.estimation._emulator.surroundings import NARROW_WIDTH, WIDE_WIDTH, Surroundings, is_weak, mixture
 from simest.estimation._problem.problem import Batch
 from simest.estimation._search.surrogate import JITTER
 from simest.estimation._store.evaluator import OutOfEvaluations
@@ -38,6 +38,8 @@ _LAST_ROUNDS = 2
 _ACCURATE = 0.1
 # A larger error than this is reported.
 USABLE = 0.25
+# The values that the data allow span so many standard errors.
+SPAN = 4.0
 # By default there are at most so many live points for each parameter, beyond those that two quadratics take.
 _POINTS_PER_PARAMETER = 30
 # So many refits on the emulator give the standard errors that decide whether it is accurate.
@@ -60,8 +62,8 @@ class Climb:
         How far the criterion of the fit's own data sets scatters around the emulated one.
     has_settled
         Whether live points surround the minimum.
-    is_weak
-        For each free parameter, whether the region spans much of its range.
+    spans
+        How far each free parameter ranges over the region, where that was sampled.
     drift
         The covariance of the minimum's moves over the last rounds, which is the emulator's own share of its error.
     """
@@ -74,7 +76,7 @@ class Climb:
     batches: tuple[Batch, ...]
     noise: float
     has_settled: bool
-    is_weak: Array
+    spans: Array
     drift: Array
     error: float = math.inf
 
@@ -231,11 +233,9 @@ class Ladder:
     def _add_radial_terms(self) -> None:
         """Add live points where the region has fewest, until they no longer change the spread of refits."""
         assert self._reached is not None
-        space = self._surface.space
         n_free = len(self._live.x)
         n_terms = n_quadratic_terms(n_free)
         most = 2 * n_terms + _POINTS_PER_PARAMETER * n_free
-        ranges = np.minimum((space.upper - space.lower) / 2, 4 * self._around.sizes)
         normals = self._rng.standard_normal((_N_REFITS // 2, len(self._criterion.metric)))
         errors = np.vstack([normals, -normals]) @ np.linalg.pinv(self._criterion.metric).T
         width = NARROW_WIDTH if self._is_smooth else _WIDTH
@@ -255,10 +255,13 @@ class Ladder:
             reached = self._fit(regression, reached.minimum, reached.moves)
             spreads.append(self._spreads(reached, errors))
             minima.append(reached.minimum)
-            is_weak = np.maximum(np.ptp(sample, axis=0) * _WIDTH / width, 4 * spreads[-1]) > ranges
-            self._reached = replace(reached, error=_change_of(spreads), drift=_drift_of(minima), is_weak=is_weak)
+            spans = np.maximum(np.ptp(sample, axis=0) * _WIDTH / width, SPAN * spreads[-1])
+            self._reached = replace(reached, error=_change_of(spreads), drift=_drift_of(minima), spans=spans)
             # The standard error of a weak parameter is only a rough guide, however exactly it is measured.
-            if self._reached.error <= (USABLE if is_weak.any() else _ACCURATE) and reached.has_settled:
+            if (
+                self._reached.error <= (USABLE if is_weak(self._around.minimum, spans).any() else _ACCURATE)
+                and reached.has_settled
+            ):
                 return
             roughness = self._roughness(regression, reached.minimum, reached.region) / reached.region.unit(
                 reached.minimum
@@ -327,7 +330,7 @@ class Ladder:
             batches=self._averaged.batches,
             noise=self._roughness(regression, minimum, region) + self._averaged.criterion_noise,
             has_settled=region.surrounds(minimum),
-            is_weak=np.zeros(len(start), dtype=bool),
+            spans=np.zeros(len(start)),
             drift=np.zeros((len(start), len(start))),
         )
 

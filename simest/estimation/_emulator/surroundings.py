@@ -88,6 +88,11 @@ class Surroundings:
         return np.vstack([self.sloped_moves(width), LONGEST_MOVE * self.flat_moves, alone[~self.has_room]])
 
 
+def is_weak(minimum: Minimum, spans: Array) -> Array:
+    """Tell for each free parameter whether its span is much of its range, or several times its size."""
+    return spans > np.minimum((minimum.space.upper - minimum.space.lower) / 2, 4 * sizes_at_end(minimum))
+
+
 def mixture(live: Live, moves: Array) -> Array:
     """Return shares of the moves whose sum has room, and in which their errors are unlikely to cancel."""
     order = np.arange(len(moves))

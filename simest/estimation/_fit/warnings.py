@@ -12,7 +12,8 @@ from scipy import special
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 from simest.estimation._covariance.choice import NOT_RESAMPLED
-from simest.estimation._emulator.ladder import USABLE
+from simest.estimation._emulator.ladder import SPAN, USABLE
+from simest.estimation._emulator.surroundings import is_weak
 from simest.estimation._fit.fit import Fit
 from simest.estimation._fit.options import Options
 from simest.estimation._problem.problem import Problem
@@ -136,8 +137,11 @@ def flat_criterion(review: Review) -> SimestWarning | None:
     fit = review.fit
     final = fit.final
     names = final.on_plateau()
-    if fit.emulation.climb is not None and fit.emulation.needs_refits:
-        names += [final.space.names[j] for j in final.space.free[fit.emulation.climb.is_weak]]
+    emulation = fit.emulation
+    if emulation.climb is not None and not (emulation.smooth or review.is_presumed_smooth):
+        free = final.space.free
+        spans = np.maximum(emulation.climb.spans, SPAN * np.sqrt(final.cov.total.diagonal()[free]))
+        names += [final.space.names[j] for j in free[is_weak(emulation.searched, spans)]]
     if not names:
         return None
     return IdentificationWarning(

@@ -182,12 +182,12 @@ def test_the_sensitivity_is_that_of_a_refit_whether_or_not_j_rejects(variance, i
 def test_a_weak_parameter_is_named_and_the_others_keep_their_errors():
     def moments(params, rng):
         offsets = rng.random(3)
-        trend = np.array([10 * params["level"], np.tanh(params["weak"]), 0.5 * np.sin(3 * params["weak"])])
+        trend = np.array([10 * params["level"], np.exp(params["weak"]), 0.2 * np.exp(params["weak"])])
         return 0.02 * (np.round(trend / 0.02 + offsets) - offsets)
 
     start = {"level": 0.8, "weak": 0.5}
     estimator = simest.SMM.from_moments(
-        [10.0, 0.5, 0.5], moments, start, cov=np.eye(3), bounds={"weak": (-3, 3)}, seed=1
+        [10.0, 0.5, 0.1], moments, start, cov=np.eye(3), bounds={"weak": (-3, 3)}, seed=1
     )
     with pytest.warns(IdentificationWarning, match="parameters 'weak' are weakly identified"):
         fit = estimator.fit()
