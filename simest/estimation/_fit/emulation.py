@@ -10,8 +10,9 @@ import numpy as np
 from simest._utils.linalg import positive_part, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
+from simest.estimation._emulator import ladder
+from simest.estimation._emulator.design import Climb
 from simest.estimation._emulator.first_rung import checked_jacobian
-from simest.estimation._emulator.ladder import Climb, Ladder
 from simest.estimation._emulator.region import without_far_tail
 from simest.estimation._emulator.surroundings import Surroundings
 from simest.estimation._fit.fit import Emulation
@@ -71,7 +72,7 @@ def _surroundings(evaluator: Evaluator, criterion: Criterion, minimum: Minimum) 
 def _climbed(
     around: Surroundings, found: Estimate, emulation: Emulation, needs_curvature: bool
 ) -> tuple[Estimate, Emulation]:
-    climb = Ladder(around, emulation.smooth, needs_curvature).climb()
+    climb = ladder.climb(around, emulation.smooth, needs_curvature)
     emulation = replace(emulation, points=emulation.points | around.points)
     if climb is None:
         return found, replace(emulation, error=math.inf)

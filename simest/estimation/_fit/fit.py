@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from simest._utils.typing import Array
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.weights import Weights
-from simest.estimation._emulator.ladder import Climb
+from simest.estimation._emulator.design import Climb
 from simest.estimation._emulator.regression import Terms
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.j_test import JTest

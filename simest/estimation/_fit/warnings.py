@@ -12,7 +12,7 @@ from scipy import special
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 from simest.estimation._covariance.choice import NOT_RESAMPLED
-from simest.estimation._emulator.ladder import SPAN, USABLE
+from simest.estimation._emulator.design import SPAN, USABLE
 from simest.estimation._emulator.surroundings import is_weak
 from simest.estimation._fit.fit import Fit
 from simest.estimation._fit.options import Options

@@ -182,17 +182,17 @@ def test_the_sensitivity_is_that_of_a_refit_whether_or_not_j_rejects(variance, i
 def test_a_weak_parameter_is_named_and_the_others_keep_their_errors():
     def moments(params, rng):
         offsets = rng.random(3)
-        trend = np.array([10 * params["level"], np.exp(params["weak"]), 0.2 * np.exp(params["weak"])])
+        trend = np.array([10 * params["level"], params["weak"] ** 2, 0.1 * params["weak"]])
         return 0.02 * (np.round(trend / 0.02 + offsets) - offsets)
 
     start = {"level": 0.8, "weak": 0.5}
     estimator = simest.SMM.from_moments(
-        [10.0, 0.5, 0.1], moments, start, cov=np.eye(3), bounds={"weak": (-3, 3)}, seed=1
+        [10.0, 0.1, 0.03], moments, start, cov=np.eye(3), bounds={"weak": (-2, 2)}, seed=1
     )
     with pytest.warns(IdentificationWarning, match="parameters 'weak' are weakly identified"):
         fit = estimator.fit()
     assert fit.bse["level"] == pytest.approx(0.1, rel=0.15)
-    assert 0.5 < fit.bse["weak"] < 3
+    assert 0.3 < fit.bse["weak"] < 2
 
 
 def test_a_plateau_far_from_the_bound_is_called_flat():

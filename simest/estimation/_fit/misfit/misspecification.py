@@ -16,7 +16,7 @@ from simest._utils.linalg import positive_part, whiten
 from simest._utils.typing import Array
 from simest.estimation._covariance.model_covariance import model_covariance
 from simest.estimation._covariance.weights_noise import weights_noise
-from simest.estimation._emulator.ladder import Climb
+from simest.estimation._emulator.design import Climb
 from simest.estimation._emulator.region import Region
 from simest.estimation._emulator.regression import Emulator
 from simest.estimation._fit.fit import Emulation, Misspecification

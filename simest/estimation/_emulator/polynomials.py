@@ -1,0 +1,100 @@
+"""The lower rungs: quadratics through first differences, checked on new lines through the estimate."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from simest._utils.linalg import norm, pseudo_inverse
+from simest._utils.typing import Array
+from simest.estimation._emulator.design import USABLE, Climb, Design
+from simest.estimation._emulator.first_rung import TOLERANCE
+from simest.estimation._emulator.regression import Regression, Terms, n_quadratic_terms
+from simest.estimation._emulator.stencil import Live, Stencil
+from simest.estimation._emulator.surroundings import mixture
+
+# A polynomial is checked on so many new lines.
+_N_LINES = 3
+
+
+def holds_as_polynomial(design: Design) -> bool:
+    """Try the rung whose cost is in proportion to the parameters, and then the one with cross terms."""
+    stencil = design.stencil
+    for terms in (Terms.SQUARES, Terms.QUADRATIC)[: len(stencil.moves)]:
+        # With two parameters, the line that refuted the lower rung has measured the one cross term.
+        if terms is Terms.QUADRATIC and not (design.is_smooth and len(stencil.moves) == 2):
+            design.evaluate(_between_lines(design.live, stencil))
+        design.reached = _polynomial(design, terms)
+        error = _error_on_new_lines(design, design.reached)
+        design.reached = replace(design.reached, error=error)
+        if error <= _tolerance(design):
+            # The new points have served as a check, and now steady the fit.
+            if len(design.points) > n_quadratic_terms(len(stencil.moves)):
+                terms = Terms.QUADRATIC
+            design.reached = replace(_polynomial(design, terms), error=error)
+            return True
+    return False
+
+
+def _polynomial(design: Design, terms: Terms) -> Climb:
+    scale = pseudo_inverse(design.stencil.moves)
+    regression = Regression.of(terms, design.points, design.live.x, scale, np.ones(len(design.points)), design.values)
+    return design.fit(regression, design.live.x)
+
+
+def _tolerance(design: Design) -> float:
+    return min(TOLERANCE + 1.5 * design.averaged.check_noise, USABLE)
+
+
+def _error_on_new_lines(design: Design, reached: Climb) -> float:
+    """Return the root mean squared error over a few lines, since on a single one errors may cancel."""
+    n_lines = _N_LINES
+    if design.is_smooth:
+        n_unknown = math.comb(len(design.live.x), 2) if reached.terms is Terms.SQUARES else 0
+        slopes = np.sum((design.stencil.slopes @ design.criterion.root.T) ** 2, axis=1)
+        is_curved = np.any(np.abs(2 * design.stencil.bends @ design.misfit) > TOLERANCE * slopes)
+        n_lines = min(max(n_unknown, 1), _N_LINES) if is_curved else 1
+    errors: list[float] = []
+    while len(errors) < n_lines and math.hypot(*errors) <= _tolerance(design) * math.sqrt(n_lines):
+        errors.append(_error_on_new_line(design, reached))
+    return math.hypot(*errors) / math.sqrt(len(errors))
+
+
+def _between_lines(live: Live, stencil: Stencil) -> Array:
+    """Return a point for each cross term. Turns of sign keep third-order terms from adding up."""
+    points = []
+    for number, lines in enumerate(itertools.combinations(range(len(stencil.moves)), 2)):
+        is_central = stencil.shares[list(lines)] < 0
+        signs = np.where(is_central, [(-1) ** number, (-1) ** (number // 2)], 1)
+        move = signs @ stencil.moves[list(lines)] / math.sqrt(2)
+        points.append(live.x + live.reach(move) * move)
+    return np.array(points)
+
+
+def _error_on_new_line(design: Design, reached: Climb) -> float:
+    """Compare the emulator with live points on a line that mixes all moves: in slope, and in the criterion."""
+    live = design.live
+    n_free = len(live.x)
+    signs = design.rng.choice([-1, 1], (n_free, 1))
+    shares = mixture(live, signs * reached.moves) * design.rng.uniform(0.5, 0.9)
+    line = Stencil.with_value(live, shares[None] @ (signs * reached.moves))
+    xs = live.x + line.offsets
+    design.keep(xs, live.centre + line.changes[:, 0])
+    emulated = reached.region.emulator(np.vstack([live.x, xs]))
+    predicted = replace(line, changes=(emulated[1:] - emulated[0])[:, None])
+    length = design.surface.length
+    slope = line.slopes[0]
+    bend = line.bends[0]
+    errors = []
+    if not design.is_smooth:
+        weighted = design.criterion.root @ slope
+        errors.append(abs(weighted @ design.criterion.root @ (slope - predicted.slopes[0])) / norm(weighted) ** 2)
+        # The formulas describe the estimate only where the moments bend little over a standard error.
+        errors.append(np.square(2 * length(bend) / np.square(length(slope))))
+    if design.needs_curvature:
+        rise = norm(design.criterion.root @ slope) ** 2 - 2 * design.misfit @ bend
+        errors.append(abs(2 * design.misfit @ (bend - predicted.bends[0]) / rise))
+    return float(np.max(errors)) if np.isfinite(errors).all() and reached.has_settled else math.inf
