@@ -21,6 +21,7 @@ from simest.estimation._search.surrogate import JITTER
 TOLERANCE = 0.04
 _TOLERANCE_IF_EXACT = 0.005
 _TOLERANCE_IF_ROUGH = 0.1
+_MOST_BEND = 0.5
 # A change is common to the data sets if it is this many of its standard errors, which takes as many of them.
 _FEWEST_SETS = 3
 # A move along a flat direction is led back to the ridge by at most so many steps.
@@ -85,10 +86,8 @@ def _check_wide(around: Surroundings) -> Checked:
     probe = _Probe.of(around, jacobian, WIDE_WIDTH)
     error = math.nan if probe is None else probe.one_sided_error()
     if probe is not None and not error <= tolerance:
-        line = probe.line(1.0)
-        bend, slope = around.surface.lengths(np.vstack([line.bends, line.slopes]))
         # A wide difference of moments that bend much is the slope of neither side.
-        error = norm(probe.central_errors(1.0)[0]) if bend < slope / 2 + _roughness(around) else math.inf
+        error = norm(probe.central_errors(1.0)[0]) if probe.bend() < _MOST_BEND + tolerance else math.inf
     return Checked(jacobian, error, tolerance, is_derivative=False)
 
 
@@ -125,6 +124,11 @@ class _Probe(NamedTuple):
         line = self.line(share)
         return self._errors(line.slopes[0] * (self.move @ self.move) / (line.moves[0] @ self.move))[None]
 
+    def bend(self) -> float:
+        """Return the second-order change over the move, relative to the first-order one."""
+        line = self.line(1.0)
+        return norm(self.to_shares @ line.bends[0]) / (norm(self.to_shares @ line.slopes[0]) or math.nan)
+
     def bends_alike(self, share: float) -> bool:
         """Tell whether the slope changes alike in all data sets, when the move shrinks to this share.
 
@@ -150,11 +154,6 @@ def _with_longer_differences(around: Surroundings, jacobian: Array) -> Array:
     return jacobian + (stencil.slopes.T - jacobian @ stencil.moves.T) @ to_moves
 
 
-def _roughness(around: Surroundings) -> float:
-    """Return how many standard errors non-smooth moments usually stray from their trend."""
-    return JITTER * math.sqrt(len(around.surface.criterion.metric) / around.surface.n_sets)
-
-
 def _is_ridge(around: Surroundings, move: Array) -> bool:
     """Tell whether distant parameters on both sides give the same moments, as they do without identification."""
     live = around.live
@@ -162,11 +161,12 @@ def _is_ridge(around: Surroundings, move: Array) -> bool:
     metric = surface.criterion.metric
     sloped = around.sloped_moves(WIDE_WIDTH)
     to_step = sloped.T @ pseudo_inverse(metric @ around.minimum.point.jacobian @ sloped.T) @ metric
+    roughness = JITTER * math.sqrt(len(metric) / surface.n_sets)
     for side in (ROOM * move, -ROOM * move):
         x = live.x + live.reach(side) * side
         for _ in range(_MOST_CORRECTIONS):
             change = live.values(x[None])[0] - live.centre
-            if not surface.length(change) > 2 * _roughness(around):
+            if not surface.length(change) > 2 * roughness:
                 break
             step = -to_step @ change
             x = x + surface.space.reach(x, step, ROOM) * step

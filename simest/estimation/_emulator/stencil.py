@@ -90,10 +90,13 @@ class Stencil:
         return found
 
     def _with_lines(self, lines: Array, other: Stencil) -> Stencil:
+        """Replace some lines, but none that has values by one that failed."""
+        is_taken = np.isfinite(other.changes).all(axis=(0, 2)) | ~np.isfinite(self.changes[:, lines]).all(axis=(0, 2))
+        lines = lines[is_taken]
         changed = Stencil(self.moves.copy(), self.shares.copy(), self.changes.copy())
-        changed.moves[lines] = other.moves
-        changed.shares[lines] = other.shares
-        changed.changes[:, lines] = other.changes
+        changed.moves[lines] = other.moves[is_taken]
+        changed.shares[lines] = other.shares[is_taken]
+        changed.changes[:, lines] = other.changes[:, is_taken]
         return changed
 
     @property
