@@ -135,7 +135,7 @@ class Region:
     def sample(self, minimum: Array, width: float, rng: np.random.Generator) -> Array:
         """Draw points with the density ``exp(−rise / 2 width²)``, which follows a curved ridge and ends at a bound.
 
-        Each point moves along the difference of two others, so the moves suit the region's shape (ter Braak 2006).
+        Each point moves along the difference of two others, so the moves suit the region's shape.
         """
         least = self.emulator(minimum[None])[0]
 

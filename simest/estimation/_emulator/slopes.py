@@ -61,8 +61,8 @@ def tangent_errors(errors: Callable[[float], Array], tolerance: float, looks_smo
     """Return the relative error of each row of derivatives, apart from what curvature explains.
 
     ``errors(share)`` compares them with central differences over a share of the full moves. An error counts as
-    curvature if it falls with the square of that share, and is then extrapolated to zero (Richardson 1911). The moves
-    go on shrinking while it falls so, or while the function ``looks_smooth(share)`` on other evidence.
+    curvature if it falls with the square of that share, and is then extrapolated to zero. The moves go on shrinking
+    while it falls so, or while the function ``looks_smooth(share)`` on other evidence.
     """
     wider = errors(1.0)
     least = np.nan_to_num(np.linalg.norm(wider, axis=1), nan=np.inf, posinf=np.inf)
