@@ -186,6 +186,7 @@ class FittedModel(Estimates):
         DataFrame
             ``std_err`` is that of the difference at the true parameters. ``t_std_err`` allows for their estimation,
             and ``t`` is the difference over it. Those two are NaN for a moment that is matched by construction.
+            For rough moments, ``t`` leaves out the little of the difference that the search's tolerance explains.
         """
         if other_moments is None:
             return diagnostics.moment_fit(self._record)

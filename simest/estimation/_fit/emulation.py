@@ -49,9 +49,12 @@ def emulate(evaluator: Evaluator, found: Estimate) -> tuple[Estimate, Emulation]
         checked = None if best.has_stalled else checked_jacobian(around, is_exact)
     except OutOfEvaluations:
         return found, unchecked
+    if checked is not None and not checked.is_derivative:
+        # The search may have met no step. Replications and profiles must expect them all the same.
+        best = replace(best, nonsmooth=True)
     if checked is None or checked.is_refuted:
         has_misfit = squared_misfit > df + 2 * math.sqrt(2 * df)
-        return _climbed(around, found, unchecked, has_misfit or best.has_stalled)
+        return _climbed(around, found.with_best(best), Emulation(best), has_misfit or best.has_stalled)
     best = replace(best, point=replace(best.point, jacobian=checked.jacobian))
     emulation = Emulation(best, checked.error, checked.is_derivative, points=frozenset(around.points))
     return found.with_best(best), emulation

@@ -138,7 +138,9 @@ def flat_criterion(review: Review) -> SimestWarning | None:
     final = fit.final
     names = final.on_plateau()
     emulation = fit.emulation
-    if emulation.climb is not None and not (emulation.smooth or review.is_presumed_smooth):
+    # A misfit may hold the estimate where the textbook's errors, which the user asked for, span its range.
+    ignores_misfit = review.options.misspecified is False and fit.distributions.j_test.rejects()
+    if emulation.climb is not None and not (emulation.smooth or review.is_presumed_smooth or ignores_misfit):
         free = final.space.free
         spans = np.maximum(emulation.climb.spans, SPAN * np.sqrt(final.cov.total.diagonal()[free]))
         names += [final.space.names[j] for j in free[is_weak(emulation.searched, spans)]]

@@ -103,9 +103,14 @@ def moment_fit(record: Record) -> pd.DataFrame:
     free = [record.names.index(name) for name in record.free]
     variances = record.moment_variances(identity)
     # The estimate absorbs part of each moment's error, and all of it if the model is just identified.
-    remaining = record.moment_variances(identity - record.jacobian @ record.sensitivity[free])
+    to_remainder = identity - record.jacobian @ record.sensitivity[free]
+    remaining = record.moment_variances(to_remainder)
     remaining[remaining <= _MATCHED_BY_CONSTRUCTION * variances] = np.nan
-    return fit_table(record.moment_names, record.observed, record.fitted, variances, remaining)
+    table = fit_table(record.moment_names, record.observed, record.fitted, variances, remaining)
+    if record.converged and not (record.smooth or record.at_bound):
+        # Rough moments leave a little that a step would absorb, which swamps a moment that is almost matched.
+        table["t"] = to_remainder @ (record.observed - record.fitted) / np.sqrt(remaining)
+    return table
 
 
 def fit_table(names: list[str], observed: Array, simulated: Array, variances: Array, remaining: Array) -> pd.DataFrame:

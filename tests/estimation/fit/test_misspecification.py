@@ -40,6 +40,34 @@ def test_curvature_enters_as_in_hall_and_inoue(miss):
     assert "do not allow for the misfit" in " ".join(str(textbook).split())
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_cross_term_counts_where_it_bends_only_the_flattest_directions(seed):
+    """The missed moment is a × b. Under these weights, c and d swamp it on a line that mixes all parameters."""
+    weights = np.diag([1, 1, 100, 100, 1])
+
+    def moments(p):
+        return np.array([p["a"], p["b"], p["c"], p["d"], p["a"] * p["b"]])
+
+    observed = np.array([0, 0, 0, 0, 0.5])
+    cov = np.diag((0.01 * np.random.default_rng(seed).uniform(0.5, 2, 5)) ** 2)
+    fit = simest.SMM.from_moments(observed, moments, dict.fromkeys("abcd", 0.2), cov=cov, seed=seed).fit(
+        weights=weights
+    )
+    bread = np.linalg.inv([[1, -0.5], [-0.5, 1]])
+    np.testing.assert_allclose(fit.bse[["a", "b"]], np.sqrt(np.diag(bread @ cov[:2, :2] @ bread)), rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_restriction_gives_all_rough_moments_the_same_size_of_t(seed):
+    def moments(y):
+        return np.column_stack([y, y**2, y > 1])
+
+    model = simest.Model(lambda p, e: p["mu"] + p["sigma"] * e, {"mu": 0.1, "sigma": 1.2}, bounds={"sigma": (0, None)})
+    fit = simest.SMM(np.random.default_rng(seed).standard_normal(300), model, moments, seed=seed).fit()
+    sizes = fit.moment_fit()["t"].abs()
+    np.testing.assert_allclose(sizes, sizes.iloc[-1], atol=0.05)
+
+
 def test_a_nearly_flat_criterion_widens_the_interval():
     """The Hessian is 1 − 2 × miss, so the miss's own error is a large part of it."""
     fit = parabola(0.4).fit(weights="identity")
