@@ -104,7 +104,7 @@ def _error_on_new_line(design: Design, reached: Climb) -> float:
         rise = norm(design.criterion.root @ slope) ** 2 - 2 * design.misfit @ bend
         if reached.terms is Terms.SQUARES:
             # The cross terms that the line has found may all lie in the flattest direction, which sets the errors.
-            lengths = line.moves[0] @ pseudo_inverse(reached.moves)
+            lengths = line.moves[0] @ reached.region.emulator.scale
             rise = min(abs(rise), _least_rise(design) * norm(lengths) ** 2 / math.sqrt(n_free))
         errors.append(abs(2 * design.misfit @ (bend - predicted.bends[0]) / rise))
     return float(np.max(errors)) if np.isfinite(errors).all() and reached.has_settled else math.inf

@@ -15,6 +15,7 @@ from simest.estimation._emulator.design import Climb
 from simest.estimation._emulator.first_rung import checked_jacobian
 from simest.estimation._emulator.region import without_far_tail
 from simest.estimation._emulator.surroundings import Surroundings
+from simest.estimation._fit.condition import FirstOrderCondition
 from simest.estimation._fit.fit import Emulation
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate
@@ -113,14 +114,14 @@ def nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
     free = sandwich.space.free
     x = climb.minimum
     region = replace(climb.region, criterion=criterion)
-    jacobian = sandwich.point.jacobian
-    weighted_jacobian = (criterion.root @ jacobian).T @ criterion.root
+    condition = FirstOrderCondition(sandwich)
+    weighted_jacobian = condition.weighted_jacobian
     centre = criterion.observed
     hessian = sandwich.hessian
     if hessian is None:
         # As in the textbook's formula, the model fits the population.
         centre = region.emulator(x[None])[0]
-        hessian = weighted_jacobian @ jacobian
+        hessian = condition.gauss_newton
     moment_cov = sandwich.filling.data + sandwich.filling.simulation
     gradient_cov = hessian @ (sandwich.cov.data + sandwich.cov.simulation)[np.ix_(free, free)] @ hessian.T
     # The noise of the weights and of the slopes tilts the criterion.

@@ -15,7 +15,7 @@ from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._emulator.data_sets import ENOUGH_SETS, FEW_SETS, DataSets
 from simest.estimation._emulator.design import Climb
-from simest.estimation._fit.misfit.condition import FirstOrderCondition
+from simest.estimation._fit.condition import FirstOrderCondition
 from simest.estimation._search.surface import Surface
 
 # The noise is measured with more data sets if it adds more than this share to the simulation's variance.

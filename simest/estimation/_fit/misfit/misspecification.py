@@ -19,9 +19,9 @@ from simest.estimation._covariance.weights_noise import weights_noise
 from simest.estimation._emulator.design import Climb
 from simest.estimation._emulator.region import Region
 from simest.estimation._emulator.regression import Emulator
+from simest.estimation._fit.condition import FirstOrderCondition
 from simest.estimation._fit.fit import Emulation, Misspecification
 from simest.estimation._fit.held import Held
-from simest.estimation._fit.misfit.condition import FirstOrderCondition
 from simest.estimation._fit.misfit.jacobian_noise import JacobianNoise, measure_jacobian_noise
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
