@@ -12,6 +12,7 @@ import pandas as pd
 
 from simest._data.form import USUAL, Container, Form, Style
 from simest._utils.typing import Array
+from simest._utils.validation import recorded_warnings
 
 Result = TypeVar("Result")
 
@@ -34,7 +35,7 @@ _FOREIGN_MISFITS = {"numba.core.errors": "NumbaError", "polars.exceptions": "Pol
 def attempt(call: Callable[[], Result]) -> Result | None:
     """Return the result of a trial call, or None if the function does not take its arguments."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), recorded_warnings():
             # The user never sees the trial data, so comments on them would only mislead.
             warnings.simplefilter("ignore")
             return call()

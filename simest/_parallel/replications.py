@@ -220,7 +220,13 @@ class _Cutter:
 
 
 def run_jobs(
-    jobs: Sequence[Job], *, n_jobs: int = 1, client: Client | None = None, progress: bool | None = None, label: str = ""
+    jobs: Sequence[Job],
+    *,
+    n_jobs: int = 1,
+    client: Client | None = None,
+    progress: bool | None = None,
+    label: str = "",
+    hint: str = "",
 ) -> Generator[tuple[int, Any], None, None]:
     """Cut the jobs into pieces and yield, in order, the number of each piece's job and its outcome.
 
@@ -237,6 +243,7 @@ def run_jobs(
         progress_bar(progress, cutter.total, label) as bar,
         closing(pool.map(cutter.pieces())) as reports,
     ):
+        bar.set_postfix_str(hint, refresh=False)
         for report in reports:
             piece = report.piece
             cutter.time(piece, report.seconds)
@@ -268,18 +275,19 @@ def replicate(
     client: Client | None = None,
     progress: bool | None = None,
     label: str = "replications",
+    hint: str = "",
 ) -> Outcome:
     """Run `reps` replications of ``task(rng)``.
 
     Failures are counted and warned of. If the first 20 or all of them fail, the fault is in the task and not
     in the draws, so its exception reaches the user with its traceback. The task's own warnings are given once
-    for each kind, with their count.
+    for each kind, with their count. The progress bar shows the `hint`.
     """
     reps = check_count(reps, "reps")
     check_memory(8 * reps, f"The results of {reps:,} replications", "Lower reps.")
     total = Outcome()
     jobs = [Job(task, int(seed), key, 0, reps)]
-    for _, outcome in run_jobs(jobs, n_jobs=n_jobs, client=client, progress=progress, label=label):
+    for _, outcome in run_jobs(jobs, n_jobs=n_jobs, client=client, progress=progress, label=label, hint=hint):
         total.values += outcome.values
         total.indices += outcome.indices
         total.failures += outcome.failures

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import difflib
 import numbers
@@ -9,7 +10,8 @@ import os
 import sys
 import textwrap
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -25,10 +27,24 @@ _OPTION = (str, bool, np.bool_, type(None))
 NUMERIC_KINDS = "biuf"
 # The characters of an object's printout that a message quotes.
 _SHOWN_LENGTH = 70
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded_warnings", default=None)
+
+
+@contextlib.contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the text of the library's warnings. They are still given, whatever the user's filters."""
+    messages: list[str] = []
+    token = _recorded.set(messages)
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)
 
 
 def warn(message: str, category: type[SimestWarning]) -> None:
     """Give a warning that points at the user's line, however deep the call."""
+    if (messages := _recorded.get()) is not None:
+        messages.append(message)
     frame = sys._getframe()
     level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -40,6 +40,9 @@ class Stream(enum.IntEnum):
     COUNTERFACTUAL = 31
     REDRAWS = 32
     EMULATOR = 33
+    MORE_RESAMPLES = 34
+    # Its draws are the same under every seed, so that no seed chooses a method.
+    DIAGNOSTICS = 35
 
 
 def resolve_seed(seed: Seed) -> int:
@@ -60,4 +63,6 @@ def new_seed(rng: np.random.Generator) -> int:
 
 def generator(seed: int, *key: int) -> np.random.Generator:
     """Return the stream of `seed` that `key` names. A key starts with a `Stream`; its parts are below 2**32."""
+    if key[:1] == (Stream.DIAGNOSTICS,):
+        seed = 0
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(_LIBRARY_KEY, *key))))

@@ -19,7 +19,7 @@ from simest._parallel.agreement import OTHER_CODE
 from simest._parallel.progress import progress_bar
 from simest._parallel.workers import Workers
 from simest._utils.typing import Array, Data, RowLabels, Table
-from simest._utils.validation import check_choice, check_count, listing
+from simest._utils.validation import check_choice, check_count, listing, recorded_warnings
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
 from simest.draws.schemes import Scheme, resolve_scheme
@@ -37,7 +37,7 @@ from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.other_size import OtherSizeProblem
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.short_paths import ShortPathProblem
-from simest.estimation._refit.refitter import Refitter
+from simest.estimation._replication.refitter import Refitter
 from simest.estimation._search.optimizers import check_optimizer
 from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.estimation._store.log import Log
@@ -130,6 +130,7 @@ class SimulatedEstimator:
 
     _title = "Simulated minimum distance"
     _problem: Problem
+    _warnings: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -158,7 +159,8 @@ class SimulatedEstimator:
         n_sim = check_count(n_sim, "n_sim")
         if n_sim % scheme.batch:
             raise ValueError(f"{scheme} draws come in pairs, so n_sim must be even, not {n_sim}.")
-        sample = read_data(model, endog, exog, groups, time, missing, sample_weights)
+        with recorded_warnings() as of_data:
+            sample = read_data(model, endog, exog, groups, time, missing, sample_weights)
         kind = self._kind(sample)
         if kind is DataProblem and model.nobs is not None and model.nobs != sample.nobs:
             kind = OtherSizeProblem
@@ -172,8 +174,9 @@ class SimulatedEstimator:
         score = (match or plug_in.match) == "score" and kind is not ShortPathProblem
         self._unseeded = seed is None
         self._model = model
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), recorded_warnings() as of_problem:
             self._problem = kind.of(sample, model, plug_in, score, n_sim, scheme, resolve_seed(seed)).checked()
+        self._warnings = (*of_data, *of_problem)
 
     @functools.cached_property
     def _store(self) -> Store:
@@ -375,7 +378,7 @@ class SimulatedEstimator:
         workers = Workers.of(n_jobs, client)
         store = self._store
 
-        with numerics(), progress_bar(progress, None, "simulations") as bar:
+        with numerics(), progress_bar(progress, None, "simulations") as bar, recorded_warnings() as warned:
             space = starting_space(problem, options, given)
             # The start and a slope for each parameter are the least that gives a result.
             least = len(space.free) + 1 + least_evaluations(outside)
@@ -400,7 +403,7 @@ class SimulatedEstimator:
                     raise
             store.estimate = fit.final.theta
             refitter = Refitter(problem, options, fit, self._model, store, None if opened is None else opened.file.path)
-            return Results(build_record(self._title, problem, options, fit), refitter)
+            return Results(build_record(self._title, problem, options, fit, [*self._warnings, *warned]), refitter)
 
 
 def _point_to_check(store: Store, log: Log | None, model: Model, held: Mapping[str, float]) -> Array | None:

@@ -19,7 +19,7 @@ from simest.estimation._refit import (
     untargeted,
 )
 from simest.estimation._refit.outcomes import simulate_one
-from simest.estimation._refit.refitter import Refitter
+from simest.estimation._replication.refitter import Refitter
 from simest.estimation._report import diagnostics, plots
 from simest.estimation._report.estimates import Estimates
 from simest.estimation._report.record import Record

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from simest._utils.aliases import resolve, with_aliases
-from simest._utils.validation import as_floats, check_names
+from simest._utils.validation import as_floats, check_count, check_names
 from simest.draws.seeding import resolve_seed
-from simest.estimation._refit import bootstrap, check, monte_carlo_tests, profile
+from simest.estimation._refit import bootstrap, check, profile
 from simest.estimation._refit.check import Check
+from simest.estimation._refit.monte_carlo_tests import MonteCarloTest, confidence_set
 from simest.estimation._refit.study import study_replication
 from simest.estimation._report import plots, storage
 from simest.estimation.fitted_model import FittedModel
@@ -87,11 +88,21 @@ class Results(FittedModel):
     (2, 2)
     """
 
-    def check(self, reps: int = 200, seed: int | np.random.Generator | None = None) -> Check:
+    def check(
+        self,
+        reps: int = 200,
+        seed: int | np.random.Generator | None = None,
+        *,
+        emulate: bool = False,
+        n_jobs: int = 1,
+        client: Client | None = None,
+        progress: bool | None = None,
+    ) -> Check:
         """Measure the bias, the coverage of the 95% intervals and the size of J, in data simulated at the estimate.
 
-        Each data set is fitted by one linear step, with its own weights and standard errors, so a replication costs
-        one simulation. The check takes the model as true; `study` repeats the whole search.
+        Each data set gets a search, and its own weights and standard errors. The rule for the weights and the critical
+        values are the fit's; `study` chooses those again too. The check takes the model as true, so it fails where
+        the data are plainly unlike the model's.
 
         Parameters
         ----------
@@ -99,6 +110,8 @@ class Results(FittedModel):
             The simulated data sets, at least 20. With 200, a coverage has a standard error of 1.5 points.
         seed : int or Generator, optional
             Fixes the random numbers. By default it is fresh, and the result records it.
+        emulate, n_jobs, client, progress
+            As for `bootstrap`.
 
         Returns
         -------
@@ -110,7 +123,8 @@ class Results(FittedModel):
         ValueError
             If a parameter is not identified, or the fit is `SMM.from_moments`, which cannot simulate data.
         """
-        return check.check(self._base("check"), reps, resolve_seed(seed))
+        run = {"n_jobs": n_jobs, "client": client, "progress": progress}
+        return check.check(self._base("check"), reps, resolve_seed(seed), emulate, **run)
 
     def bootstrap(
         self,
@@ -122,6 +136,7 @@ class Results(FittedModel):
         steps: int | None = None,
         client: Client | None = None,
         progress: bool | None = None,
+        emulate: bool = False,
     ) -> BootstrapResults:
         """Repeat the whole estimator, with fresh simulation draws, on resampled or simulated data.
 
@@ -144,6 +159,9 @@ class Results(FittedModel):
             Run on this Dask cluster.
         progress : bool, optional
             By default a bar appears for long work.
+        emulate : bool
+            Search on an emulator of the moments, so that the model is solved at a few dozen points in all. Three
+            replications are also run live, and the result says how well they agree.
 
         Returns
         -------
@@ -153,14 +171,14 @@ class Results(FittedModel):
         Warns
         -----
         ReplicationWarning
-            If replications fail. The result counts and lists them.
+            If replications fail. The result counts and lists them. Or if the emulator disagrees with the model.
 
         Notes
         -----
         Resampled statistics are recentred, so that the model fits their population exactly. If the fit is
-        `misspecified` they keep their misfit (Lee 2014), and only J is recentred. What the
-        fit measured with replications of its own (a bootstrap or simulated covariance, a scheme's noise) is
-        reused and not measured again.
+        `misspecified` they keep their misfit (Lee 2014), and only J is recentred. A simulated covariance, the model's
+        weights and a scheme's noise are taken over from the fit. So is a bootstrap covariance, unless a misfit or a
+        small sample makes its noise matter.
 
         References
         ----------
@@ -169,7 +187,9 @@ class Results(FittedModel):
         """
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
         base = self._base("bootstrap").confirmed()
-        return bootstrap.bootstrap(base, self._bse, self.j_test(), reps, scheme, resolve_seed(seed), steps, **run)
+        return bootstrap.bootstrap(
+            base, self._bse, self.j_test(), reps, scheme, resolve_seed(seed), steps, emulate, **run
+        )
 
     def bootstrap_test(
         self,
@@ -183,6 +203,7 @@ class Results(FittedModel):
         steps: int | None = None,
         client: Client | None = None,
         progress: bool | None = None,
+        emulate: bool = False,
     ) -> HypothesisTest:
         """Compare the Wald statistic with its bootstrap distribution, with the null imposed.
 
@@ -194,7 +215,7 @@ class Results(FittedModel):
             A one-sided test of one parameter uses the t ratio.
         scheme : str or simest.inference.Scheme, optional
             By default data are simulated at the restricted estimate. Other schemes are recentred on it.
-        reps, seed, n_jobs, steps, client, progress
+        reps, seed, n_jobs, steps, client, progress, emulate
             As for `bootstrap`.
 
         Returns
@@ -210,7 +231,7 @@ class Results(FittedModel):
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
         values = base.checked_null(null)
         return bootstrap.bootstrap_test(
-            base.confirmed(), values, alternative, reps, scheme, resolve_seed(seed), steps, **run
+            base.confirmed(), values, alternative, reps, scheme, resolve_seed(seed), steps, emulate, **run
         )
 
     def pmc_test(
@@ -223,6 +244,7 @@ class Results(FittedModel):
         n_jobs: int = 1,
         client: Client | None = None,
         progress: bool | None = None,
+        emulate: bool = False,
     ) -> HypothesisTest:
         """Run a pivotal Monte Carlo (PMC) test, which needs no large sample.
 
@@ -236,7 +258,7 @@ class Results(FittedModel):
         nuisance : mapping of lists, or list of mappings, optional
             A grid or a list of values of the other parameters. The p-value is the largest over them and their
             restricted estimate. By default only that estimate is used.
-        reps, seed, n_jobs, client, progress
+        reps, seed, n_jobs, client, progress, emulate
             As for `bootstrap`.
 
         Returns
@@ -252,7 +274,7 @@ class Results(FittedModel):
         -----
         The statistic is the optimally weighted criterion, minimised over the parameters that the null leaves
         free. It needs no identification of the tested parameters. It also rejects a model that misses its
-        over-identifying moments.
+        over-identifying moments. With sampling weights the level holds only in large samples.
 
         References
         ----------
@@ -261,7 +283,8 @@ class Results(FittedModel):
         base = self._base("pmc_test")
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
         values = base.checked_null(null)
-        return monte_carlo_tests.pmc_test(base.confirmed(), values, nuisance, reps, resolve_seed(seed), **run)
+        reps = check_count(reps, "reps")
+        return MonteCarloTest(base.confirmed(), nuisance, reps, resolve_seed(seed), emulate, run)(values)
 
     def pmc_conf_set(
         self,
@@ -274,6 +297,7 @@ class Results(FittedModel):
         nuisance: Nuisance = None,
         n_jobs: int = 1,
         client: Client | None = None,
+        emulate: bool = False,
     ) -> ConfidenceSet:
         """Return the values of one parameter that `pmc_test` does not reject.
 
@@ -288,7 +312,7 @@ class Results(FittedModel):
             The set has the level 1 − alpha.
         grid : array_like, optional
             The values to test. By default they are found by a search, with about 35 tests.
-        reps, seed, nuisance, n_jobs, client
+        reps, seed, nuisance, n_jobs, client, emulate
             As for `pmc_test`. Every value is tested with the same random numbers.
 
         Returns
@@ -298,9 +322,9 @@ class Results(FittedModel):
         base = self._base("pmc_conf_set")
         seed = resolve_seed(seed)
         name = self._estimated(name, "pmc_conf_set")
-        return monte_carlo_tests.confidence_set(
-            base.confirmed(), name, self._spread(name), alpha, reps, grid, seed, nuisance, n_jobs=n_jobs, client=client
-        )
+        run = {"n_jobs": n_jobs, "client": client}
+        test = MonteCarloTest(base.confirmed(), nuisance, check_count(reps, "reps"), seed, emulate, run)
+        return confidence_set(test, name, self._spread(name), alpha, grid)
 
     def _spread(self, name: str) -> float:
         """A parameter's standard error, or its size if it has none or a useless one."""

@@ -241,7 +241,7 @@ def _source_of(problem: DataProblem, cov_type: str | HAC | resampling.Scheme, re
         problem.observed,
         None if names == default_names(len(names)) else names,
         estimate.matrix,
-        description=estimate.description,
+        description=str(estimate),
         notes=(*problem.notes, method.note) if method.note else problem.notes,
         nobs=problem.nobs,
         n_groups=problem.n_groups,

@@ -8,6 +8,7 @@ from simest.inference.bootstrap import BootstrapResults
 from simest.inference.confidence import ConfidenceSet
 from simest.inference.pmc import pmc_test
 from simest.inference.resampling import IID, CircularBlock, Cluster, MovingBlock, Scheme, StationaryBlock
+from simest.inference.residual_var import ResidualVAR
 from simest.inference.result import HypothesisTest
 from simest.inference.statistic import bootstrap_statistic
 
@@ -19,6 +20,7 @@ __all__ = [
     "ConfidenceSet",
     "HypothesisTest",
     "MovingBlock",
+    "ResidualVAR",
     "Scheme",
     "StationaryBlock",
     "ar_coefficient",

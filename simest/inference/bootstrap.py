@@ -70,6 +70,8 @@ class BootstrapResults(Printout):
         The bootstrap test of the over-identifying restrictions.
     replay : callable, optional
         Runs the replication with a given number again.
+    note : str
+        What the summary says of how the replications were run.
 
     Attributes
     ----------
@@ -79,7 +81,7 @@ class BootstrapResults(Printout):
     reps, n_failed : int
         The replications tried, and those of them that failed. Every measure uses the others.
     failures : tuple
-    scheme : str
+    scheme, note : str
     seed : int
 
     Examples
@@ -106,6 +108,7 @@ class BootstrapResults(Printout):
         failures: Sequence[Failure] = (),
         j_test: HypothesisTest | None = None,
         replay: Callable[[int], pd.Series] | None = None,
+        note: str = "",
     ) -> None:
         self.params = pd.Series(params, dtype=float, copy=True)
         values = _shaped(draws, "draws", (len(draws), len(params)))
@@ -113,6 +116,7 @@ class BootstrapResults(Printout):
         if len(values) < 2:
             raise ValueError(f"A bootstrap needs at least 2 replications that succeed, not {len(values)}. Raise reps.")
         self.scheme = str(scheme)
+        self.note = note
         self.seed = seed
         self.failures = tuple(failures)
         self.n_failed = len(self.failures)
@@ -270,7 +274,7 @@ class BootstrapResults(Printout):
             rows["J test"] = f"{self._j_test.statistic:.4f}, p-value {self._j_test.pvalue:.4g}"
         lines = ["Bootstrap", *(f"  {label + ':':<14}{value}" for label, value in rows.items()), ""]
         lines.append(table.to_string(float_format="{:.4g}".format, col_space=10))
-        return Printout("\n".join(lines + [textwrap.fill(note, 78) for note in notes]))
+        return Printout("\n".join(lines + [textwrap.fill(note, 78) for note in [*notes, self.note] if note]))
 
     def __str__(self) -> str:
         return str(self.summary())

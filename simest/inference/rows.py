@@ -71,6 +71,15 @@ class Rows:
             return self
         return replace(self, table=self.table.take(time_order(self.table.index, None)))
 
+    def with_values(self, values: Array) -> Rows:
+        """Return other numbers under the same labels."""
+        table = self.table
+        if isinstance(table, pd.DataFrame):
+            return replace(self, table=pd.DataFrame(values, table.index, table.columns))
+        if isinstance(table, pd.Series):
+            return replace(self, table=pd.Series(values, table.index, name=table.name))
+        return replace(self, table=values)
+
     def neighbours_correlate(self) -> bool:
         """Tell whether some column follows its previous row. One that is sorted, such as an id, says nothing."""
         table = self.table

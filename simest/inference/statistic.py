@@ -23,6 +23,7 @@ from simest.inference import intervals
 from simest.inference.block_length import influence_of_rows
 from simest.inference.bootstrap import BootstrapResults, jackknife_acceleration
 from simest.inference.resampling import IID, CircularBlock, Cluster, Scheme, resolve_scheme
+from simest.inference.residual_var import FittedVAR, ResidualVAR
 from simest.inference.rows import Rows
 
 if TYPE_CHECKING:
@@ -125,7 +126,11 @@ def bootstrap_statistic(
     if se is not None:
         standard_errors = _Function(se, rows, params.index, "se")
         bse = standard_errors.of(np.arange(rows.nobs))
-    population = _Population(estimator, _tuned(chosen, estimator), standard_errors)
+    if isinstance(chosen, ResidualVAR):
+        var = FittedVAR.of(chosen, as_floats(rows.table, "data"))
+        population = _Population(estimator, var.scheme, standard_errors, var)
+    else:
+        population = _Population(estimator, _tuned(chosen, estimator), standard_errors)
 
     outcome = replicate(
         population.replicate,
@@ -149,6 +154,8 @@ def bootstrap_statistic(
         failures=outcome.failures,
         replay=functools.partial(population.replay, seed),
     )
+    if isinstance(chosen, ResidualVAR):
+        return results
     if _joins_rows(chosen):
         _check_joins(results)
     else:
@@ -165,9 +172,9 @@ class _Function:
     labels: pd.Index
     name: str = "statistic"
 
-    def of(self, positions: Array, new_groups: Array | None = None) -> Array:
-        """Return the values for some rows."""
-        values, labels = _call(self.function, self.rows, positions, new_groups, self.name)
+    def of(self, positions: Array, new_groups: Array | None = None, rows: Rows | None = None) -> Array:
+        """Return the values for some of the observed rows, or of other `rows`."""
+        values, labels = _call(self.function, rows or self.rows, positions, new_groups, self.name)
         if labels is not None and not labels.equals(self.labels):
             if set(labels) != set(self.labels):
                 raise ValueError(
@@ -187,6 +194,7 @@ class _Population:
     estimator: _Function
     scheme: Scheme
     standard_errors: _Function | None
+    var: FittedVAR | None = None
 
     def __reduce__(self) -> tuple[Callable[[bytes], _Population], tuple[bytes]]:
         # The results keep their population for replays, and users' lambdas are beyond plain pickle.
@@ -197,13 +205,16 @@ class _Population:
     def replicate(self, rng: np.random.Generator) -> list[Array]:
         """Return the statistic of one resample, and its standard errors if there are any."""
         rows = self.estimator.rows
-        drawn = self.scheme.draw(rng, rows.nobs, rows.groups)
-        values = self.estimator.of(*drawn)
+        if self.var is None:
+            drawn = self.scheme.draw(rng, rows.nobs, rows.groups)
+        else:
+            rows, drawn = rows.with_values(self.var.simulate(rng)), (np.arange(rows.nobs), None)
+        values = self.estimator.of(*drawn, rows)
         if not np.isfinite(values).all():
             raise ValueError("The statistic is NaN or infinite.")
         if self.standard_errors is None:
             return [values]
-        return [values, self.standard_errors.of(*drawn)]
+        return [values, self.standard_errors.of(*drawn, rows)]
 
     def replay(self, seed: int, index: int) -> pd.Series:
         return pd.Series(self.replicate(generator(seed, Stream.BOOTSTRAP, index))[0], index=self.estimator.labels)

@@ -100,17 +100,23 @@ def conditional_contributions(evaluator: Evaluator, theta: Array, top_up: bool) 
     return residuals, count
 
 
-def leverage_corrected(rows: Array, units: Array | None, whitener: Array, jacobian: Array) -> Array:
+def leverage_corrected(
+    rows: Array, units: Array | None, whitener: Array, jacobian: Array, share: float, shift: float = 0.0
+) -> Array:
     """Inflate contributions to what they would be under optimal weights that had not seen them.
 
     Optimal weights are fitted to the contributions, like a regression on their over-identifying part, so the plain
     sandwich is too small. Dividing by 1 − leverage in that regression is the jackknife's remedy (HC3).
+    It counts with the `share` of optimal weights. Each over-identifying moment adds `shift` to a leverage.
     """
+    if not share or len(whitener) <= jacobian.shape[1]:
+        return rows
     columns = centred(rows)
     over_identifying = svd((whitener @ jacobian).T)[2][jacobian.shape[1] :] @ whitener
     regressors = over_identifying @ unit_sums(columns, units)
     regressors = whiten(regressors @ regressors.T).matrix @ regressors
-    leverage = np.minimum(np.einsum("ij,ij->j", regressors, regressors), _HIGHEST_LEVERAGE)
+    leverage = np.einsum("ij,ij->j", regressors, regressors) + shift * len(regressors)
+    leverage = share * np.minimum(leverage, _HIGHEST_LEVERAGE)
     if units is not None:
         leverage = leverage[units]
     columns /= 1 - leverage

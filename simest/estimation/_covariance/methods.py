@@ -12,9 +12,16 @@ from simest._utils.linalg import sample_covariance, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.contributions import Dependence, conditional_contributions
+from simest.estimation._covariance.jackknife import Jackknife, rescaled
 from simest.estimation._covariance.parts import CovarianceEstimate
-from simest.estimation._covariance.resampling import TIED, Resampler, find_resampler, resampler_of_simulated
-from simest.estimation._covariance.thinning import thinned_covariance
+from simest.estimation._covariance.resampling import (
+    TIED,
+    DataResampler,
+    Resampler,
+    find_resampler,
+    resampler_of_simulated,
+)
+from simest.estimation._covariance.thinning import covariance_of_thin_resamples, thinned_covariance
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.published import PublishedProblem
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
@@ -27,6 +34,8 @@ _REPS_PER_MOMENT = 25
 # The scale for a first search takes this share of them, but at least so many.
 _FIRST_REPS = 50
 _FIRST_REPS_PER_MOMENT = 5
+# A jackknife cuts the sample into at least so many parts.
+_LEAST_PARTS = 100
 # The covariance of m-out-of-n resamples of an order statistic has about this many times n / √m degrees of freedom.
 _DF_OF_ORDER_STATISTICS = 0.5
 
@@ -67,6 +76,10 @@ class Method(ABC):
     def at(self, evaluator: Evaluator, theta: Array, first: CovarianceEstimate) -> CovarianceEstimate:
         """Return the covariance at an estimate. `first` is the one from the data alone."""
         return first
+
+    def extended(self, evaluator: Evaluator, theta: Array, data: CovarianceEstimate, reps: int) -> CovarianceEstimate:
+        """Return the estimate `data` from `reps` replications, if it took fewer and their number is left to us."""
+        return data
 
     def of_simulated(
         self, evaluator: Evaluator, theta: Array, endog: Array, data: CovarianceEstimate
@@ -219,7 +232,7 @@ class BootstrapCovariance(_ReplicatedCovariance):
         errors = errors[np.isfinite(errors).all(axis=1)]
         if len(errors) < reps / 2:
             return None
-        return replace(data, matrix=sample_covariance(errors), reps=len(errors))
+        return CovarianceEstimate(sample_covariance(errors), data.description, data.effective_df, len(errors))
 
     def _resample(self, evaluator: Evaluator, theta: Array | None) -> CovarianceEstimate:
         problem = evaluator.data_problem
@@ -228,16 +241,54 @@ class BootstrapCovariance(_ReplicatedCovariance):
         rng = generator(problem.seed, Stream.COVARIANCE)
         errors = resampler.checked_errors(rng, reps)
         thinned = thinned_covariance(resampler, errors, rng)
-        if thinned is None:
-            description = f"bootstrap ({resampler.scheme}, {reps} replications)"
-            return CovarianceEstimate(
-                sample_covariance(errors), description, resampler.effective_df, reps, scheme=resampler.scheme
-            )
-        description = f"bootstrap ({resampler.scheme}, {thinned.n_units} at a time, {reps} replications)"
-        density_df = _DF_OF_ORDER_STATISTICS * problem.n_units / np.sqrt(thinned.n_units)
-        return CovarianceEstimate(
-            thinned.matrix, description, resampler.effective_df, reps, scheme=resampler.scheme, density_df=density_df
+        description = f"bootstrap ({resampler.scheme}, {{reps}} replications)"
+        estimate = CovarianceEstimate(
+            sample_covariance(errors), description, resampler.effective_df, reps, scheme=resampler.scheme
         )
+        if thinned is not None:
+            estimate = replace(
+                estimate,
+                matrix=thinned.matrix,
+                description=f"bootstrap ({resampler.scheme}, {thinned.n_units} at a time, {{reps}} replications)",
+                resample_size=thinned.n_units,
+                density_df=_DF_OF_ORDER_STATISTICS * problem.n_units / np.sqrt(thinned.n_units),
+            )
+        if not isinstance(resampler, DataResampler) or resampler.joins_blocks:
+            return estimate
+        n_parts = max(_LEAST_PARTS, _REPS_PER_MOMENT * len(problem.observed))
+        jackknife = Jackknife.of(problem, resampler.scheme, n_parts, estimate.matrix, evaluator.log)
+        return _with_influences(estimate, resampler, jackknife)
+
+    def extended(self, evaluator: Evaluator, theta: Array, data: CovarianceEstimate, reps: int) -> CovarianceEstimate:
+        if reps <= data.reps:
+            return data
+        resampler = self._resampler(evaluator, theta if self.conditional else None)
+        if not self.reps and (n_more := reps - int(data.reps)) > 1:
+            rng = generator(evaluator.problem.seed, Stream.MORE_RESAMPLES)
+            if data.resample_size is None:
+                data = data.pooled_with(
+                    sample_covariance(usable(resampler.errors(rng, n_more), "the bootstrap")), n_more
+                )
+            elif (matrix := covariance_of_thin_resamples(resampler, data.resample_size, n_more, rng)) is not None:
+                data = data.pooled_with(matrix, n_more)
+        if data.jackknife is None or not isinstance(resampler, DataResampler):
+            return data
+        return _with_influences(data, resampler, data.jackknife.with_parts(resampler.problem, resampler.scheme, reps))
+
+
+def _with_influences(
+    estimate: CovarianceEstimate, resampler: DataResampler, jackknife: Jackknife | None
+) -> CovarianceEstimate:
+    if jackknife is None:
+        return estimate
+    problem = resampler.problem
+    influences = jackknife.influences(problem, problem.sample.endog, resampler.log)
+    if count := len(resampler.companions):
+        each = [jackknife.influences(problem, endog, resampler.log) for endog in resampler.companions]
+        of_regressors = np.mean(each, axis=0)
+        influences = (influences - of_regressors) * np.sqrt(count / (count + 1))
+        estimate = replace(estimate, of_regressors=of_regressors)
+    return replace(estimate, influences=rescaled(influences, estimate.matrix), jackknife=jackknife)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -251,4 +302,17 @@ class SimulatedCovariance(_ReplicatedCovariance):
 
     def at(self, evaluator: Evaluator, theta: Array, first: CovarianceEstimate) -> CovarianceEstimate:
         values = usable(evaluator.fresh(theta, Stream.COVARIANCE, self._count(evaluator.problem)), "the covariance")
-        return CovarianceEstimate(sample_covariance(values), f"simulated ({len(values)} data sets)", reps=len(values))
+        return CovarianceEstimate(sample_covariance(values), "simulated ({reps} data sets)", reps=len(values))
+
+    def extended(self, evaluator: Evaluator, theta: Array, data: CovarianceEstimate, reps: int) -> CovarianceEstimate:
+        return data if self.reps else with_more_simulations(evaluator, theta, data, reps)
+
+
+def with_more_simulations(
+    evaluator: Evaluator, theta: Array, data: CovarianceEstimate, reps: int
+) -> CovarianceEstimate:
+    """Return a covariance of simulated statistics from `reps` data sets, if it took fewer."""
+    if reps <= data.reps + 1:
+        return data
+    values = usable(evaluator.fresh(theta, Stream.MORE_RESAMPLES, reps - int(data.reps)), "the covariance")
+    return data.pooled_with(sample_covariance(values), len(values))

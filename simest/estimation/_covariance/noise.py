@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from simest._utils.blending import blend
 from simest._utils.linalg import Whitening, whiten
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 from simest.estimation._covariance import singular
-from simest.estimation._covariance.methods import Method
+from simest.estimation._covariance.methods import Method, with_more_simulations
 from simest.estimation._covariance.model_covariance import model_covariance
 from simest.estimation._covariance.parts import CalibrationEffects, Covariance, CovarianceEstimate
+from simest.estimation._covariance.series import SeriesCovariance
 from simest.estimation._covariance.simulation_noise import DETERMINISTIC, noise_over_fresh_batches
 from simest.estimation._store.evaluator import Evaluator
 
@@ -49,8 +51,10 @@ class Noise:
     ----------
     first, data
         The data's covariance as it was known before the search, and as it is now.
-    model
-        The covariance in simulated data, once it is measured for the weights.
+    model, model_share
+        The covariance in simulated data, once it is measured for the weights, and its share in what they invert.
+    series, series_share
+        A series' own covariance, where `data` is a simulated one, and its share in the standard errors.
     scheme_noise
         The covariance of the simulated mean under draws that are not plain, once it is measured.
     calibration
@@ -74,6 +78,9 @@ class Noise:
     data_is_settled: bool
     is_inherited: bool = False
     model: CovarianceEstimate | None = None
+    model_share: float = 1.0
+    series: SeriesCovariance = field(default_factory=SeriesCovariance)
+    series_share: float = 0.0
     scheme_noise: Array | None = None
     calibration: CalibrationEffects | None = None
 
@@ -121,7 +128,7 @@ class Noise:
     @property
     def for_weights(self) -> Covariance:
         """The covariance that weights invert. Under plain draws the simulations count as likes of the data."""
-        data = self.filled((self.model or self.data).matrix)
+        data = self.filled(blend(self.data.matrix, (self.model or self.data).matrix, self.model_share))
         if self.scheme_noise is None:
             return Covariance(data, data / self.n_sim)
         return Covariance(data, self.scheme_noise)
@@ -135,11 +142,35 @@ class Noise:
         """Whiten a covariance of the statistics, without the combinations that carry no information."""
         return whiten(matrix, self.floor, self.n_identities)
 
+    def with_series_share(self, evaluator: Evaluator, theta: Array, share: float) -> Noise:
+        """Give the series' own covariance at least this share."""
+        if share <= self.series_share or not self.series.share:
+            return self
+        series = self.series.measured(evaluator, theta if self.method.conditional else None)
+        return replace(self, series=series, series_share=share)
+
+    def for_errors(self, measured: Array) -> Array:
+        """Return the data's covariance that standard errors use, where the method has `measured` this one."""
+        if self.series_share:
+            measured = blend(measured, self.series.in_place_of(measured), self.series_share)
+        return self.filled(measured)
+
+    @property
+    def share_from_model(self) -> float:
+        """The share of the data's covariance that rests on the model's variance."""
+        return 1 - self.series_share * self.series.share if self.method.name == "simulated" else 0.0
+
     @property
     def description(self) -> str:
-        if self.method.conditional:
-            return f"{self.data.description}, conditional on regressors"
-        return self.data.description
+        text = str(self.data)
+        if self.series_share:
+            resampled = f"bootstrap ({self.series.scheme}, {self.series.reps} replications)"
+            share = self.share_from_model
+            if share > 1 / 2:
+                text = f"{text} with {1 - share:.0%} of {resampled}"
+            else:
+                text = f"{resampled} with {share:.0%} of {text}" if share else resampled
+        return f"{text}, conditional on regressors" if self.method.conditional else text
 
     def notes(self, moment_names: list[str]) -> list[str]:
         """Return what the summary should say of how the noise was measured."""
@@ -174,10 +205,19 @@ class Noise:
             noise = replace(noise, floor=floor)
         return noise
 
-    def with_model_covariance(self, evaluator: Evaluator, theta: Array) -> Noise:
+    def with_model_covariance(self, evaluator: Evaluator, theta: Array, share: float) -> Noise:
         if self.is_inherited or self.method.name == "simulated":
             return self
-        return replace(self, model=model_covariance(evaluator, self.method, theta, self.data))
+        return replace(self, model=model_covariance(evaluator, self.method, theta, self.data), model_share=share)
+
+    def extended(self, evaluator: Evaluator, theta: Array, reps: int) -> Noise:
+        """Return the noise with `reps` replications behind each covariance that has fewer."""
+        noise = self
+        if self.model is None or self.model_share < 1:
+            noise = replace(noise, data=self.method.extended(evaluator, theta, self.data, reps))
+        if self.model is not None and self.method.is_expensive:
+            noise = replace(noise, model=with_more_simulations(evaluator, theta, self.model, reps))
+        return noise
 
     def with_constant_moments(self, evaluator: Evaluator, theta: Array, changes: Array) -> Noise:
         """Sort the constant moments. `changes` say how far each moves with the parameters."""

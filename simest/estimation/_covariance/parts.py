@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
+from simest._utils.blending import blend
 from simest._utils.typing import Array
+from simest.estimation._covariance.jackknife import Jackknife
 from simest.inference.resampling import Scheme
 
 # A data set has exploded if a statistic's variance in it is this many times the median over all of them.
@@ -24,6 +26,8 @@ class CovarianceEstimate:
 
     Attributes
     ----------
+    description
+        Its name in the summary, where ``{reps}`` stands for that number.
     effective_df, reps
         The independent pieces of the data behind it, and the resamples or simulations that measured it.
     block_length
@@ -37,7 +41,13 @@ class CovarianceEstimate:
     scheme
         The resampling scheme of a bootstrap, with its block length.
     influences
-        The ``(m, n_units)`` errors of independent units, which make up the part of a known covariance that has data.
+        The ``(m, n_units)`` errors of independent units. They may make up only a part of the covariance.
+    jackknife
+        The jackknife that gave statistics their `influences`, with its parts for units.
+    of_regressors
+        What was taken from those influences to hold the regressors fixed.
+    resample_size
+        The number of distinct units in a resample, if that is less than all.
     density_df
         The degrees of freedom of the densities in a covariance of quantiles. Their noise moves the weights, but leaves
         the correlations, and so J, much as they are.
@@ -53,6 +63,9 @@ class CovarianceEstimate:
     projection: Array | None = None
     scheme: Scheme | None = None
     influences: Array | None = None
+    jackknife: Jackknife | None = None
+    of_regressors: Array | None = None
+    resample_size: int | None = None
     density_df: float = math.inf
 
     @property
@@ -60,6 +73,24 @@ class CovarianceEstimate:
         """The degrees of freedom of a Wishart matrix that is as noisy as this one."""
         noise = 1 / self.effective_df + 1 / self.reps
         return 1 / noise if noise else math.inf
+
+    @property
+    def grouping(self) -> float:
+        """How much noisier a covariance of the jackknife's parts is than one of all units, in 1 / df."""
+        return 0.0 if self.jackknife is None else 1 / (len(self.jackknife.shares) - 1) - 1 / self.effective_df
+
+    @property
+    def leverage_shift(self) -> float:
+        """What turns a part's leverage into that which this estimate has, for each over-identifying moment."""
+        return 0.0 if self.jackknife is None else 1 / self.reps - self.grouping
+
+    def pooled_with(self, matrix: Array, reps: int) -> CovarianceEstimate:
+        """Return the estimate with the covariance of `reps` further resamples or simulations."""
+        total = self.reps + reps
+        return replace(self, matrix=blend(self.matrix, matrix, reps / total), reps=total)
+
+    def __str__(self) -> str:
+        return self.description.replace("{reps}", f"{self.reps:.0f}")
 
 
 def without_explosions(
@@ -94,6 +125,13 @@ class Covariance:
         if self.calibration is None:
             return self.data + self.simulation
         return self.data + self.simulation + self.calibration @ self.calibration.T
+
+    def blended(self, other: Covariance, share: float) -> Covariance:
+        calibration = other.calibration
+        if self.calibration is not None and calibration is not None:
+            calibration = blend(self.calibration, calibration, share)
+        data = blend(self.data, other.data, share)
+        return Covariance(data, blend(self.simulation, other.simulation, share), calibration)
 
     def transformed(self, matrix: Array, direct: Array | None = None) -> Covariance:
         """Return the covariance of a linear function, on which the calibration may also have a `direct` effect."""

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import copy
-import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from simest._utils.linalg import centred, column_means, group_sums
 from simest._utils.typing import Array
 from simest._utils.undefined import stack
 from simest._utils.validation import warn
-from simest.draws.seeding import Stream
+from simest.draws.seeding import Stream, new_seed
 from simest.estimation._covariance.contributions import N_COMPANIONS, conditional_contributions
 from simest.estimation._covariance.influence_check import has_influence_functions
+from simest.estimation._covariance.logged import logged_statistics
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
 from simest.estimation._store.evaluator import Evaluator, usable
@@ -24,25 +25,31 @@ from simest.estimation._store.log import Log
 from simest.exceptions import ReplicationWarning
 from simest.inference.block_length import influence_of_rows
 from simest.inference.resampling import IID, Cluster, Scheme
+from simest.inference.residual_var import FittedVAR, ResidualVAR
 
 TIED = "The moments function relies on the rows' places or number, so the data cannot be resampled."
-# Resamples whose mean error is more than this many of their standard deviations are distorted.
-_OFF_CENTRE = 1.5
+_ROUNDING = 1e-10
 
 
 class Resample(NamedTuple):
-    """The error of a resample's statistics, and its contributions if those were resampled."""
+    """The error of a resample's statistics, and its contributions or the rows of the data that were drawn."""
 
     error: Array
     contributions: Array | None = None
+    rows: Array | None = None
 
 
 @dataclass(frozen=True)
 class Resampler(ABC):
-    """A source of errors that are distributed like that of the observed statistics."""
+    """A source of errors that are distributed like that of the observed statistics.
+
+    They are distorted if their mean is more than `most_off_centre` of their standard deviations.
+    """
 
     problem: DataProblem
     scheme: Scheme
+
+    most_off_centre: ClassVar[float] = 1.5
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Resample: ...
@@ -57,10 +64,29 @@ class Resampler(ABC):
         return False
 
     @property
+    def distortion(self) -> str:
+        """The warning about errors that are off centre, if the scheme can cause that."""
+        if not self.joins_blocks:
+            return ""
+        return (
+            "The joins between blocks distort the statistics, so this bootstrap does not hold. Return "
+            "contributions from the moments function, or use simest.inference.ResidualVAR() in place of blocks."
+        )
+
+    @property
     def effective_df(self) -> float:
         """The independent pieces of the data: its rows or groups, or 1.5 for each block as for Bartlett's kernel."""
         length = getattr(self.scheme, "length", None)
         return self.problem.n_units - 1 if length is None else 1.5 * self.problem.nobs / length
+
+    def centred(self, rng: np.random.Generator, reps: int) -> Resampler:
+        """Return a resampler whose errors have the mean zero. If that must be measured, it takes `reps` resamples."""
+        return self
+
+    def off_centre(self, errors: Array) -> float:
+        """Return the largest mean of the errors, in their standard deviations."""
+        spreads = errors.std(axis=0) + _ROUNDING * np.abs(self.problem.observed)
+        return float(np.max(np.abs(errors.mean(axis=0)) / np.where(spreads > 0, spreads, np.inf)))
 
     def errors(self, rng: np.random.Generator, reps: int) -> Array:
         """Return the errors of `reps` resamples, with NaN for those that have no statistics."""
@@ -69,12 +95,8 @@ class Resampler(ABC):
     def checked_errors(self, rng: np.random.Generator, reps: int) -> Array:
         """Return the finite errors of `reps` resamples, and say if they are far off centre."""
         errors = usable(self.errors(rng, reps), "the bootstrap")
-        if self.joins_blocks and np.any(np.abs(errors.mean(axis=0)) > _OFF_CENTRE * errors.std(axis=0)):
-            warn(
-                "The joins between blocks distort the statistics, so this bootstrap does not hold. Return "
-                'contributions from the moments function, or use cov_type="simulated" and scheme="parametric".',
-                ReplicationWarning,
-            )
+        if self.distortion and self.off_centre(errors) > self.most_off_centre:
+            warn(self.distortion, ReplicationWarning)
         return errors
 
 
@@ -145,31 +167,25 @@ class DataResampler(Resampler):
     def draw(self, rng: np.random.Generator) -> Resample:
         sample = self.problem.sample
         rows, groups = self.scheme.draw(rng, sample.nobs, sample.groups)
-        return Resample(_contrast(self.problem, self.companions, rows, groups) - self.centre)
+        return Resample(_contrast(self.problem, self.companions, rows, groups) - self.centre, rows=rows)
 
     def errors(self, rng: np.random.Generator, reps: int) -> Array:
         """Return the errors of `reps` resamples. Those of a log are taken if the first of them repeats."""
-        if self.log is None:
-            return super().errors(rng, reps)
-        advanced = copy.deepcopy(rng)
-        label = self._label(advanced, reps)
-        first = super().errors(rng, 1)
-        errors = self.log.resamples(label, first[0])
-        if errors is None:
-            errors = np.vstack([first, super().errors(rng, reps - 1)])
-            self.log.file.add_resamples(label, errors)
-        rng.bit_generator.state = advanced.bit_generator.state
-        return errors
-
-    def _label(self, rng: np.random.Generator, reps: int) -> str:
-        """Return a digest of the data and of the rows that the resamples take."""
         sample = self.problem.sample
-        digest = hashlib.sha256()
-        for values in (sample.endog, sample.exog, sample.groups, sample.weights, *self.companions):
-            digest.update(b"" if values is None else values.tobytes())
-        for _ in range(reps):
-            digest.update(np.asarray(self.scheme.draw(rng, sample.nobs, sample.groups)[0]).tobytes())
-        return digest.hexdigest()
+        advanced = copy.deepcopy(rng)
+
+        def choices() -> Iterator[Array]:
+            yield from self.companions
+            for _ in range(reps):
+                yield self.scheme.draw(advanced, sample.nobs, sample.groups)[0]
+
+        def compute(chosen: slice) -> Array:
+            return Resampler.errors(self, rng, len(range(reps)[chosen]))
+
+        errors = logged_statistics(self.log, sample, choices, compute)
+        if self.log is not None:
+            rng.bit_generator.state = advanced.bit_generator.state
+        return errors
 
     def jackknife(self) -> Array:
         sample = self.problem.sample
@@ -177,6 +193,50 @@ class DataResampler(Resampler):
             np.setdiff1d(np.arange(sample.nobs), part) for part in self.scheme.jackknife(sample.nobs, sample.groups)
         )
         return np.array([_contrast(self.problem, self.companions, rows, None) for rows in kept])
+
+
+@dataclass(frozen=True)
+class VARResampler(Resampler):
+    """Builds new series from a fitted VAR, with the regressors as they are."""
+
+    var: FittedVAR
+    centre: Array
+    log: Log | None
+
+    # A least-squares VAR is less persistent than the data, which moves the resamples a little in any case.
+    most_off_centre: ClassVar[float] = 3.0
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, scheme: ResidualVAR) -> Self:
+        problem = evaluator.data_problem
+        var = FittedVAR.of(scheme, problem.sample.endog, problem.sample.exog)
+        return cls(problem, var.scheme, var, problem.observed, evaluator.log)
+
+    @property
+    def distortion(self) -> str:
+        return "The VAR does not reproduce the statistics, so this bootstrap does not hold. Take more lags, or blocks."
+
+    def draw(self, rng: np.random.Generator) -> Resample:
+        return Resample(
+            self.problem.statistics.of(self.problem.sample.with_endog(self.var.simulate(rng))) - self.centre
+        )
+
+    def errors(self, rng: np.random.Generator, reps: int) -> Array:
+        """Return the errors of `reps` resamples. Those of a log are taken if the first of them repeats."""
+        own = np.random.default_rng(seed := new_seed(rng))
+
+        def compute(chosen: slice) -> Array:
+            return Resampler.errors(self, own, len(range(reps)[chosen]))
+
+        return logged_statistics(
+            self.log, self.problem.sample, lambda: [np.array([seed, reps]), self.var.path], compute
+        )
+
+    def centred(self, rng: np.random.Generator, reps: int) -> Resampler:
+        return replace(self, centre=self.centre + self.checked_errors(rng, reps).mean(axis=0))
+
+    def jackknife(self) -> Array:
+        return DataResampler(self.problem, self.scheme, [], self.centre, None).jackknife()
 
 
 def _contrast(problem: DataProblem, companions: list[Array], rows: Array, groups: Array | None) -> Array:
@@ -196,6 +256,8 @@ def checked_scheme(problem: DataProblem, scheme: Scheme, argument: str) -> Schem
         raise ValueError(f'{argument}="cluster" needs a fit with groups=.')
     if problem.sample.groups is not None and not isinstance(scheme, Cluster):
         raise ValueError(f'The fit has groups, which {scheme} would split. Use {argument}="cluster".')
+    if isinstance(scheme, ResidualVAR) and not problem.sample.dynamic:
+        raise ValueError("ResidualVAR needs a time series. Declare one with dynamic=True.")
     return scheme
 
 
@@ -221,6 +283,8 @@ def find_resampler(
 ) -> Resampler | None:
     """Return a way to resample the statistics, conditional on the regressors at `theta` if it is given."""
     problem = evaluator.data_problem
+    if isinstance(scheme, ResidualVAR):
+        return VARResampler.of(evaluator, scheme)
     if prefer_contributions and has_influence_functions(problem):
         return ContributionResampler.of(evaluator, scheme, theta)
     if can_resample_data(problem):

@@ -67,15 +67,13 @@ def thinned_covariance(resampler: Resampler, errors: Array, rng: np.random.Gener
     for size in (least, 4 * least):
         if 2 * size > n_units:
             break
-        matrix = _covariance_of_thin_resamples(resampler, size, len(errors), rng)
+        matrix = covariance_of_thin_resamples(resampler, size, len(errors), rng)
         if matrix is not None and _agree(matrix, sample_covariance(errors)):
             return Thinned(matrix, size)
     return None
 
 
-def _covariance_of_thin_resamples(
-    resampler: DataResampler, size: int, reps: int, rng: np.random.Generator
-) -> Array | None:
+def covariance_of_thin_resamples(resampler: Resampler, size: int, reps: int, rng: np.random.Generator) -> Array | None:
     scheme = _FewClusters(size) if isinstance(resampler.scheme, Cluster) else _FewRows(size)
     try:
         errors = replace(resampler, scheme=scheme).errors(rng, reps)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from simest._utils.blending import blend, ramp
 from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice
@@ -17,18 +18,22 @@ from simest.estimation._problem.problem import Problem
 
 RULES = ("auto", "optimal", "model", "diagonal", "identity", "iterated")
 GIVEN = "given matrix"
-# With more over-identifying moments than this for each observation or group, estimating optimal weights from the
-# data raises the variance by over a tenth, and as a rule biases the estimates too.
-_MANY_MOMENTS_PER_UNIT = 0.1
+# With a tenth as many over-identifying moments as observations or groups, estimating optimal weights from the data
+# raises the variance by a tenth, and as a rule biases the estimates too. They give way over this range.
+_MOMENTS_PER_UNIT = (0.07, 0.14)
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """One of the `RULES`, or a user's matrix W = root' root. `reason` says why ``"auto"`` chose the rule."""
+    """One of the `RULES`, or a user's matrix W = root' root. `reason` says why ``"auto"`` chose the rule.
+
+    Model and diagonal weights may be blended with optimal ones. They then make up this `share` of what W inverts.
+    """
 
     name: str
     root: Array | None = None
     reason: str = ""
+    share: float = 1.0
 
     @classmethod
     def of(cls, weights: object, moment_names: list[str]) -> Weights:
@@ -44,24 +49,43 @@ class Weights:
         """Whether the weights invert the covariance that the standard errors use."""
         return self.name in ("optimal", "iterated")
 
+    @property
+    def optimal_share(self) -> float:
+        """The share of the data's covariance in what W inverts."""
+        return 1.0 if self.is_optimal else 1 - self.share
+
+    @property
+    def model_share(self) -> float:
+        return self.share if self.name == "model" else 0.0
+
+    @property
+    def diagonal_share(self) -> float:
+        return self.share if self.name == "diagonal" else 0.0
+
+    def __str__(self) -> str:
+        if self.share == 1:
+            return self.name
+        percent = min(max(round(100 * self.share), 1), 99)
+        return f"{percent}% {self.name}, {100 - percent}% optimal"
+
     def resolved(self, problem: Problem, noise: Noise, n_free: int) -> Weights:
         """Return the rule with which ``"auto"`` sets out. The fit may still find optimal weights biased."""
         if self.name != "auto":
             return self
-        if reason := too_many_moments(problem, noise, n_free):
-            return Weights.in_place_of_optimal(problem, reason)
-        if len(problem.scales_without_correlations):
-            return Weights("optimal", reason="as if the unknown correlations were zero")
-        return Weights("optimal", reason="no sign of bias")
+        share, reason = many_moments(problem, noise, n_free)
+        if share:
+            return Weights.in_place_of_optimal(problem, share, reason)
+        return Weights("optimal")
 
     @classmethod
-    def in_place_of_optimal(cls, problem: Problem, reason: str) -> Weights:
+    def in_place_of_optimal(cls, problem: Problem, share: float, reason: str) -> Weights:
         """Return sound weights. A function of moments may be deterministic, and then has no covariance of its own."""
-        return cls("diagonal" if problem.may_be_deterministic else "model", reason=reason)
+        return cls("diagonal" if problem.may_be_deterministic else "model", reason=reason, share=share)
 
     def criterion(self, target: Array, covariance: Covariance, noise: Noise, n_free: int) -> Criterion:
         """Return the criterion of these weights, for statistics with this covariance."""
-        whitening = noise.whiten(covariance.total + noise.constants.ridge)
+        inverted = covariance.total + noise.constants.ridge
+        whitening = noise.whiten(inverted)
         metric = whitening.matrix
         is_efficient = self.is_optimal or self.name == "model"
         if is_efficient:
@@ -70,6 +94,8 @@ class Weights:
             root = np.eye(len(target))
         elif self.name == "diagonal":
             root = np.diag(1 / whitening.sd)
+            if self.share < 1:
+                root = whiten(blend(inverted, np.diag(inverted.diagonal()), self.share), noise.floor).matrix
         else:
             assert self.root is not None
             root = self.root
@@ -83,12 +109,11 @@ class Weights:
         return Criterion(target, root, metric, whitening, is_efficient or just_identified)
 
 
-def too_many_moments(problem: Problem, noise: Noise, n_free: int) -> str:
-    """Say so if the data are too few to estimate optimal weights from, and else return no text."""
+def many_moments(problem: Problem, noise: Noise, n_free: int) -> tuple[float, str]:
+    """Return how far the data are too few to estimate optimal weights from, from 0 to 1, and that in words."""
     if noise.method.name == "simulated" or problem.nobs is None:
-        return ""
+        return 0.0, ""
     n_moments = len(problem.observed) - noise.n_identities
-    if n_moments - n_free <= _MANY_MOMENTS_PER_UNIT * problem.n_units:
-        return ""
     units = "observations" if problem.n_groups is None else "groups"
-    return f"{n_moments} moments are many for {problem.n_units} {units}"
+    share = ramp((n_moments - n_free) / problem.n_units, _MOMENTS_PER_UNIT)
+    return share, f"{n_moments} moments are many for {problem.n_units} {units}"

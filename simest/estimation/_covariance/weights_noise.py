@@ -5,7 +5,7 @@ A change δΣ in the covariance that W inverts changes the condition by −G'W �
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,54 +21,99 @@ from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._store.evaluator import Evaluator
 
 
-def weights_noise(
-    evaluator: Evaluator,
-    weights: Weights,
-    noise: Noise,
-    criterion: Criterion,
-    jacobian: Array,
-    weighted_misfit: Array,
-    data_cov: Array,
-    textbook: Covariance,
-) -> Covariance:
-    """Return the covariance of G'Wr, from its `textbook` value for given weights and the data's `data_cov`."""
-    is_diagonal = weights.name == "diagonal"
-    if not (weights.is_optimal or is_diagonal or weights.name == "model"):
-        return textbook
-    weighted_jacobian = jacobian.T @ criterion.root.T @ criterion.root
-    scaled_misfit = noise.weights_per_data_covariance * weighted_misfit
-    estimate = noise.model or noise.data
-    if estimate.influences is not None:
-        return _noise_of_units(estimate.influences, weighted_jacobian, scaled_misfit, is_diagonal, textbook)
-    if estimate.rows is None:
-        one_piece = _noise_of_one_normal_piece(estimate.matrix, weighted_jacobian, scaled_misfit, is_diagonal)
-        data = textbook.data + one_piece / min(estimate.effective_df, estimate.density_df)
-        return replace(textbook, data=data, simulation=textbook.simulation + one_piece / estimate.reps)
-    problem = evaluator.data_problem
-    dependence = noise.method.dependence_in(evaluator)
-    rows = centred(estimate.rows).T
-    partners = _partners(problem, dependence, rows) / len(rows)
-    if is_diagonal:
-        influences = rows * (1 - partners * scaled_misfit)
-    else:
-        units = dependence.units(problem, len(rows), estimate.block_length)
-        if len(criterion.metric) > jacobian.shape[1]:
-            rows = leverage_corrected(rows, units, criterion.metric, jacobian)
-        influences = rows * (1 - partners @ scaled_misfit)[:, None]
-    data = dependence.covariance(problem, influences @ weighted_jacobian.T).matrix
-    # The rows lack the stand-in variances of constant moments, and given regressors they hold the model's noise too.
-    beyond_rows = weighted_jacobian @ (data_cov - estimate.matrix) @ weighted_jacobian.T
-    return replace(textbook, data=positive_part(data + beyond_rows, data + textbook.total))
+@dataclass(frozen=True, eq=False)
+class WeightsNoise:
+    """The noise of `weights` at a minimum with this Jacobian and these `moments`."""
 
+    weights: Weights
+    noise: Noise
+    criterion: Criterion
+    jacobian: Array
+    moments: Array
 
-def _noise_of_units(
-    influences: Array, weighted_jacobian: Array, misfit: Array, is_diagonal: bool, textbook: Covariance
-) -> Covariance:
-    """Replace the part of the independent units in `textbook` by one that has their shares of the weights too."""
-    shares = influences * misfit[:, None] if is_diagonal else misfit @ influences
-    before = weighted_jacobian @ influences
-    after = centred((weighted_jacobian @ (influences * (1 - shares))).T)
-    return replace(textbook, data=textbook.data - before @ before.T + after @ after.T)
+    @property
+    def _weighted_jacobian(self) -> Array:
+        return self.jacobian.T @ self.criterion.root.T @ self.criterion.root
+
+    @property
+    def _misfit(self) -> Array:
+        """a, times the change in what W inverts for a change in the data's covariance."""
+        root = self.criterion.root
+        return self.noise.weights_per_data_covariance * root.T @ root @ (self.criterion.observed - self.moments)
+
+    def added_to(self, evaluator: Evaluator, textbook: Covariance, data_cov: Array) -> Covariance:
+        """Return the covariance of G'Wr, from its `textbook` value for given weights and the data's `data_cov`.
+
+        The noise of a bootstrap or a simulated covariance counts as the data's, since `n_sim` does not lower it.
+        """
+        data = self._with_sampling(evaluator, textbook, data_cov) + self.of_resampling()
+        return replace(textbook, data=positive_part(data, data + textbook.total))
+
+    def of_resampling(self) -> Array:
+        """Return the part that comes from a finite number of resamples or simulated data sets."""
+        data = self.noise.data
+        model = self.noise.model or data
+        of_model = self._wishart(model.matrix, self.weights.model_share, 0.0) / model.reps
+        return self._of_one_piece(data.matrix) / data.reps + of_model
+
+    def of_normal_data(self) -> Array:
+        """Return the part that comes from the data, as it is if they are normal."""
+        data = self.noise.data
+        return self._of_one_piece(data.matrix) / min(data.effective_df, data.density_df)
+
+    def _with_sampling(self, evaluator: Evaluator, textbook: Covariance, data_cov: Array) -> Array:
+        estimate = self.noise.data
+        if not (self.weights.optimal_share or self.weights.diagonal_share):
+            return textbook.data
+        if estimate.influences is not None:
+            return textbook.data + self._of_units(estimate.influences)
+        if estimate.rows is None:
+            return textbook.data + self.of_normal_data()
+        problem = evaluator.data_problem
+        dependence = self.noise.method.dependence_in(evaluator)
+        rows = centred(estimate.rows).T
+        partners = _partners(problem, dependence, rows) / len(rows)
+        rows = self._corrected(rows, dependence.units(problem, len(rows), estimate.block_length))
+        data = dependence.covariance(problem, self._influences(rows, partners)).matrix
+        # The rows lack the stand-in variances of constant moments, and given regressors they hold the model's noise.
+        return data + self._weighted_jacobian @ (data_cov - estimate.matrix) @ self._weighted_jacobian.T
+
+    def _corrected(self, rows: Array, units: Array | None, shift: float = 0.0) -> Array:
+        share = self.weights.optimal_share
+        return leverage_corrected(rows, units, self.criterion.metric, self.jacobian, share, shift)
+
+    def _influences(self, rows: Array, partners: Array) -> Array:
+        """Return each row's influence on G'Wr, through the moments and through its share of the weights."""
+        through_matrix = self.weights.optimal_share * (partners @ self._misfit)[:, None]
+        through_variances = self.weights.diagonal_share * partners * self._misfit
+        return (rows * (1 - through_matrix - through_variances)) @ self._weighted_jacobian.T
+
+    def _of_units(self, influences: Array) -> Array:
+        """Return what the units' shares of the weights add."""
+        estimate = self.noise.data
+        rows = self._corrected(influences.T, None, estimate.leverage_shift)
+        before = centred(rows @ self._weighted_jacobian.T)
+        after = centred(self._influences(rows, influences.T))
+        added = after @ after.T - before @ before.T
+        if estimate.jackknife is None:
+            return added
+        # Weights vary as much as all units make them, and not as much as the fewer parts of a jackknife would.
+        of_parts = self._of_one_piece(influences @ influences.T)
+        of_others = self._of_one_piece(estimate.matrix) - of_parts
+        return added - estimate.grouping * of_parts + of_others / min(estimate.effective_df, estimate.density_df)
+
+    def _of_one_piece(self, cov: Array) -> Array:
+        return self._wishart(cov, self.weights.optimal_share, self.weights.diagonal_share)
+
+    def _wishart(self, cov: Array, matrix_share: float, diagonal_share: float) -> Array:
+        """Return the covariance of G'W δΣ a for an estimate of Σ with one degree of freedom, by Wishart's law."""
+        misfit = self._misfit
+        on_matrix = matrix_share * self._weighted_jacobian
+        on_variances = diagonal_share * self._weighted_jacobian * misfit
+        shared = on_matrix @ cov @ misfit
+        of_matrix = (misfit @ cov @ misfit) * on_matrix @ cov @ on_matrix.T + np.outer(shared, shared)
+        mixed = 2 * (on_matrix @ cov * (cov @ misfit)) @ on_variances.T
+        return of_matrix + mixed + mixed.T + 2 * on_variances @ cov**2 @ on_variances.T
 
 
 def _partners(problem: DataProblem, dependence: Dependence, rows: Array) -> Array:
@@ -84,11 +129,3 @@ def _partners(problem: DataProblem, dependence: Dependence, rows: Array) -> Arra
     if clusters is None:
         return rows
     return group_sums(clusters, rows.T).T[clusters]
-
-
-def _noise_of_one_normal_piece(cov: Array, weighted_jacobian: Array, misfit: Array, is_diagonal: bool) -> Array:
-    """Return the covariance of G'W δΣ a for an estimate of Σ with one degree of freedom, by Wishart's law."""
-    if is_diagonal:
-        loadings = weighted_jacobian * misfit
-        return 2 * loadings @ cov**2 @ loadings.T
-    return (misfit @ cov @ misfit) * weighted_jacobian @ cov @ weighted_jacobian.T

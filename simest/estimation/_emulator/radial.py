@@ -78,11 +78,16 @@ def _emptiest(design: Design, sample: Array, count: int) -> Array:
     us = (sample - design.live.x) @ scale
     gaps = cdist(us, (np.vstack([design.points, design.failed]) - design.live.x) @ scale)
     distances = np.where(gaps.argmin(axis=1) < len(design.points), gaps.min(axis=1), 0.0)
+    return sample[farthest_first(us, distances, count)]
+
+
+def farthest_first(points: Array, distances: Array, count: int) -> list[int]:
+    """Choose points one by one, each as far as can be from the others and from those at the given `distances`."""
     chosen = []
     for _ in range(count):
         chosen.append(int(distances.argmax()))
-        distances = np.minimum(distances, np.linalg.norm(us - us[chosen[-1]], axis=1))
-    return sample[list(dict.fromkeys(chosen))]
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return list(dict.fromkeys(chosen))
 
 
 def _radial_regression(design: Design, reached: Climb, sample: Array, width: float) -> Regression:

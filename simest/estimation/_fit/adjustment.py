@@ -10,7 +10,6 @@ from simest._utils.linalg import norm
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._fit.control import FittedControl, fit_control
-from simest.estimation._fit.fit import WarmStart
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate
@@ -44,7 +43,7 @@ class Adjusted:
 
 
 def adjust(
-    evaluator: Evaluator, options: Options, found: Estimate, unadjusted: Sandwich, warm: WarmStart | None
+    evaluator: Evaluator, options: Options, found: Estimate, unadjusted: Sandwich, inherited_cov: Array | None = None
 ) -> Adjusted:
     """Remove simulation error by the control variate and the refinement, as far as the fit asks for them."""
     if not options.is_adjusted:
@@ -57,7 +56,6 @@ def adjust(
     remains = unadjusted.moment_cov.simulation
     control = None
     if options.control_variate:
-        inherited_cov = warm.fit.control_cov if warm is not None and warm.inherits else None
         is_unit = options.control_variate == "unit"
         control = fit_control(evaluator, found.noise.method, best.anchor, is_unit, inherited_cov)
         moments = moments - control.own_error

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from simest._utils.blending import blend, ramp
 from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._fit.adjustment import Adjusted
-from simest.estimation._fit.fit import Assessment, Distributions, WarmStart
+from simest.estimation._fit.fit import Assessment, Distributions
 from simest.estimation._fit.options import Options
+from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.small_samples.linear_replications import Outcomes
 from simest.estimation._fit.small_samples.signs import Signs
@@ -21,37 +23,33 @@ from simest.estimation._report.worst_case import WorstCase
 from simest.estimation._store.evaluator import Evaluator
 
 
+def formula_j_test(evaluator: Evaluator, noise: Noise, assessment: Assessment, final: Sandwich) -> JTest:
+    worst_case = WorstCase(evaluator.problem.scales_without_correlations)
+    return JTest(final, noise.whiten(final.moment_cov.total).matrix, assessment.covariance_df, worst_case)
+
+
 def choose_distributions(
-    evaluator: Evaluator,
-    options: Options,
-    noise: Noise,
-    assessment: Assessment,
-    adjusted: Adjusted,
-    warm: WarmStart | None,
+    evaluator: Evaluator, options: Options, noise: Noise, assessment: Assessment, adjusted: Adjusted
 ) -> Distributions:
-    """Choose the reference distributions for the final estimate: measured ones if it was replicated, else t and F."""
+    """Return the reference distributions for the final estimate: t and F, blended with any measured ones."""
     final = adjusted.sandwich
-    problem = evaluator.problem
-    whitener = noise.whiten(final.moment_cov.total).matrix
-    j_test = JTest(final, whitener, assessment.covariance_df, WorstCase(problem.scales_without_correlations))
-    if warm is not None and not warm.is_complete:
-        earlier = warm.fit.distributions
-        if earlier.j_test.replicated is not None:
-            j_test = replace(j_test, covariance_df=noise.data.df)
-        return Distributions(j_test, earlier.reference, earlier.inflation)
+    j_test = formula_j_test(evaluator, noise, assessment, final)
+    df = _formula_df(evaluator, noise, assessment.signs)
     if assessment.replications is None:
-        return Distributions(j_test, Reference(_formula_df(evaluator, noise, assessment.signs)))
-    n_sets = plain_sets(options, noise, adjusted.refusal)
+        return Distributions(j_test, Reference(df))
+    doubt = assessment.signs.doubt
+    n_sets = _plain_sets(options, noise, adjusted.refusal)
     outcomes = assessment.replications.outcomes(final.moment_cov.simulation, n_sets)
     # A covariance that the user named stays as its formula has it; only the critical values follow the replications.
-    inflation = _inflation(outcomes) if options.cov_type == "auto" else None
+    inflation = _inflation(outcomes, doubt) if options.cov_type == "auto" else None
     covs = outcomes.covs if inflation is None else inflation @ outcomes.covs @ inflation.T
-    reference = Reference(problem.n_units - 1, outcomes.errors, covs)
-    j_test = replace(j_test, covariance_df=noise.data.df, replicated=outcomes.j_statistics)
-    return Distributions(j_test, reference, inflation)
+    df = 1 / blend(1 / df, 1 / (evaluator.problem.n_units - 1), doubt)
+    covariance_df = blend(assessment.covariance_df, noise.data.df, doubt)
+    j_test = replace(j_test, covariance_df=covariance_df, replicated=outcomes.j_statistics, replicated_share=doubt)
+    return Distributions(j_test, Reference(df, outcomes.errors, covs, measured_share=doubt), inflation)
 
 
-def plain_sets(options: Options, noise: Noise, refusal: str) -> int | None:
+def _plain_sets(options: Options, noise: Noise, refusal: str) -> int | None:
     """Return the number of data sets behind the simulated mean, if it is a mean of plain likes of the data."""
     if not noise.has_plain_draws:
         return None
@@ -76,7 +74,7 @@ def _formula_df(evaluator: Evaluator, noise: Noise, signs: Signs) -> float:
     return max(variances.sum() ** 2 / (variances @ variances) - 1, 1)
 
 
-def _inflation(outcomes: Outcomes) -> Array | None:
+def _inflation(outcomes: Outcomes, share: float) -> Array | None:
     """Widen the directions in which the replications spread further than they report, and than chance explains."""
     reported = outcomes.covs.mean(axis=0)
     whitener = whiten(reported).matrix
@@ -84,7 +82,8 @@ def _inflation(outcomes: Outcomes) -> Array | None:
     ratios, directions = np.linalg.eigh(errors.T @ errors / len(errors))
     # Two standard errors beyond the edge of Marchenko and Pastur's law, which chance alone reaches.
     chance = (1 + (math.sqrt(len(whitener) - 1) + math.sqrt(2)) / math.sqrt(len(errors))) ** 2
-    if not np.any(ratios > chance):
+    beyond_chance = np.array([ramp(ratio, (chance, chance**2)) for ratio in ratios])
+    if not beyond_chance.any():
         return None
-    stretch = np.where(ratios > chance, np.sqrt(ratios) - 1, 0.0)
+    stretch = share * beyond_chance * (np.sqrt(np.abs(ratios)) - 1)
     return np.eye(len(reported)) + reported @ whitener.T @ (directions * stretch) @ directions.T @ whitener

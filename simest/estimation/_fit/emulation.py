@@ -105,7 +105,18 @@ def _if_no_worse(surface: Surface, x: Array, searched: Minimum, allowed: float) 
     return point if value(point.moments) <= value(searched.anchor_moments) + allowed else None
 
 
-def nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
+def with_spread_of_refits(sandwich: Sandwich, emulation: Emulation, seed: int) -> Sandwich:
+    """Stretch the covariance to the spread of refits, where the moments bend too much for the formula."""
+    if emulation.climb is None or not emulation.needs_refits or sandwich.rank < len(sandwich.point.x):
+        return sandwich
+    stretch = _nonlinear_spread(sandwich, emulation.climb, seed)
+    # Calibrated values can err by far more than the region spans, so their effects stay linear.
+    cov = replace(sandwich.cov.transformed(stretch), calibration=sandwich.cov.calibration)
+    drift = sandwich.tangent @ emulation.climb.drift @ sandwich.tangent.T
+    return replace(sandwich, corrected_cov=replace(cov, simulation=cov.simulation + drift), stretch=stretch)
+
+
+def _nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
     """Return the matrix A for which A V A' is the spread of refits on the emulator, where V is the formula's.
 
     The same errors go through the refits and through their linear approximation, so A is I if the moments are linear.

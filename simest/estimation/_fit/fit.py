@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
+from simest._utils.blending import blend
 from simest._utils.typing import Array
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.weights import Weights
@@ -18,6 +20,12 @@ from simest.estimation._problem.criterion import Criterion
 from simest.estimation._report.reference import CovarianceNoise, Reference
 from simest.estimation._search.edge import Edge
 from simest.estimation._search.minimum import Minimum
+
+# The squared misfit, in standard errors, that a root may keep for each moment.
+_ROOT_TOLERANCE = 0.01
+_ROOT_TOLERANCE_IF_NONSMOOTH = 0.5
+# A moment that no parameter moves keeps its whole error, which chance can make this large.
+_MISFIT_OF_UNMOVED_MOMENT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +60,15 @@ class Emulation:
 class Assessment:
     """The sandwich at the minimum, the degrees of freedom of its covariance, and what speaks against formulas.
 
-    `measured_j_test` is there only if the tails are heavy.
+    `variance_ratio` is the largest ratio of an estimate's variance in the data to that under a simulated covariance.
     """
 
     sandwich: Sandwich
     covariance_df: float
     signs: Signs = field(default_factory=Signs)
     replications: LinearReplications | None = None
-    fault_of_weights: str = ""
     is_near_unit_root: bool = False
-    measured_j_test: JTest | None = None
+    variance_ratio: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +78,11 @@ class Distributions:
     j_test: JTest
     reference: Reference
     inflation: Array | None = None
+
+    def of_replication(self, j_test: JTest, data_df: float) -> Distributions:
+        """Return these distributions for a replication with this J, whose covariance has `data_df`."""
+        covariance_df = blend(j_test.covariance_df, data_df, self.j_test.replicated_share)
+        return replace(self, j_test=replace(j_test, covariance_df=covariance_df))
 
     def with_noise(self, noise: CovarianceNoise) -> Distributions:
         """Return these distributions for a covariance that has this further noise."""
@@ -98,21 +110,17 @@ class Misspecification:
     calibration: Array | None
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """The estimate as it is reported (`final`), and before any adjustment (`unadjusted`).
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimated:
+    """An estimate with all that a replication takes over from it.
 
-    `fitted` are the live moments at the final estimate, and `edge` describes the one that stopped the search.
-    `criterion` is the one that the search minimised. `control_cov` is the joint covariance of the statistics and the
-    control variate, where that took replications to measure. `refusal` says why an adjustment was not made.
-    `misspecification` is None if the covariance is the textbook one, whether or not another was wanted.
-    A fit `was_cut_short` if `max_evaluations` left anything undone. It `depends_on_draws` if searches with other
-    draws showed more simulation noise than the formula.
+    `control_cov` is the joint covariance of the statistics and the control variate, where that took replications to
+    measure. `misspecification` is None if the covariance is the textbook one, and else counts with the share
+    `allowance`. `criterion` is the one that the search minimised, and `converged` is its verdict.
     """
 
     final: Sandwich
     unadjusted: Sandwich
-    fitted: Array
     minima: list[Minimum]
     emulation: Emulation
     weights: Weights
@@ -120,47 +128,53 @@ class Fit:
     noise: Noise
     assessment: Assessment
     distributions: Distributions
-    wants_misspecification: bool
-    misspecification: Misspecification | None
-    depends_on_draws: bool
     control_cov: Array | None
-    refusal: str
     converged: bool
-    was_cut_short: bool
     n_evaluations: int
-    n_simulations: int
-    n_failed: int
-    edge: Edge | None
+    misspecification: Misspecification | None = None
+    allowance: float = 0.0
 
     @property
     def j_test(self) -> JTest:
         return self.distributions.j_test
 
+    @cached_property
+    def missed_root(self) -> float:
+        """How far a just-identified model stays from the observed moments, or 0 if it meets them."""
+        sandwich = self.unadjusted
+        n_moments = len(sandwich.criterion.metric)
+        if n_moments != len(sandwich.point.x):
+            return 0.0
+        # A user's own inequality is meant to be able to hold the estimate away from the root.
+        if any(limit.label in self.final.at_bound() for limit in sandwich.space.inequalities):
+            return 0.0
+        allowed = n_moments * (_ROOT_TOLERANCE_IF_NONSMOOTH if self.minima[0].nonsmooth else _ROOT_TOLERANCE)
+        allowed += _MISFIT_OF_UNMOVED_MOMENT * (n_moments - sandwich.rank)
+        misfit = sandwich.criterion.misfit(sandwich.point.moments)
+        return misfit if misfit**2 > allowed else 0.0
 
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """How a replication sets out from the fit that it repeats.
+    @property
+    def is_solution(self) -> bool:
+        """Whether the search converged, and for a just-identified model to a root."""
+        return bool(self.converged and not self.missed_root)
 
-    Attributes
-    ----------
-    expected
-        The mean statistics at the start, from which a first Newton step needs no simulation.
-    steps
-        The number of Newton steps that replace the search.
-    inherits
-        Whether what was expensive to measure is reused.
-    exact
-        Whether the search is as exact as a fit's.
-    is_complete
-        Whether the weights and the reference distributions are chosen anew, as a fit chooses them.
-    keeps_misfit
-        Whether the model misses the replication's population, as it misses the data.
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(Estimated):
+    """The estimate as it is reported (`final`), and before any adjustment (`unadjusted`).
+
+    `fitted` are the live moments at the final estimate, and `edge` describes the one that stopped the search.
+    `refusal` says why an adjustment was not made.
+    A fit `was_cut_short` if `max_evaluations` left anything undone. It `depends_on_draws` if searches with other
+    draws showed more simulation noise than the formula. `share_of_resampling` is what the finite number of resamples
+    behind the weights adds to a variance.
     """
 
-    fit: Fit
-    expected: Array | None = None
-    steps: int | None = None
-    inherits: bool = True
-    exact: bool = False
-    is_complete: bool = False
-    keeps_misfit: bool = False
+    fitted: Array
+    share_of_resampling: float
+    depends_on_draws: bool
+    refusal: str
+    was_cut_short: bool
+    n_simulations: int
+    n_failed: int
+    edge: Edge | None

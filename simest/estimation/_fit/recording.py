@@ -12,8 +12,8 @@ from simest.estimation._problem.problem import Problem
 from simest.estimation._report.record import Record
 
 
-def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -> Record:
-    """Collect a fit's numbers, and warn of whatever makes them doubtful."""
+def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, warned: list[str]) -> Record:
+    """Collect a fit's numbers, and warn of whatever makes them doubtful. Its notes repeat what was `warned` of."""
     review = Review(problem, options, fit)
     warnings = review.warnings()
     for warning in warnings:
@@ -30,12 +30,13 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
     if not options.is_adjusted:
         minima[0][: len(names) + 1] = [*final.theta, value(fit.fitted)]
     path = [[*theta.tolist(), value(moments)] for theta, moments in best.path]
+    notes = [*review.notes(), *problem.notes, *fit.noise.notes(problem.moment_names)]
     return Record(
         estimator=estimator,
         model=repr(problem.model),
         statistics=problem.description,
         draws=str(problem.scheme),
-        weights=fit.weights.name,
+        weights=str(fit.weights),
         weights_reason=fit.weights.reason,
         covariance=fit.noise.description,
         adjustment="refused" if fit.refusal else _describe_adjustment(options),
@@ -46,12 +47,12 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         n_simulations=fit.n_simulations,
         n_failed=fit.n_failed,
         seed=problem.seed,
-        converged=bool(fit.converged and not review.missed_root),
+        converged=fit.is_solution,
         smooth=not best.nonsmooth,
         emulator=fit.emulation.terms.value,
         emulator_points=len(fit.emulation.points),
         emulator_error=fit.emulation.error,
-        notes=[*map(str, warnings), *review.notes(), *problem.notes, *fit.noise.notes(problem.moment_names)],
+        notes=list(dict.fromkeys([*map(str, warnings), *warned, *notes])),
         names=names,
         vectors=problem.model.vectors,
         fixed=list(options.fixed),
@@ -69,9 +70,11 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit) -
         noisy_cov=reference.noise.cov,
         noisy_cov_changes=reference.noise.changes,
         noisy_cov_least_df=reference.noise.least_df,
-        reference_reasons=list(fit.assessment.signs.reasons) if reference.is_measured else [],
+        reference_reasons=fit.assessment.signs.reasons if reference.is_measured else [],
         replicated_errors=reference.errors,
         replicated_covs=reference.covs,
+        replicated_share=reference.measured_share,
+        misfit_allowance=fit.allowance,
         rank=final.rank,
         params=final.theta,
         cov=final.cov.total,

@@ -113,6 +113,11 @@ class Sandwich:
     def textbook_cov(self) -> Covariance:
         return self.filling.transformed(self.sensitivity, self.calibration)
 
+    def with_data_covariance(self, matrix: Array) -> Sandwich:
+        return replace(
+            self, moment_cov=replace(self.moment_cov, data=matrix), filling=replace(self.filling, data=matrix)
+        )
+
     def inflated(self, inflation: Array | None) -> Sandwich:
         """Return the sandwich with the covariance V of its estimates turned into A V A'."""
         if inflation is None:
@@ -180,20 +185,22 @@ class Sandwich:
 
 
 def leverage_corrected_covariance(
-    sandwich: Sandwich, evaluator: Evaluator, method: Method, estimate: CovarianceEstimate
+    sandwich: Sandwich, evaluator: Evaluator, method: Method, estimate: CovarianceEstimate, share: float
 ) -> Array:
-    """Return the statistics' covariance for the sandwich of optimal weights, which were fitted to the same rows."""
+    """Return the statistics' covariance for the sandwich of weights that were fitted to the same rows, with `share`."""
     whitener = sandwich.criterion.metric
-    if not 0 < sandwich.rank < len(whitener):
+    if not (share and 0 < sandwich.rank < len(whitener)):
         return estimate.matrix
     jacobian = sandwich.point.jacobian @ sandwich.directions.identified
     if estimate.influences is not None:
-        corrected = centred(leverage_corrected(estimate.influences.T, None, whitener, jacobian))
+        corrected = centred(
+            leverage_corrected(estimate.influences.T, None, whitener, jacobian, share, estimate.leverage_shift)
+        )
         return estimate.matrix - estimate.influences @ estimate.influences.T + corrected @ corrected.T
     if estimate.rows is None:
         return estimate.matrix
     problem = evaluator.data_problem
     dependence = method.dependence_in(evaluator)
     units = dependence.units(problem, len(estimate.rows), estimate.block_length)
-    rows = leverage_corrected(estimate.rows, units, whitener, jacobian)
+    rows = leverage_corrected(estimate.rows, units, whitener, jacobian, share)
     return dependence.covariance(problem, rows).matrix

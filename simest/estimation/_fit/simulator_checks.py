@@ -190,6 +190,7 @@ def _report_dependence(problem: DataProblem) -> None:
         )
     warn(
         "The simulated rows depend on each other, but the standard errors treat them as independent. For a time "
-        'series pass Model(..., dynamic=True), for clusters groups=, and otherwise cov_type="simulated".',
+        "series pass Model(..., dynamic=True), and for clusters groups=. If units interact, use "
+        'cov_type="simulated". If the simulator only standardises its shocks, the standard errors hold as they are.',
         DataWarning,
     )

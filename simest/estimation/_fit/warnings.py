@@ -15,7 +15,9 @@ from simest.estimation._covariance.choice import NOT_RESAMPLED
 from simest.estimation._emulator.design import SPAN, USABLE
 from simest.estimation._emulator.surroundings import is_weak
 from simest.estimation._fit.fit import Fit
+from simest.estimation._fit.model_variance import VARIANCE_RATIO
 from simest.estimation._fit.options import Options
+from simest.estimation._fit.resamples import NEGLIGIBLE
 from simest.estimation._problem.problem import Problem
 from simest.estimation._search.derivatives.first_look import is_presumed_smooth
 from simest.estimation._search.edge import Edge
@@ -32,11 +34,6 @@ from simest.exceptions import (
 
 # Standard errors from fewer clusters are too small by more than about a tenth.
 _FEW_GROUPS = 15
-# The squared misfit, in standard errors, that a root may keep for each moment.
-_ROOT_TOLERANCE = 0.01
-_ROOT_TOLERANCE_IF_NONSMOOTH = 0.5
-# A moment that no parameter moves keeps its whole error, which chance can make this large.
-_MISFIT_OF_UNMOVED_MOMENT = 10
 # Another minimum fits as well if a 5% test could not tell it from the best.
 _RIVAL_MARGIN = special.chdtri(1, 0.05)
 # Moments are sparse if this share of them is empty in the data.
@@ -55,32 +52,26 @@ class Review:
     def at_bound(self) -> list[str]:
         return self.fit.final.at_bound()
 
-    @cached_property
-    def missed_root(self) -> float:
-        """How far a just-identified model stays from the observed moments, or 0 if it meets them."""
-        sandwich = self.fit.unadjusted
-        n_moments = len(sandwich.criterion.metric)
-        # A user's own inequality is meant to be able to hold the estimate away from the root.
-        is_held = any(limit.label in self.at_bound for limit in sandwich.space.inequalities)
-        if n_moments != len(sandwich.point.x) or is_held:
-            return 0.0
-        if self.fit.minima[0].nonsmooth:
-            allowed = _ROOT_TOLERANCE_IF_NONSMOOTH * n_moments
-        else:
-            allowed = _ROOT_TOLERANCE * n_moments
-        allowed += _MISFIT_OF_UNMOVED_MOMENT * (n_moments - sandwich.rank)
-        misfit = sandwich.criterion.misfit(sandwich.point.moments)
-        return misfit if misfit**2 > allowed else 0.0
-
     @property
     def is_presumed_smooth(self) -> bool:
         return is_presumed_smooth(self.problem.model)
 
     def notes(self) -> list[str]:
         """Return what the summary should say, and is no cause for a warning."""
-        if self.fit.emulation.error > USABLE and self.is_presumed_smooth:
-            return ["The moments bend strongly across a standard error, so normal intervals are only a rough guide."]
-        return []
+        fit = self.fit
+        notes = []
+        if fit.emulation.error > USABLE and self.is_presumed_smooth:
+            notes.append(
+                "The moments bend strongly across a standard error, so normal intervals are only a rough guide."
+            )
+        if fit.noise.share_from_model > 1 / 2:
+            notes.append("The standard errors rest on the variance of the model's simulations, and not on the data's.")
+        if fit.share_of_resampling > 2 * NEGLIGIBLE:
+            notes.append(
+                f"The few resamples behind the weights add up to {fit.share_of_resampling:.0%} to a variance. A larger "
+                "cov_reps lowers that."
+            )
+        return notes
 
     def warnings(self) -> list[SimestWarning]:
         found = (check(self) for check in _CHECKS)
@@ -139,7 +130,7 @@ def flat_criterion(review: Review) -> SimestWarning | None:
     names = final.on_plateau()
     emulation = fit.emulation
     # A misfit may hold the estimate where the textbook's errors, which the user asked for, span its range.
-    ignores_misfit = review.options.misspecified is False and fit.distributions.j_test.rejects()
+    ignores_misfit = review.options.misspecified is False and fit.j_test.rejection > 0
     if emulation.climb is not None and not (emulation.smooth or review.is_presumed_smooth or ignores_misfit):
         free = final.space.free
         spans = np.maximum(emulation.climb.spans, SPAN * np.sqrt(final.cov.total.diagonal()[free]))
@@ -189,10 +180,10 @@ def no_convergence(review: Review) -> SimestWarning | None:
         )
     if fit.edge is not None:
         return _at_edge(fit.edge)
-    if review.missed_root:
+    if fit.missed_root:
         return ConvergenceWarning(
             "The just-identified model has no root, or none was found: the simulated moments stay "
-            f"{review.missed_root:.3g} standard errors from the observed ones. The standard errors do not hold. Try "
+            f"{fit.missed_root:.3g} standard errors from the observed ones. The standard errors do not hold. Try "
             "n_starts=, or another model."
         )
     if fit.converged:
@@ -215,7 +206,7 @@ def cut_short(review: Review) -> SimestWarning | None:
     fit = review.fit
     if not fit.was_cut_short or fit.minima[0].stop is Stop.OUT_OF_EVALUATIONS:
         return None
-    if fit.wants_misspecification and fit.misspecification is None:
+    if fit.allowance and fit.misspecification is None:
         return ConvergenceWarning(
             "The model misses its moments, and max_evaluations was reached before its curvature was measured. The "
             "standard errors are the textbook ones, and do not hold. Allow more evaluations."
@@ -259,11 +250,30 @@ def variance_of_the_model(review: Review) -> SimestWarning | None:
     )
 
 
-def unsound_optimal_weights(review: Review) -> SimestWarning | None:
-    fault = review.fit.assessment.fault_of_weights
-    if not fault:
+def variance_unlike_data(review: Review) -> SimestWarning | None:
+    fit = review.fit
+    if fit.noise.share_from_model <= 1 / 2:
         return None
-    return MomentWarning(f'The weights are unsound: {fault}. Use weights="auto" or "model".')
+    ratio = fit.assessment.variance_ratio
+    remedy = 'Use cov_type="auto".'
+    if review.options.cov_type == "auto":
+        remedy = "No resampling reproduces these statistics. Return contributions from the moments function if you can."
+    if ratio > VARIANCE_RATIO[1]:
+        cause = f"the data vary {math.sqrt(ratio):.2g} times as much, as they do if a simulator standardises its shocks"
+    elif fit.j_test.rejection == 1 and review.options.cov_type == "auto":
+        cause = "J rejects the model"
+    elif review.problem.has_unequal_weights:
+        cause = "simulated outcomes are unrelated to the sampling weights"
+    else:
+        return None
+    return MomentWarning(f"The standard errors rest on the model's variance and may not hold: {cause}. {remedy}")
+
+
+def unsound_optimal_weights(review: Review) -> SimestWarning | None:
+    signs = review.fit.assessment.signs
+    if not review.fit.weights.is_optimal or signs.unsoundness < 1 / 2:
+        return None
+    return MomentWarning(f'The weights are unsound: {signs.fault}. Use weights="auto" or "model".')
 
 
 def sparse_moments(review: Review) -> SimestWarning | None:
@@ -297,7 +307,7 @@ def refused_adjustment(review: Review) -> SimestWarning | None:
 
 
 def no_curvature(review: Review) -> SimestWarning | None:
-    if not review.fit.wants_misspecification or review.fit.misspecification is not None or review.fit.was_cut_short:
+    if not review.fit.allowance or review.fit.misspecification is not None or review.fit.was_cut_short:
         return None
     return ConvergenceWarning(
         "The model misses its moments, and the criterion does not curve upwards in every direction around the "
@@ -326,6 +336,7 @@ _CHECKS = (
     rival_minimum,
     few_groups,
     variance_of_the_model,
+    variance_unlike_data,
     unsound_optimal_weights,
     sparse_moments,
     near_unit_root,

@@ -124,6 +124,10 @@ class DataProblem(Problem):
         return isinstance(self.statistics, MeanScore)
 
     @property
+    def has_unequal_weights(self) -> bool:
+        return self.sample.weights is not None and bool(np.ptp(self.sample.weights))
+
+    @property
     def is_resampled(self) -> bool:
         return self.resampled_contributions is not None
 

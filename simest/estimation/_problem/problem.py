@@ -127,6 +127,11 @@ class Problem(ABC):
         return False
 
     @property
+    def has_unequal_weights(self) -> bool:
+        """Whether there are sampling weights, which simulated outcomes are unrelated to."""
+        return False
+
+    @property
     def is_resampled(self) -> bool:
         """Whether a bootstrap has put resampled contributions in the place of the data's."""
         return False

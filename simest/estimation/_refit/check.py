@@ -5,22 +5,26 @@ from __future__ import annotations
 import math
 import textwrap
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simest._utils.aliases import alias_index
-from simest._utils.validation import check_count, listing
-from simest.estimation._fit.critical_values import plain_sets
-from simest.estimation._fit.small_samples.linear_replications import LinearReplications
-from simest.estimation._refit.refitter import Refitter
+from simest._utils.validation import check_choice, check_count, listing
+from simest.draws.seeding import Stream
+from simest.estimation._fit.model_variance import VARIANCE_RATIO
+from simest.estimation._replication.emulated import EmulatedModel
+from simest.estimation._replication.engine import Engine, agreement
+from simest.estimation._replication.refits import FullRefit
+from simest.estimation._replication.refitter import Refitter
+from simest.estimation._replication.samplers import Parametric
 from simest.estimation._report.reference import critical_values
 from simest.estimation._store.evaluator import numerics
 from simest.inference.result import Printout
 
 _LEVEL = 0.05
 _LEAST_REPS = 20
-_ROUNDING = 1e-10
 # A figure fails if it is worse than these by more than two of its Monte Carlo standard errors.
 _LEAST_COVERAGE = 0.92
 _LARGEST_J_SIZE = 0.08
@@ -34,8 +38,7 @@ class Check(Printout):
     Attributes
     ----------
     bias : Series
-        The mean error of each estimate. Linear steps show the bias that estimated weights cause, so it is zero under
-        others. `Results.study` repeats the whole search, and shows the bias of a nonlinear model too.
+        The mean error of each estimate.
     std : Series
         The standard deviation of each estimate.
     coverage : Series
@@ -46,6 +49,8 @@ class Check(Printout):
         What failed, each with a remedy.
     reps, seed : int
         The data sets behind the figures, and the seed that repeats them.
+    note : str
+        With ``emulate=True``, how well the emulator agreed with the live model.
     """
 
     bias: pd.Series
@@ -55,6 +60,7 @@ class Check(Printout):
     problems: list[str]
     reps: int
     seed: int
+    note: str = ""
 
     @property
     def passed(self) -> bool:
@@ -68,68 +74,77 @@ class Check(Printout):
         lines.append(pd.DataFrame(columns).to_string(formatters=formats))
         if np.isfinite(self.j_size):
             lines.append(f"J rejects the true model in {self.j_size:.1%}, where 5% is right.")
-        lines.append("The bias is that of the weights alone; study() also shows that of curvature.")
         lines.append(f"A share has a Monte Carlo standard error of about {_error_of_share(self.reps):.1%}.")
-        return "\n".join(lines + [textwrap.fill(problem, 78) for problem in self.problems])
+        return "\n".join(lines + [textwrap.fill(problem, 78) for problem in [self.note, *self.problems] if problem])
 
 
 def _error_of_share(reps: int) -> float:
     return math.sqrt(_LEVEL * (1 - _LEVEL) / reps)
 
 
-def check(base: Refitter, reps: int, seed: int) -> Check:
-    """Replicate the fit by linear steps, and apply its own intervals and its own J test to each replication."""
+def check(base: Refitter, reps: int, seed: int, emulate: bool, **run: Any) -> Check:
+    """Fit data simulated at the estimate, and apply the fit's own critical values and J test to each."""
     reps = check_count(reps, "reps", _LEAST_REPS)
+    check_choice(emulate, "emulate", (True, False))
     fit = base.fit
     final = fit.final
     if final.rank < len(final.point.x):
         raise ValueError("check needs a fit that identifies every free parameter. Hold the others with fixed=.")
     base.data("check")
-    evaluator = base.confirmed().evaluator(seed)
-    with numerics():
-        noise = fit.noise
-        if noise.method.uses_contributions:
-            noise = noise.inherited_by(evaluator).at(evaluator, base.theta)
-        replications = LinearReplications.run(evaluator, fit.weights, noise, fit.assessment.sandwich, base.theta, reps)
-        if replications is None:
-            raise ValueError("Too many of the data sets simulated at the estimate have NaN or infinite moments.")
-        simulation = final.moment_cov.simulation
-        outcomes = replications.outcomes(simulation, plain_sets(base.options, noise, fit.refusal))
-        covs = outcomes.covs
-        if fit.distributions.inflation is not None:
-            covs = fit.distributions.inflation @ covs @ fit.distributions.inflation.T
-        margins = critical_values(_LEVEL, fit.distributions.reference.dfs(np.eye(len(base.theta))))
-        covers = np.abs(outcomes.errors) <= margins * np.sqrt(covs.diagonal(axis1=1, axis2=2))
-    pvalues = np.array([fit.j_test.pvalue(statistic) for statistic in outcomes.j_statistics])
-    j_size = float(np.mean(pvalues <= _LEVEL)) if np.isfinite(pvalues).all() else math.nan
+    base = base.confirmed()
+    refit = FullRefit(fit, base.options, EmulatedModel.around(base, seed) if emulate else None)
+    engine = Engine(Parametric(base=base, space=base.space(base.theta)), refit, seed, (Stream.REPLICATIONS,))
+    outcome = engine.run(reps, **run)
+    thetas, covs, j_statistics, _, is_solution, _ = map(np.array, zip(*outcome.values, strict=True))
+    names = alias_index(base.names)
     is_estimated = (final.cov.total.diagonal() > 0) & ~np.isin(base.names, list(base.options.fixed))
-    errors = pd.DataFrame(outcomes.errors, columns=alias_index(base.names)).loc[:, is_estimated]
-    coverage = pd.Series(covers.mean(axis=0), index=alias_index(base.names), name="coverage")[is_estimated]
-    bias = errors.mean().where(errors.mean().abs() > _ROUNDING * errors.std(), 0.0)
-    found = Check(bias.rename("bias"), errors.std().rename("std"), coverage, j_size, [], len(errors), seed)
-    return replace(found, problems=_problems(base, found))
+    with numerics():
+        margins = critical_values(_LEVEL, fit.distributions.reference.dfs(np.eye(len(base.theta))))
+        covers = np.abs(thetas - base.theta) <= margins * np.sqrt(covs.diagonal(axis1=1, axis2=2))
+    errors = pd.DataFrame(thetas - base.theta, columns=names).loc[:, is_estimated]
+    coverage = pd.Series(covers.mean(axis=0), index=names, name="coverage")[is_estimated]
+    pvalues = np.array([fit.j_test.pvalue(statistic) for statistic in j_statistics])
+    j_size = float(np.mean(pvalues <= _LEVEL)) if np.isfinite(pvalues).all() else math.nan
+    bias, std = errors.mean().rename("bias"), errors.std().rename("std")
+    found = Check(bias, std, coverage, j_size, [], len(errors), seed, agreement(outcome.gaps))
+    problems = _problems(found, 1 - is_solution.sum() / reps, bool(fit.weights.optimal_share and fit.j_test.df))
+    return replace(found, problems=problems + _limits(base))
 
 
-def _problems(base: Refitter, found: Check) -> list[str]:
+def _problems(found: Check, unsolved: float, has_estimated_weights: bool) -> list[str]:
     margin = 2 * _error_of_share(found.reps)
     problems = []
     biased = found.bias.abs() > (_LARGEST_BIAS_RATIO + 2 / math.sqrt(found.reps)) * found.std
     if biased.any():
-        problems.append(
-            f"The estimates of {listing(found.bias.index[biased])} are biased, because the weights come from the "
-            'same data as the moments. Use weights="model", or fewer moments.'
-        )
+        remedy = "Use bootstrap().params_corrected, or pmc_conf_set."
+        if has_estimated_weights:
+            remedy = 'Weights from the same data as the moments can cause that. Use weights="model", or fewer moments.'
+        problems.append(f"The estimates of {listing(found.bias.index[biased])} are biased. {remedy}")
     too_short = found.coverage < _LEAST_COVERAGE - margin
     if too_short.any():
         problems.append(
-            f"The intervals of {listing(found.coverage.index[too_short])} cover too rarely. Use pmc_conf_set, or "
-            'cov_type="simulated" if you trust the model\'s variances.'
+            f"The intervals of {listing(found.coverage.index[too_short])} cover too rarely. Use pmc_conf_set."
         )
     if found.j_size > _LARGEST_J_SIZE + margin:
         problems.append('J rejects too often. Use bootstrap(scheme="parametric").j_test(), or fewer moments.')
-    if base.fit.final.at_bound() or not base.fit.converged:
-        problems.append(
-            "The estimate is on a bound or the search did not converge, which linear steps do not show. "
-            "Use study() to repeat the whole search."
-        )
+    if unsolved > _LEVEL + margin:
+        problems.append(f"{unsolved:.0%} of the fits failed, did not converge or found no root. Use pmc_conf_set.")
     return problems
+
+
+def _limits(base: Refitter) -> list[str]:
+    """Say where data from the model are unlike the observed ones, so that the check cannot vouch for the fit."""
+    fit = base.fit
+    limits = []
+    if fit.final.at_bound() or not fit.is_solution:
+        limits.append("The estimate is on a bound or the search did not converge. Use pmc_conf_set.")
+    if fit.j_test.rejection == 1:
+        limits.append(
+            "J clearly rejects the model, so its simulations do not show how the fit behaves. Use bootstrap()."
+        )
+    if fit.assessment.variance_ratio > VARIANCE_RATIO[1]:
+        limits.append(
+            "The simulations vary far less than the data, so they do not show how the fit behaves. The simulator "
+            "must not standardise its shocks."
+        )
+    return limits

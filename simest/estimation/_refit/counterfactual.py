@@ -18,7 +18,7 @@ from simest.draws.seeding import Stream
 from simest.estimation._problem.data_problem import with_data
 from simest.estimation._problem.problem import Problem
 from simest.estimation._refit.outcomes import Outcomes, simulated_by
-from simest.estimation._refit.refitter import Refitter
+from simest.estimation._replication.refitter import Refitter
 from simest.estimation._report import contrasts
 from simest.estimation._report.gradients import Neighbourhood
 from simest.estimation._report.record import Record

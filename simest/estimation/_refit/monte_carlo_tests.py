@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,15 @@ import numpy as np
 from simest._parallel.replications import replicate
 from simest._utils.linalg import sample_covariance, whiten
 from simest._utils.typing import Array
-from simest._utils.validation import check_count, check_names, check_number, listing, warn
+from simest._utils.validation import check_choice, check_names, check_number, listing, warn
 from simest.draws.seeding import Stream, generator, new_seed
-from simest.estimation._fit.fit import WarmStart
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._refit.refitter import Refitter, describe_null
+from simest.estimation._replication.emulated import EmulatedModel
+from simest.estimation._replication.engine import CHECKED_QUANTILES, Engine, agreement
+from simest.estimation._replication.refits import FullRefit, Refit
+from simest.estimation._replication.refitter import Refitter, describe_null
+from simest.estimation._replication.restricted import restricted
+from simest.estimation._replication.samplers import Parametric
 from simest.estimation._store.evaluator import Evaluator, numerics, usable
 from simest.exceptions import SimulationWarning
 from simest.inference.confidence import ConfidenceSet, invert_test
@@ -35,6 +39,11 @@ MAXIMISED = (
     "Maximised over {} values of the nuisance parameters: the test is exact, and may be conservative, if their true "
     "value is among them."
 )
+WEIGHTED = (
+    "Approximate: simulated outcomes are unrelated to the sampling weights. Each data set is measured by its own "
+    "covariance, so the level holds in large samples."
+)
+_KEY = (Stream.TEST, 1)
 # A plug-in may fail on a data set by chance, so this many are tried.
 _ATTEMPTS = 20
 # The null's mean and covariance come from this many simulations, or this many for each moment.
@@ -84,24 +93,15 @@ def _complete_null(base: Refitter, theta: Array, seed: int) -> tuple[float, _Tas
     return distance, functools.partial(_distance, problem, theta, centre, root)
 
 
-def _refitted(restricted: Refitter, theta: Array, inherit: bool, rng: np.random.Generator) -> float:
-    problem = restricted.data("pmc_test")
-    with numerics():
-        drawn = problem.like(problem.fresh_sample(theta, rng), new_seed(rng))
-        warm = WarmStart(restricted.fit, inherits=inherit, exact=not inherit)
-        space = restricted.recalibrated(restricted.space(theta), rng)
-        return restricted.repeat(drawn, space, warm).j_test.statistic()
-
-
-def _nuisance_points(restricted: Refitter, nuisance: Any) -> list[Array]:
-    space = restricted.fit.final.space
+def _nuisance_points(under_null: Refitter, nuisance: Any) -> list[Array]:
+    space = under_null.fit.final.space
     free = [space.names[j] for j in space.free]
     if isinstance(nuisance, Mapping):
         grids = [np.atleast_1d(values).tolist() for values in nuisance.values()]
         nuisance = [dict(zip(nuisance, point, strict=True)) for point in itertools.product(*grids)]
     if not isinstance(nuisance, Sequence) or isinstance(nuisance, str) or not nuisance:
         raise ValueError("nuisance must map names to lists of values, or be a list of mappings, and not be empty.")
-    points = [restricted.theta]
+    points = [under_null.theta]
     for point in nuisance:
         values = named_values(point, "nuisance", space.model.vectors, space.names)
         check_names(values, free, "nuisance")
@@ -113,65 +113,112 @@ def _nuisance_points(restricted: Refitter, nuisance: Any) -> list[Array]:
     return points
 
 
-def pmc_test(base: Refitter, null: dict[str, float], nuisance: Any, reps: int, seed: int, **run: Any) -> HypothesisTest:
-    """Compare the data's distance from the restricted model with that of data simulated from it."""
-    reps = check_count(reps, "reps")
-    base.data("pmc_test")
-    held = base.holding(null)
-    # Calibrated parameters are nuisance parameters too, so a null beside them is never complete.
-    if not len(held.free) and base.options.calibrated is None:
-        if nuisance is not None:
-            raise ValueError("nuisance does not apply, because the null fixes every parameter.")
-        with numerics():
-            statistic, task = _complete_null(base, held.theta, seed)
-        tasks = [task]
-        note = EXACT
-    else:
-        restricted = base.restricted(null)
-        points = [restricted.theta] if nuisance is None else _nuisance_points(restricted, nuisance)
-        tasks = [functools.partial(_refitted, restricted, theta, nuisance is None) for theta in points]
-        statistic = restricted.fit.j_test.statistic()
-        note = LOCAL if nuisance is None else MAXIMISED.format(len(points))
-    tests = []
-    for task in tasks:
-        outcome = replicate(task, reps, seed=seed, key=(Stream.TEST, 1), **run)
-        draws = np.array(outcome.values)
-        n_failed = len(outcome.failures)
-        finite = min(statistic, np.finfo(float).max)
-        pvalue = monte_carlo_pvalue(finite, draws, n_failed=n_failed, rng=generator(seed, Stream.TEST, 2))
-        tests.append(
-            HypothesisTest(
-                "Monte Carlo test",
-                statistic,
-                pvalue,
-                null=describe_null(null),
-                distribution=f"{reps} data sets simulated under the null",
-                note=note,
-                null_distribution=draws,
-                n_failed=n_failed,
-                seed=seed,
+@dataclass(frozen=True)
+class MonteCarloTest:
+    """The test of a fit, for any null. A `model` emulates the fit's free parameters, and serves every null."""
+
+    base: Refitter
+    nuisance: Any
+    reps: int
+    seed: int
+    emulate: bool
+    run: dict[str, Any]
+    model: EmulatedModel | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.emulate, "emulate", (True, False))
+        self.base.data("pmc_test")
+        if self.base.problem.has_unequal_weights and self.base.fit.noise.method.name == "simulated":
+            raise ValueError(
+                "pmc_test simulates outcomes that are unrelated to the sampling weights, so it needs a fit whose "
+                'covariance comes from the data. Fit with cov_type="bootstrap".'
             )
+
+    def __call__(self, null: dict[str, float]) -> HypothesisTest:
+        """Compare the data's distance from the restricted model with that of data simulated from it."""
+        test, gaps = self.checked(null, CHECKED_QUANTILES)
+        return replace(test, note=f"{test.note} {agreement(gaps)}".strip())
+
+    def checked(self, null: dict[str, float], quantiles: tuple[float, ...]) -> tuple[HypothesisTest, tuple[float, ...]]:
+        """Return the test, and how far the emulated replications at these quantiles lie from live ones."""
+        base = self.base
+        held = base.holding(null)
+        # Calibrated parameters are nuisance parameters too, so a null beside them is never complete.
+        is_complete = not len(held.free) and base.options.calibrated is None
+        if is_complete and self.nuisance is not None:
+            raise ValueError("nuisance does not apply, because the null fixes every parameter.")
+        if is_complete and not base.problem.has_unequal_weights:
+            with numerics():
+                statistic, task = _complete_null(base, held.theta, self.seed)
+            outcome = replicate(task, self.reps, seed=self.seed, key=_KEY, **self.run)
+            return self._test(null, statistic, outcome.values, len(outcome.failures), EXACT), ()
+        under_null = restricted(base, null, self.model)
+        points = [under_null.theta] if self.nuisance is None else _nuisance_points(under_null, self.nuisance)
+        if self.model is not None:
+            # The model is solved there in any case, which corrects the emulator's level.
+            under_null = restricted(base, null, self.model.at(under_null.theta))
+        statistic = under_null.fit.j_test.statistic()
+        note = LOCAL if self.nuisance is None else MAXIMISED.format(len(points))
+        if base.problem.has_unequal_weights:
+            note = WEIGHTED
+        outcomes = [
+            self._engine(under_null, theta, is_complete).run(self.reps, quantiles, **self.run) for theta in points
+        ]
+        gaps = tuple(gap for outcome in outcomes for gap in outcome.gaps)
+        if self.model is not None and quantiles:
+            gaps += (abs(np.sqrt(restricted(base, null).fit.j_test.statistic()) - np.sqrt(statistic)),)
+        tests = [
+            self._test(null, statistic, [one.j_statistic for one in outcome.values], len(outcome.failures), note)
+            for outcome in outcomes
+        ]
+        return max(tests, key=lambda test: test.pvalue), gaps
+
+    def _engine(self, under_null: Refitter, theta: Array, is_complete: bool) -> Engine:
+        model = None if self.model is None else self.model.at(theta)
+        if self.emulate and model is None and not is_complete:
+            model = EmulatedModel.around(under_null, self.seed, theta)
+        is_local = self.nuisance is None and not under_null.problem.has_unequal_weights
+        refit = (Refit if is_local else FullRefit)(under_null.fit, under_null.options, model)
+        doubt = under_null.fit.assessment.signs.doubt
+        sampler = Parametric(base=under_null, space=under_null.space(theta), reestimated=doubt if is_local else 0.0)
+        return Engine(sampler, refit, self.seed, _KEY)
+
+    def _test(
+        self, null: dict[str, float], statistic: float, draws: list[float], n_failed: int, note: str
+    ) -> HypothesisTest:
+        finite = min(statistic, np.finfo(float).max)
+        rng = generator(self.seed, Stream.TEST, 2)
+        return HypothesisTest(
+            "Monte Carlo test",
+            statistic,
+            monte_carlo_pvalue(finite, np.array(draws), n_failed=n_failed, rng=rng),
+            null=describe_null(null),
+            distribution=f"{self.reps} data sets simulated under the null",
+            note=note,
+            null_distribution=np.array(draws),
+            n_failed=n_failed,
+            seed=self.seed,
         )
-    return max(tests, key=lambda test: test.pvalue)
 
 
-def confidence_set(
-    base: Refitter, name: str, scale: float, alpha: float, reps: int, grid: Any, seed: int, nuisance: Any, **run: Any
-) -> ConfidenceSet:
-    """Invert `pmc_test` for one parameter."""
+def confidence_set(test: MonteCarloTest, name: str, scale: float, alpha: float, grid: Any) -> ConfidenceSet:
+    """Invert the test for one parameter. An emulator is checked at the ends of the set."""
+    base = test.base
     centre = float(base.theta[base.names.index(name)])
-    if (check_count(reps, "reps") + 1) * check_number(alpha, "alpha", 0, 1) < 1:
+    if (test.reps + 1) * check_number(alpha, "alpha", 0, 1) < 1:
         raise ValueError(
-            f"With reps={reps} no p-value is as low as alpha={alpha:g}, so nothing is rejected. Raise reps."
+            f"With reps={test.reps} no p-value is as low as alpha={alpha:g}, so nothing is rejected. Raise reps."
         )
-    first = pmc_test(base, {name: centre}, nuisance, reps, seed, **run)
+    if test.emulate and (len(base.holding({name: centre}).free) or base.options.calibrated is not None):
+        test = replace(test, model=EmulatedModel.around(base, test.seed))
+    first, _ = test.checked({name: centre}, ())
     untestable = []
 
     def pvalue(value: float) -> float:
         if value == centre:
             return first.pvalue
         try:
-            return pmc_test(base, {name: value}, nuisance, reps, seed, **run).pvalue
+            return test.checked({name: value}, ())[0].pvalue
         except ValueError:
             # The test ran at the estimate, so the cause is this value: the model has no finite data there.
             untestable.append(value)
@@ -179,11 +226,18 @@ def confidence_set(
 
     bounds = base.problem.model.bounds[name]
     found = invert_test(
-        pvalue, centre, scale, alpha=alpha, bounds=bounds, grid=grid, name=name, note=first.note, seed=seed
+        pvalue, centre, scale, alpha=alpha, bounds=bounds, grid=grid, name=name, note=first.note, seed=test.seed
     )
     if untestable:
         shown = ", ".join(f"{value:.4g}" for value in sorted(untestable))
         warn(
             f"The model cannot be simulated or fitted at {name} = {shown}; the set leaves these out.", SimulationWarning
         )
-    return found
+    if test.model is None:
+        return found
+    # A failed search rejects too much, so the checks are of the rejected values next to the set.
+    rejected = found.pvalues[found.pvalues <= alpha].drop(untestable).index
+    ends = [end for interval in found.intervals for end in interval if np.isfinite(end)]
+    nearest = {rejected[np.abs(rejected - end).argmin()] for end in ends if len(rejected)} or {centre}
+    gaps = tuple(gap for value in sorted(nearest) for gap in test.checked({name: value}, CHECKED_QUANTILES[1:2])[1])
+    return replace(found, note=f"{found.note} {agreement(gaps)}")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simest._utils.typing import Array
-from simest.estimation._refit.refitter import Refitter
+from simest.estimation._replication.refitter import Refitter
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective
 from simest.estimation._search.searches import LocalSearch, evaluate
 from simest.estimation._store.evaluator import numerics

@@ -11,7 +11,7 @@ from simest.estimation._fit.condition import FirstOrderCondition
 from simest.estimation._fit.emulation import with_curvature
 from simest.estimation._fit.held import Held
 from simest.estimation._fit.steps import Estimate
-from simest.estimation._refit.refitter import Refitter
+from simest.estimation._replication.refitter import Refitter
 from simest.estimation._store.evaluator import numerics
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from simest._utils.aliases import resolve_keys
 from simest.draws.seeding import new_seed
-from simest.estimation._fit.fit import WarmStart
-from simest.estimation._refit.refitter import Refitter
-from simest.estimation._store.evaluator import numerics
+from simest.estimation._fit.pipeline import estimate
+from simest.estimation._replication.refitter import Refitter
+from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.models.parameters import check_within
 
 
@@ -29,11 +29,11 @@ def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -
         # Starting at the truth would flatter the search, so a built-in model takes its start from the data.
         start = drawn.start(fixed) if drawn.model.self_contained else base.theta
         space = base.recalibrated(base.space(base.with_values(start, fixed)), rng)
-        fit = base.repeat(drawn, space, WarmStart(base.fit, inherits=False, exact=True, is_complete=True))
+        fit = estimate(Evaluator(drawn), base.options, space)
         j_pvalue = fit.j_test.pvalue(fit.j_test.statistic())
         variances = fit.final.cov.total.diagonal()
         has_none = fit.final.unidentified(np.eye(len(theta))) | (variances <= 0)
         standard_errors = np.where(has_none, np.nan, np.sqrt(variances))
     columns = {"estimate": fit.final.theta, "se": standard_errors, "true": theta}
     outputs = {key: dict(zip(base.names, values.tolist(), strict=True)) for key, values in columns.items()}
-    return outputs | {"j_pvalue": float(j_pvalue), "converged": float(fit.converged)}
+    return outputs | {"j_pvalue": float(j_pvalue), "converged": float(fit.is_solution)}

@@ -25,7 +25,7 @@ from simest.estimation._covariance.influence_check import has_influence_function
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.statistics import Statistics
 from simest.estimation._refit.counterfactual import N_SETS, each_set, simulate_around
-from simest.estimation._refit.refitter import Refitter
+from simest.estimation._replication.refitter import Refitter
 from simest.estimation._report import contrasts
 from simest.estimation._report.diagnostics import fit_table
 from simest.estimation._report.record import Record

@@ -12,6 +12,7 @@ import pandas as pd
 from simest._data.estimates import Figures, OtherFit, estimates_table, is_fit
 from simest._utils.aliases import resolve
 from simest._utils.validation import check_choice, listing
+from simest.estimation._report.diagnostics import notes_on_missing_j
 from simest.estimation._report.estimates import Estimates
 from simest.estimation._report.reference import t_pvalues
 from simest.estimation._report.tables import Summary, number
@@ -158,7 +159,7 @@ def _own_column(fit: Estimates) -> _Column:
         facts["J p-value"] = f"{j_test.pvalue:.3f}"
     table = fit.to_frame()
     fixed = [name for name in fit._record.fixed if np.isnan(table.loc[name, "std_err"])]
-    notes = list(fit._record.notes)
+    notes = [*fit._record.notes, *notes_on_missing_j(fit._record)]
     if fit._record.calibrated:
         notes.append(f"The parameters {listing(fit._record.calibrated)} are calibrated.")
     if fit.misspecified:

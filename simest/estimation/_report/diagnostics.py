@@ -98,6 +98,16 @@ def j_test(record: Record) -> HypothesisTest:
     )
 
 
+def notes_on_missing_j(record: Record) -> list[str]:
+    """Say why an over-identified fit has no J test, and what follows from that."""
+    test = j_test(record)
+    if record.j_df < 1 or np.isfinite(test.pvalue):
+        return []
+    if record.misspecified or not record.converged:
+        return [f"There is no J test. {test.note}"]
+    return [f"There is no J test. {test.note} The standard errors allow for a misfit only with misspecified=True."]
+
+
 def moment_fit(record: Record) -> pd.DataFrame:
     identity = np.eye(len(record.observed))
     free = [record.names.index(name) for name in record.free]

@@ -97,11 +97,13 @@ class Record:
     emulator_error: float = math.nan
     replicated_errors: Array = field(default_factory=lambda: np.empty((0, 0)))
     replicated_covs: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
+    replicated_share: float = 1.0
+    misfit_allowance: float = 1.0
 
     @property
     def reference(self) -> Reference:
         noise = CovarianceNoise(self.noisy_cov, self.noisy_cov_changes, self.noisy_cov_least_df)
-        return Reference(self.reference_df, self.replicated_errors, self.replicated_covs, noise)
+        return Reference(self.reference_df, self.replicated_errors, self.replicated_covs, noise, self.replicated_share)
 
     @property
     def moment_cov(self) -> Array:

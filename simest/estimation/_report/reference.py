@@ -45,13 +45,14 @@ class Reference:
     """Degrees of freedom from a formula, and replications that may call for fewer.
 
     Each replication has the `errors` of its estimates, and the covariance that it reported for them. `noise` is that of
-    a rejected model's covariance.
+    a rejected model's covariance. The replications count with the share `measured_share`.
     """
 
     df: float = math.inf
     errors: Array = field(default_factory=lambda: np.empty((0, 0)))
     covs: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
     noise: CovarianceNoise = field(default_factory=CovarianceNoise)
+    measured_share: float = 1.0
 
     @property
     def is_measured(self) -> bool:
@@ -66,7 +67,7 @@ class Reference:
         df = max(self.df - len(gradients) + 1, _LEAST_DF)
         df = min(df, self.noise.df(gradients))
         if self.is_measured:
-            df = min(df, self._measured_df(gradients))
+            df = min(df, self._measured_df(gradients) / self.measured_share)
         return math.inf if df >= _LARGE_DF else df
 
     def _measured_df(self, gradients: Array) -> float:

@@ -58,7 +58,7 @@ def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.I
     elif record.j_df < 1:
         facts["J test"] = "none (just identified)"
     else:
-        facts["J test"] = "none"
+        facts["J test"] = "none (see below)"
     return facts
 
 
@@ -89,6 +89,7 @@ def _notes(record: Record, j_test: HypothesisTest, identification: diagnostics.I
     notes += _notes_on_critical_values(record, dfs)
     if j_test.pvalue <= _REJECTION:
         notes.append(_note_on_rejection(record, j_test.pvalue < _CLEAR_REJECTION and n_starts.sum() == 1))
+    notes += diagnostics.notes_on_missing_j(record)
     if len(n_starts) > 1:
         notes.append(f"The searches ended at {len(n_starts)} distinct points; see results.minima.")
     return notes
@@ -113,6 +114,9 @@ def _note_on_rejection(record: Record, may_be_local: bool) -> str:
     if may_be_local:
         note += ", or the search found only a local minimum (try n_starts=)"
     note += ". The estimates are then the best fit under these moments and weights, and others would give other values."
+    if record.misspecified and record.misfit_allowance < 1:
+        share = f"{record.misfit_allowance:.0%}"
+        return f"{note} The standard errors allow for the misfit in part ({share}), as J is near its critical value."
     if record.misspecified:
         return f"{note} The standard errors allow for the misfit."
     note += " The standard errors do not allow for the misfit."

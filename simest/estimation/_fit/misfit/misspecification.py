@@ -15,7 +15,7 @@ import numpy as np
 from simest._utils.linalg import positive_part, whiten
 from simest._utils.typing import Array
 from simest.estimation._covariance.model_covariance import model_covariance
-from simest.estimation._covariance.weights_noise import weights_noise
+from simest.estimation._covariance.weights_noise import WeightsNoise
 from simest.estimation._emulator.design import Climb
 from simest.estimation._emulator.region import Region
 from simest.estimation._emulator.regression import Emulator
@@ -76,8 +76,10 @@ def measure(
 def _feedback_of_weights(evaluator: Evaluator, found: Estimate, condition: FirstOrderCondition, climb: Climb) -> Array:
     """Return the derivative of −G'Wr through weights that are measured at the estimate, in simulated data."""
     noise = found.noise
-    is_simulated = noise.method.name == "simulated" and found.weights.is_optimal
-    if not (found.weights.name == "model" or is_simulated):
+    share = found.weights.model_share
+    if noise.method.name == "simulated":
+        share += found.weights.optimal_share
+    if not share:
         return np.zeros_like(climb.moves)
 
     def effect(x: Array) -> Array:
@@ -86,7 +88,7 @@ def _feedback_of_weights(evaluator: Evaluator, found: Estimate, condition: First
 
     regression = climb.first_regression
     effects = np.array([effect(x) for x in regression.points])
-    return noise.weights_per_data_covariance * (regression.slope_weights(regression.origin) @ effects).T
+    return share * noise.weights_per_data_covariance * (regression.slope_weights(regression.origin) @ effects).T
 
 
 def stepped(sandwich: Sandwich, origin: Point, terms: Misspecification) -> Sandwich:
@@ -102,16 +104,10 @@ def robust(
     """Correct the covariance for the curvature, the noise of the weights, and the given noise of the Jacobian."""
     condition = FirstOrderCondition(sandwich)
     textbook = sandwich.filling.transformed(condition.weighted_jacobian, terms.calibration)
-    gradient = weights_noise(
-        evaluator,
-        found.weights,
-        found.noise,
-        sandwich.criterion,
-        sandwich.point.jacobian,
-        condition.weighted_misfit,
-        sandwich.moment_cov.data,
-        textbook,
+    of_weights = WeightsNoise(
+        found.weights, found.noise, sandwich.criterion, sandwich.point.jacobian, sandwich.point.moments
     )
+    gradient = of_weights.added_to(evaluator, textbook, sandwich.moment_cov.data)
     simulation = positive_part(gradient.simulation + jacobian_noise, gradient.total)
     sandwich = replace(sandwich, hessian=condition.gauss_newton - terms.curvature + terms.feedback)
     cov = replace(gradient, simulation=simulation).transformed(sandwich.bread, sandwich.calibration)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
+from simest._utils.blending import blend
 from simest.estimation._fit.adjustment import Adjusted, refusal_of_move
-from simest.estimation._fit.assessment import is_regular
-from simest.estimation._fit.emulation import with_curvature
-from simest.estimation._fit.fit import Emulation, Misspecification, WarmStart
+from simest.estimation._fit.condition import FirstOrderCondition
+from simest.estimation._fit.emulation import with_curvature, with_spread_of_refits
+from simest.estimation._fit.fit import Emulation, Misspecification
 from simest.estimation._fit.misfit import misspecification, redraws
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
@@ -23,88 +23,105 @@ from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 
 @dataclass(frozen=True, eq=False)
 class WithMisfit:
-    """The estimate after and before its adjustments. Without `terms`, their covariances are the textbook ones."""
+    """The estimate after and before its adjustments. Their covariances count the `terms` with the share `allowance`."""
 
     found: Estimate
     emulation: Emulation
     final: Sandwich
     unadjusted: Sandwich
-    is_wanted: bool
     refusal: str
+    allowance: float = 0.0
     terms: Misspecification | None = None
     cov_noise: CovarianceNoise = field(default_factory=CovarianceNoise)
     depends_on_draws: bool = False
 
+    def with_sandwiches(self, change: Callable[[Sandwich], Sandwich]) -> WithMisfit:
+        final = change(self.final)
+        return replace(
+            self, final=final, unadjusted=final if self.unadjusted is self.final else change(self.unadjusted)
+        )
+
+    def blended(self, robust: WithMisfit) -> WithMisfit:
+        """Return the `robust` estimates, with covariances that lie between these and their own."""
+
+        def between(textbook: Sandwich, other: Sandwich) -> Sandwich:
+            assert other.hessian is not None
+            hessian = blend(FirstOrderCondition(other).gauss_newton, other.hessian, self.allowance)
+            return replace(other, corrected_cov=textbook.cov.blended(other.cov, self.allowance), hessian=hessian)
+
+        noise = replace(robust.cov_noise, changes=self.allowance * robust.cov_noise.changes)
+        final = between(self.final, robust.final)
+        return replace(robust, final=final, unadjusted=between(self.unadjusted, robust.unadjusted), cov_noise=noise)
+
 
 def allow_for_misfit(
-    evaluator: Evaluator,
-    options: Options,
-    found: Estimate,
-    emulation: Emulation,
-    unadjusted: Sandwich,
-    adjusted: Adjusted,
-    j_test: JTest,
-    warm: WarmStart | None,
+    evaluator: Evaluator, options: Options, stage: WithMisfit, adjusted: Adjusted, j_test: JTest
 ) -> WithMisfit:
-    """Correct the covariance if J rejects the model, or if the user asks for it."""
-    is_wanted = _wants_misspecification(options, found, adjusted, j_test, warm)
-    stage = WithMisfit(found, emulation, adjusted.sandwich, unadjusted, is_wanted, adjusted.refusal)
-    if is_wanted:
-        with contextlib.suppress(OutOfEvaluations):
-            stage = _made_robust(evaluator, options, stage, adjusted, warm)
-    if not options.is_adjusted:
-        stage = replace(stage, unadjusted=stage.final)
-    if warm is not None or options.misspecified is False or (stage.terms and stage.emulation.needs_refits):
-        return stage
-    if not redraws.is_formula_in_doubt(stage.found, stage.final, j_test, stage.terms):
-        return stage
-    noise = redraws.unseen_noise(evaluator, stage.found, stage.unadjusted)
-    if noise is None:
-        return stage
-    final, unadjusted = (redraws.with_noise(sandwich, noise) for sandwich in (stage.final, stage.unadjusted))
-    return replace(stage, final=final, unadjusted=unadjusted, depends_on_draws=True)
-
-
-def _made_robust(
-    evaluator: Evaluator, options: Options, stage: WithMisfit, adjusted: Adjusted, warm: WarmStart | None
-) -> WithMisfit:
-    """Measure the terms of a misfit, or take those of the fit that is replicated, and correct both estimates."""
+    """Correct the covariance as far as J rejects the model, or wholly if the user asks for it."""
+    allowance = j_test.rejection if options.misspecified == "auto" else float(options.misspecified and j_test.df > 0)
     found = stage.found
-    emulation = stage.emulation
-    if warm is not None and not warm.is_complete:
-        terms = warm.fit.misspecification
-        assert terms is not None
-        terms = replace(terms, jacobian_change=np.zeros_like(terms.jacobian_change))
-    else:
-        found, emulation = with_curvature(evaluator, found, emulation)
-        refine = 0 if adjusted.refusal else options.refine
-        sandwich = replace(stage.unadjusted, point=found.best.point)
-        terms = misspecification.measure(evaluator, options, found, emulation, sandwich, refine)
-        if terms is None:
-            return replace(stage, emulation=emulation)
+    noise = found.noise.with_series_share(evaluator, found.best.anchor, allowance)
+    if noise is not found.noise:
+        stage = replace(stage, found=replace(found, noise=noise))
+        stage = stage.with_sandwiches(
+            lambda sandwich: sandwich.with_data_covariance(noise.for_errors(noise.data.matrix))
+        )
+    if _is_regular(stage.final, found):
+        stage = replace(stage, allowance=allowance)
+    result = _with_spread_of_refits(evaluator, stage)
+    if stage.allowance:
+        with contextlib.suppress(OutOfEvaluations):
+            robust = _measured(evaluator, options, stage, adjusted)
+            robust = _with_spread_of_refits(evaluator, robust)
+            result = robust if robust.terms is None else result.blended(robust)
+    if options.misspecified is False or (result.terms and result.emulation.needs_refits):
+        return result
+    if not redraws.is_formula_in_doubt(result.found, result.final, j_test, result.terms):
+        return result
+    unseen = redraws.unseen_noise(evaluator, result.found, result.unadjusted)
+    if unseen is None:
+        return result
+    return replace(result.with_sandwiches(lambda sandwich: redraws.with_noise(sandwich, unseen)), depends_on_draws=True)
+
+
+def _is_regular(sandwich: Sandwich, found: Estimate) -> bool:
+    """An expansion describes the estimator only at an interior minimum that identifies every parameter."""
+    return found.best.converged and 0 < sandwich.rank == len(sandwich.point.x) and not sandwich.at_bound()
+
+
+def _with_spread_of_refits(evaluator: Evaluator, stage: WithMisfit) -> WithMisfit:
+    return stage.with_sandwiches(
+        lambda sandwich: with_spread_of_refits(sandwich, stage.emulation, evaluator.problem.seed)
+    )
+
+
+def _measured(evaluator: Evaluator, options: Options, stage: WithMisfit, adjusted: Adjusted) -> WithMisfit:
+    found, emulation = with_curvature(evaluator, stage.found, stage.emulation)
+    refine = 0 if adjusted.refusal else options.refine
+    sandwich = replace(stage.unadjusted, point=found.best.point)
+    terms = misspecification.measure(evaluator, options, found, emulation, sandwich, refine)
+    if terms is None:
+        return replace(stage, emulation=emulation)
+    return made_robust(evaluator, replace(stage, found=found, emulation=emulation), adjusted, terms)
+
+
+def made_robust(evaluator: Evaluator, stage: WithMisfit, adjusted: Adjusted, terms: Misspecification) -> WithMisfit:
+    """Correct both estimates wholly for the `terms` of a misfit."""
+    found = stage.found
     point = found.best.point
-    final = replace(adjusted.sandwich, point=point)
+    unadjusted = replace(stage.unadjusted, point=point)
+    final = replace(stage.final, point=point)
     if adjusted.corrected is not None:
         corrected = Point(point.x, point.moments + adjusted.correction, point.jacobian + terms.jacobian_change)
         final = misspecification.stepped(final, corrected, terms)
     final = misspecification.robust(evaluator, found, final, terms, terms.jacobian_noise)
-    unadjusted = replace(stage.unadjusted, point=point)
-    unadjusted = misspecification.robust(evaluator, found, unadjusted, terms, terms.own_jacobian_noise)
+    if stage.unadjusted is stage.final and not adjusted.refusal:
+        unadjusted = final
+    else:
+        unadjusted = misspecification.robust(evaluator, found, unadjusted, terms, terms.own_jacobian_noise)
     refusal = stage.refusal
     if too_long := refusal_of_move(final.theta - unadjusted.theta, unadjusted):
         final = unadjusted
         refusal = too_long
     cov_noise = misspecification.noise_of_covariance(final, terms, found.best.nonsmooth)
-    return WithMisfit(found, emulation, final, unadjusted, True, refusal, terms, cov_noise)
-
-
-def _wants_misspecification(
-    options: Options, found: Estimate, adjusted: Adjusted, j_test: JTest, warm: WarmStart | None
-) -> bool:
-    if warm is not None and not warm.is_complete:
-        return warm.keeps_misfit
-    if options.misspecified is False or j_test.df < 1:
-        return False
-    if options.misspecified == "auto" and not j_test.rejects():
-        return False
-    return is_regular(adjusted.sandwich, found)
+    return replace(stage, final=final, unadjusted=unadjusted, refusal=refusal, terms=terms, cov_noise=cov_noise)

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from simest._utils.blending import blend, ramp
 from simest._utils.linalg import svd
 from simest._utils.typing import Array
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._report.worst_case import UNKNOWN_CORRELATIONS, WorstCase
 
-_LEVEL = 0.05
+# The allowance for a misfit grows from none to all between these p-values.
+_REJECTION = (0.05, 0.005)
 # Below this the factor would be mostly noise. Such a J is compared with replications, or not at all.
 _LEAST_HOTELLING_FACTOR = 0.1
 # With this many degrees of freedom in the covariance for each that is tested, F is as good as chi-squared.
@@ -31,7 +34,7 @@ def hotelling_factor(df: int, covariance_df: float) -> float:
 class JTest:
     """J, with the `whitener` of the statistics' covariance and that covariance's degrees of freedom.
 
-    `replicated` are the values of J in data simulated at the estimate, if it is compared with those.
+    `replicated` are the values of J in data simulated at the estimate, which have `replicated_share` in its law.
     """
 
     sandwich: Sandwich
@@ -39,6 +42,7 @@ class JTest:
     covariance_df: float
     worst_case: WorstCase = field(default_factory=WorstCase)
     replicated: Array | None = None
+    replicated_share: float = 0.0
 
     @property
     def df(self) -> int:
@@ -61,19 +65,18 @@ class JTest:
     def distribution(self) -> str:
         if self.worst_case:
             return UNKNOWN_CORRELATIONS
-        if self.replicated is not None:
-            return f"{len(self.replicated)} data sets simulated at the estimate"
+        formula = f"{self.df} F({self.df}, {self._denominator_df:.0f})"
         if math.isinf(self._denominator_df):
-            return f"chi2({self.df})"
-        return f"{self.df} F({self.df}, {self._denominator_df:.0f})"
+            formula = f"chi2({self.df})"
+        if self.replicated is None:
+            return formula
+        measured = f"{len(self.replicated)} data sets simulated at the estimate"
+        return measured if self.replicated_share == 1 else f"a blend of {formula} and {measured}"
 
-    def rejects(self) -> bool:
-        """Tell whether the model is rejected at 5%."""
-        return self.pvalue(self.statistic()) <= _LEVEL
-
-    def exceeds_replications(self, factor: float) -> bool:
-        """Tell whether J is `factor` times as large as the largest of its replications."""
-        return self.replicated is not None and self.statistic() > factor * self.replicated.max()
+    @cached_property
+    def rejection(self) -> float:
+        """How clearly J rejects the model, from 0 to 1."""
+        return ramp(self.pvalue(self.statistic()), _REJECTION) if self.df > 0 else 0.0
 
     def pvalue(self, statistic: float) -> float:
         """Return the p-value of a value of J, or NaN where there is no test."""
@@ -83,8 +86,13 @@ class JTest:
             jacobian = self.whitener @ self.sandwich.point.jacobian @ self.sandwich.directions.identified
             tested = svd(jacobian.T)[2][self.sandwich.rank :] if self.sandwich.rank else np.eye(self.df)
             return self.worst_case.pvalue(statistic, tested @ self.whitener)
-        if self.replicated is not None:
-            return _rank_pvalue(statistic, self.replicated)
+        by_formula = self._formula_pvalue(statistic)
+        if self.replicated is None:
+            return by_formula
+        share = 1.0 if math.isnan(by_formula) else self.replicated_share
+        return blend(by_formula, _rank_pvalue(statistic, self.replicated), share)
+
+    def _formula_pvalue(self, statistic: float) -> float:
         if math.isinf(self._denominator_df):
             return float(special.chdtrc(self.df, statistic))
         if self._denominator_df <= _LEAST_HOTELLING_FACTOR * self.covariance_df:
@@ -93,9 +101,10 @@ class JTest:
 
 
 def _rank_pvalue(statistic: float, replicated: Array) -> float:
-    """Rank J among its replications. Beyond them all, a Pareto tail (Hill 1975) errs on the large side."""
-    pvalue = (1 + np.count_nonzero(replicated >= statistic)) / (1 + len(replicated))
-    tail = np.sort(replicated)[-math.ceil(_TAIL_SHARE * len(replicated)) - 1 :]
+    """Interpolate the rank of J among its replications. Beyond them, a Pareto tail (Hill 1975) errs upwards."""
+    ordered = np.sort(replicated)
+    pvalue = np.interp(statistic, ordered, np.arange(len(ordered), 0, -1), left=len(ordered) + 1) / (len(ordered) + 1)
+    tail = ordered[-math.ceil(_TAIL_SHARE * len(replicated)) - 1 :]
     if statistic <= tail[-1] or not 0 < tail[0] < tail[-1]:
         return float(pvalue)
     return float(pvalue * (statistic / tail[-1]) ** (-1 / np.mean(np.log(tail[1:] / tail[0]))))

@@ -1,7 +1,7 @@
 """The estimator repeated on data simulated at the estimate, with one linear step in place of each search.
 
-A replication costs one simulation and one covariance, and no solution of the model. It estimates its weights and its
-standard errors as the fit did, so its t ratios and its J show what formulas for large samples miss.
+A replication costs at most one simulation and one covariance, and no solution of the model. It estimates its weights
+and its standard errors as the fit did, so its t ratios and its J show what formulas for large samples miss.
 """
 
 from __future__ import annotations
@@ -20,14 +20,13 @@ from simest.estimation._covariance.parts import CovarianceEstimate, without_expl
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
 from simest.estimation._fit.small_samples.j_test import hotelling_factor
+from simest.estimation._fit.small_samples.samples import samples
 from simest.estimation._store.evaluator import Evaluator
 
 # With fewer usable replications than this share, they do not describe the estimator.
 _LEAST_USABLE_SHARE = 0.9
 # In units of the mean covariance: this keeps a replication's own covariance invertible.
 _RIDGE = 1e-10
-# An estimate is pinned if it varies by less than this share of its standard error.
-_PINNED = 0.01
 
 
 class _Replication(NamedTuple):
@@ -65,9 +64,9 @@ class LinearReplications:
         cls, evaluator: Evaluator, weights: Weights, noise: Noise, sandwich: Sandwich, theta: Array, reps: int
     ) -> LinearReplications | None:
         """Simulate `reps` data sets at `theta`. Return None if too many of them have no finite statistics."""
-        datasets = evaluator.fresh_datasets(theta, Stream.REPLICATIONS, reps)
-        found = (_replicate(evaluator, weights, noise, sandwich, theta, endog) for endog in datasets)
-        finite = [replication for replication in found if replication is not None]
+        finite = [
+            _refit(evaluator, weights, noise, sandwich, *sample) for sample in samples(evaluator, noise, theta, reps)
+        ]
         usable = without_explosions(finite, lambda replication: replication.data, evaluator.data_problem.sample.dynamic)
         if len(usable) < _LEAST_USABLE_SHARE * reps:
             return None
@@ -139,59 +138,30 @@ class LinearReplications:
 
     def skewness(self) -> float:
         """Return the largest skewness among the estimates."""
-        errors = self._errors_from_data()
+        sensitivities = np.array([replication.sensitivity for replication in self.replications])
+        errors = np.einsum("bkm,bm->bk", sensitivities[:, self.sandwich.space.free], self._deviations)
         errors = errors[:, errors.std(axis=0) > 0]
         standardised = (errors - errors.mean(axis=0)) / errors.std(axis=0)
         return float(np.abs(np.mean(standardised**3, axis=0)).max(initial=0))
 
-    def _errors_from_data(self) -> Array:
-        """Return the errors of the free parameters, were the simulated mean exact."""
-        free = self.sandwich.space.free
-        return np.array([r.sensitivity[free] @ d for r, d in zip(self.replications, self._deviations, strict=True)])
 
-    def cost_of_estimated_weights(self) -> tuple[float, float]:
-        """Return the largest bias in standard deviations, and the largest RMSE over that of the model's weights."""
-        sandwich = self.sandwich
-        free = sandwich.space.free
-        errors = self._errors_from_data()
-        root = self.noise.whiten(self.mean_covariance).matrix
-        fixed = replace(sandwich, criterion=replace(sandwich.criterion, root=root)).sensitivity[free]
-        fixed_errors = self._deviations @ fixed.T
-        # A parameter that an exact moment pins has no error to compare.
-        standard_errors = np.sqrt(replace(sandwich.cov, calibration=None).total.diagonal()[free])
-        varies = fixed_errors.std(axis=0) > _PINNED * standard_errors
-        bias = np.abs(errors.mean(axis=0)) / errors.std(axis=0)
-        ratio = np.sqrt(np.mean(errors**2, axis=0) / np.mean(fixed_errors**2, axis=0))
-        return float(bias[varies].max(initial=0)), float(ratio[varies].max(initial=1))
-
-
-def _replicate(
-    evaluator: Evaluator, weights: Weights, noise: Noise, sandwich: Sandwich, theta: Array, endog: Array
-) -> _Replication | None:
-    problem = evaluator.data_problem
-    statistics = problem.statistics_of(endog[None])[0]
-    if not np.isfinite(statistics).all():
-        return None
-    if not noise.method.uses_contributions:
-        # A covariance that takes replications of its own is kept as the fit measured it.
-        data = replace(noise.data, matrix=sandwich.moment_cov.data)
-        return _Replication(statistics, data, sandwich.sensitivity, sandwich.cov.data)
-    estimate = noise.method.of_simulated(evaluator, theta, endog, noise.data)
-    if estimate is None:
-        return None
+def _refit(
+    evaluator: Evaluator,
+    weights: Weights,
+    noise: Noise,
+    sandwich: Sandwich,
+    statistics: Array,
+    estimate: CovarianceEstimate,
+) -> _Replication:
     matrix = filling = _filled(estimate.matrix, noise, sandwich)
-    weights_matter = len(sandwich.criterion.metric) > sandwich.rank
-    total = matrix + (matrix / noise.n_sim if noise.scheme_noise is None else noise.scheme_noise)
-    total = total + noise.constants.ridge
-    if weights_matter and weights.name == "diagonal":
-        root = np.diag(1 / np.sqrt(np.where(total.diagonal() > noise.floor**2, total.diagonal(), np.inf)))
-        sandwich = replace(sandwich, criterion=replace(sandwich.criterion, root=root))
-    elif weights_matter and weights.is_optimal:
-        root = noise.whiten(total).matrix
-        sandwich = replace(sandwich, criterion=replace(sandwich.criterion, root=root, metric=root))
-        filling = _filled(leverage_corrected_covariance(sandwich, evaluator, noise.method, estimate), noise, sandwich)
+    data = replace(estimate, matrix=matrix, rows=None, influences=None)
+    if len(sandwich.criterion.metric) > sandwich.rank and (weights.optimal_share or weights.diagonal_share):
+        own = replace(noise, data=data)
+        criterion = weights.criterion(sandwich.criterion.observed, own.for_weights, own, len(sandwich.point.x))
+        sandwich = replace(sandwich, criterion=criterion)
+        corrected = leverage_corrected_covariance(sandwich, evaluator, noise.method, estimate, weights.optimal_share)
+        filling = _filled(corrected, noise, sandwich)
     sensitivity = sandwich.sensitivity
-    data = replace(estimate, matrix=matrix, rows=None)
     return _Replication(statistics, data, sensitivity, sensitivity @ filling @ sensitivity.T)
 
 

@@ -1,190 +1,225 @@
-"""Cheap signs that the formulas for large samples will not do.
+"""Cheap signs that optimal weights, or the formulas for large samples, will not do.
 
-They look at the contributions of the data and of a few simulated data sets together. A sample that happens to lack
-large values looks well behaved, and is just the one in which the formulas fail.
+They look at the influences of the units in the data and in a few simulated data sets. A sample that happens to lack
+large values looks well behaved, and is just the one in which the formulas fail. Each sign has a strength from 0 to 1.
 """
 
 from __future__ import annotations
 
-import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
 
+from simest._utils.blending import ramp
 from simest._utils.linalg import centred, pseudo_inverse, quadratic_forms, svd, whiten
 from simest._utils.typing import Array
-from simest.estimation._covariance.contributions import Dependence, unit_sums
+from simest.draws.seeding import Stream
+from simest.estimation._covariance.contributions import unit_sums
+from simest.estimation._covariance.jackknife import centred_influences
 from simest.estimation._covariance.noise import Noise
-from simest.estimation._covariance.parts import CovarianceEstimate
+from simest.estimation._covariance.weights import many_moments
 from simest.estimation._fit.sandwich import Sandwich
-from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._fit.small_samples.persistence import independent_periods, slow_part_pvalue
+from simest.estimation._fit.small_samples.samples import SimulatedSet, beyond_influences, jackknifed, with_covariances
+from simest.estimation._store.evaluator import Evaluator
 
-HEAVY_TAILS = "heavy tails"
-# Beyond each of these, formulas miss the level of a 95% interval or a 5% test by about two points.
-_MOMENTS_PER_DF = 0.1
-_FEW_UNITS = 25
-_SKEWNESS = 0.3
-_BIAS = 0.35
-_SKEWNESS_OF_J = 0.45
-_FEW_INDEPENDENT_PERIODS = 14
-# The gap between two series is as persistent as each of them, up to a chance factor of about this.
-_SLACK_OF_GAPS = 1.5
-# So many of the slowest cycles of each series test the HAC estimate.
-_SLOW_CYCLES = 4
-
-# A simulated data set, and the covariance that the fit's method finds in it.
-SimulatedSet = tuple[Array, CovarianceEstimate]
+# In the middle of each range, formulas miss the level of a 95% interval or a 5% test by about two points.
+_MOMENTS_PER_DF = (0.08, 0.12)
+_EFFECTIVE_UNITS = (30, 20)
+_SKEWNESS = (0.24, 0.36)
+_BIAS = (0.28, 0.42)
+_SKEWNESS_OF_J = (0.36, 0.54)
+_INDEPENDENT_PERIODS = (17, 11)
+_SLOW_PART_PVALUE = (0.01, 0.003)
+# Optimal weights give way to the model's as they bias an estimate by so many standard errors.
+_BIAS_OF_WEIGHTS = (0.35, 0.7)
+# The model's tails cease to count as J, under its own covariance, is this many times the critical value at 0.1%.
+_REJECTION = (2.0, 6.0)
+# A first look at few data sets is noisy, so its signs count this many times. Any sign is then read on more data sets.
+_SCREENING = 4
+_CONFIRMING_SETS = 15
+_CONFIRMING_ROWS = 150_000
 
 
 @dataclass(frozen=True)
 class Signs:
-    """What speaks against the formulas.
+    """What speaks against the formulas, by its name and strength.
 
-    `effective_units` counts the equal units that would be as informative as the unequal ones. `bias` is that of
-    optimal weights in standard errors, by the data's own contributions (Newey and Smith 2004).
+    `effective_units` counts the equal units that would be as informative as the unequal ones. `unsoundness` is how far
+    optimal weights should give way, because of `fault`. Signs are not `checked` if the statistics have no influences.
     """
 
-    reasons: tuple[str, ...] = ()
+    strengths: dict[str, float] = field(default_factory=dict)
     effective_units: float = math.inf
-    bias: float = 0.0
-    is_persistent: bool = False
+    unsoundness: float = 0.0
+    fault: str = ""
+    persistence: float = 0.0
+    checked: bool = False
+
+    @property
+    def doubt(self) -> float:
+        """The share with which replications replace the formulas."""
+        return max(self.strengths.values(), default=0.0)
+
+    @property
+    def reasons(self) -> list[str]:
+        return [reason for reason, strength in self.strengths.items() if strength]
+
+    def with_fault(self, unsoundness: float, fault: str) -> Signs:
+        return replace(self, unsoundness=unsoundness, fault=fault) if unsoundness > self.unsoundness else self
+
+    def at_most(self, limit: float) -> Signs:
+        strengths = {reason: min(strength, limit) for reason, strength in self.strengths.items()}
+        return replace(self, strengths=strengths, unsoundness=min(self.unsoundness, limit))
 
 
-def read_signs(
-    problem: DataProblem,
-    noise: Noise,
-    dependence: Dependence,
-    sandwich: Sandwich,
-    simulated: list[SimulatedSet],
-    level: float,
-) -> Signs:
-    """Examine the data's contributions and the `simulated` data sets. A slow component is tested at `level`."""
-    data = noise.data
-    assert data.rows is not None
-    rows = [data.rows] + [e.rows for _, e in simulated if e.rows is not None and e.rows.shape == data.rows.shape]
-    units = dependence.units(problem, len(data.rows), data.block_length)
-    sums = [unit_sums(centred(one), units) for one in rows]
-    sensitivity = sandwich.sensitivity[sandwich.space.free]
-    influences = _standardised(np.array([sensitivity @ one for one in sums]))
-    n_overidentifying = len(sandwich.criterion.metric) - sandwich.rank
-    effective_units = math.inf if dependence.kind == "hac" else _effective_units(influences)
-    is_persistent = problem.is_one_series and _is_persistent(problem.sample.endog, simulated)
-    bias, skewness_of_j = _leverage_terms(sums, sandwich)
-    effective_df = np.median([data.effective_df, *(estimate.effective_df for _, estimate in simulated)])
-    has_slow_part = dependence.kind == "hac" and _misses_slow_part(problem, sensitivity, data, simulated, level)
-    signs = {
-        "many moments": n_overidentifying > _MOMENTS_PER_DF * effective_df,
-        "few effective observations": min(effective_units, effective_df) < _FEW_UNITS,
-        HEAVY_TAILS: _skewness(influences) > _SKEWNESS or bias > _BIAS or skewness_of_j > _SKEWNESS_OF_J,
-        "empty moments": noise.constants.empty.any(),
-        "persistence": is_persistent or has_slow_part,
-    }
-    reasons = tuple(reason for reason, is_shown in signs.items() if is_shown)
-    own_bias = _leverage_terms(sums[:1], sandwich)[0] if reasons or bias > _BIAS / len(sums) else 0.0
-    return Signs(reasons, effective_units, own_bias, is_persistent)
+def read_signs(evaluator: Evaluator, noise: Noise, sandwich: Sandwich, theta: Array, own: list[SimulatedSet]) -> Signs:
+    """Examine the data, and the fit's `own` data sets at `theta`."""
+    problem = evaluator.problem
+    is_overidentified = len(sandwich.criterion.metric) > sandwich.rank
+    signs = Signs(checked=not is_overidentified)
+    observed = noise.data.influences if noise.data.rows is None else _unit_errors(evaluator, noise, noise.data.rows)
+    if sandwich.rank and observed is not None:
+        rest = beyond_influences(noise)
+        if problem.known_covariance is None:
+            signs = _Reader(evaluator, noise, sandwich, theta, observed, rest).confirmed(own)
+        else:
+            rest = rest + sandwich.moment_cov.simulation
+        bias = _leverage_terms(observed[None], rest, sandwich)[0]
+        signs = signs.with_fault(ramp(bias, _BIAS_OF_WEIGHTS), _biased(bias))
+        signs = replace(signs, checked=True)
+    if not is_overidentified:
+        return signs
+    if signs.unsoundness and problem.known_covariance is None:
+        strength = max(signs.strengths["heavy tails"], signs.unsoundness)
+        signs = replace(signs, strengths=signs.strengths | {"heavy tails": strength})
+    signs = signs.with_fault(*many_moments(problem, noise, sandwich.rank))
+    is_sparse = float(noise.constants.empty.any())
+    return signs.with_fault(is_sparse, "optimal weights favour moments that are nearly empty in the data")
 
 
-def signs_of_influences(influences: Array, sandwich: Sandwich) -> Signs:
-    """Examine moments that have no simulated likes, by the ``(m, n_units)`` errors of the units that are known."""
-    total = sandwich.moment_cov.data + sandwich.moment_cov.simulation
-    rest = total - influences @ influences.T
-    whitener = whiten(total).matrix
-    values, vectors = np.linalg.eigh(whitener @ rest @ whitener.T)
-    root = total @ whitener.T @ vectors * np.sqrt(np.maximum(values, 0) / 2)
-    # The other errors count as units in opposite pairs, which have a variance and cause no bias.
-    return Signs(bias=_leverage_terms([np.hstack([influences, root, -root])], sandwich)[0])
+def _biased(bias: float) -> str:
+    return f"optimal weights have a bias of about {bias:.1f} standard errors"
 
 
-def _standardised(influences: Array) -> Array:
-    """Scale ``(n_sets, k, n_units)`` influences so that their squares sum to one in the average data set."""
-    scale = np.sqrt(np.mean(np.sum(influences * influences, axis=2), axis=0))
+def _unit_errors(evaluator: Evaluator, noise: Noise, rows: Array) -> Array:
+    """Return the ``(m, n_units)`` errors that independent units add to the mean of the contributions."""
+    dependence = noise.method.dependence_in(evaluator)
+    return unit_sums(centred(rows), dependence.units(evaluator.data_problem, len(rows), noise.data.block_length)) / len(
+        rows
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    """Reads the signs of a fit whose units have the `observed` errors. The covariance `rest` belongs to no unit."""
+
+    evaluator: Evaluator
+    noise: Noise
+    sandwich: Sandwich
+    theta: Array
+    observed: Array
+    rest: Array
+
+    def confirmed(self, own: list[SimulatedSet]) -> Signs:
+        """Read the signs, and again on more data sets if there are any: a false alarm costs all the replications."""
+        first = self._read(own, [one.endog for one in own], _SCREENING)
+        if not first.doubt:
+            return first
+        count = min(_CONFIRMING_SETS, 3 * math.ceil(_CONFIRMING_ROWS / 3 / self.evaluator.data_problem.nobs))
+        datasets = list(self.evaluator.fresh_datasets(self.theta, Stream.DIAGNOSTICS, count))
+        sets = (
+            [] if self.noise.data.rows is None else with_covariances(self.evaluator, self.noise, self.theta, datasets)
+        )
+        return self._read(sets, datasets, 1).at_most(_SCREENING * first.doubt)
+
+    def _simulated(self, sets: list[SimulatedSet], datasets: list[Array]) -> list[Array]:
+        data = self.noise.data
+        if data.jackknife is not None:
+            pool = jackknifed(self.evaluator, self.noise, data.jackknife, datasets)
+            return list(centred_influences(pool, data.jackknife.shares))
+        assert data.rows is not None
+        all_rows = (one.estimate.rows for one in sets)
+        alike = [rows for rows in all_rows if rows is not None and rows.shape == data.rows.shape]
+        return [_unit_errors(self.evaluator, self.noise, rows) for rows in alike]
+
+    def _read(self, sets: list[SimulatedSet], datasets: list[Array], sensitivity_of_tests: float) -> Signs:
+        sandwich = self.sandwich
+        problem = self.evaluator.data_problem
+        data = self.noise.data
+        errors = np.array([self.observed, *self._simulated(sets, datasets)])
+        sensitivity = sandwich.sensitivity[sandwich.space.free]
+        influences = _standardised(sensitivity @ errors, quadratic_forms(sensitivity, self.rest))
+        is_series = self.noise.method.name == "hac"
+        effective_units = math.inf if is_series else _effective_units(influences, data.grouping)
+        effective_df = float(np.median([data.effective_df, *(one.estimate.effective_df for one in sets)]))
+        bias, skewness_of_j = _leverage_terms(errors, self.rest, sandwich)
+        skewness = float(np.abs(np.sum(influences**3, axis=2).mean(axis=0)).max(initial=0))
+        persistence = slow_part = 0.0
+        if problem.is_one_series:
+            persistence = ramp(independent_periods(problem.sample.endog, sets), _INDEPENDENT_PERIODS)
+        if is_series:
+            pvalue = slow_part_pvalue(problem, sensitivity, data, sets)
+            slow_part = ramp(pvalue / sensitivity_of_tests, _SLOW_PART_PVALUE)
+        n_overidentifying = len(sandwich.criterion.metric) - sandwich.rank
+        strengths = {
+            "many moments": ramp(n_overidentifying / effective_df, _MOMENTS_PER_DF),
+            "few effective observations": ramp(min(effective_units, effective_df), _EFFECTIVE_UNITS),
+            "heavy tails": max(ramp(skewness, _SKEWNESS), ramp(bias, _BIAS), ramp(skewness_of_j, _SKEWNESS_OF_J)),
+            "empty moments": float(self.noise.constants.empty.any()),
+            "persistence": max(persistence, slow_part),
+        }
+        unsoundness = ramp(bias, _BIAS_OF_WEIGHTS)
+        if unsoundness and len(errors) > 1:
+            unsoundness *= 1 - self._rejection(errors[1:], n_overidentifying)
+        return Signs(strengths, effective_units, unsoundness, _biased(bias), persistence)
+
+    def _rejection(self, simulated: Array, df: int) -> float:
+        """Tell how plainly the data are not the model's, whose simulations then say little of them."""
+        pooled = np.hstack(list(simulated))
+        cov = (pooled @ pooled.T / len(simulated) + self.rest) * self.noise.weights_per_data_covariance
+        whitener = self.noise.whiten(cov).matrix
+        return ramp(
+            self.sandwich.made_stationary().linear_step(whitener).criterion / special.chdtri(df, 1e-3), _REJECTION
+        )
+
+
+def _standardised(influences: Array, other_variances: Array) -> Array:
+    """Put ``(n_sets, k, n_units)`` influences in units of the standard error in the average data set."""
+    scale = np.sqrt(np.mean(np.sum(influences * influences, axis=2), axis=0) + other_variances)
     return influences / np.where(scale > 0, scale, np.inf)[:, None]
 
 
-def _skewness(influences: Array) -> float:
-    """Return the largest skewness among the estimates."""
-    return float(np.abs(np.sum(influences * influences * influences, axis=2).mean(axis=0)).max(initial=0))
-
-
-def _effective_units(influences: Array) -> float:
+def _effective_units(influences: Array, grouping: float) -> float:
     """Return 1 / Σ share², with each unit's share of an estimate's variance (Carter, Schnepel and Steigerwald 2017).
 
     A product of two data sets' shares keeps what the design gives a unit, and not what chance does.
     """
     n_sets, _, n_units = influences.shape
-    if n_sets < 2:
-        return float(n_units)
-    shares = influences * influences
-    products = shares.sum(axis=0) ** 2 - np.sum(shares * shares, axis=0)
-    concentration = products.sum(axis=1).max(initial=0) / (n_sets * (n_sets - 1))
-    return 1 / max(concentration, 1 / n_units)
+    concentration = 1 / n_units
+    if n_sets > 1:
+        shares = influences * influences
+        products = shares.sum(axis=0) ** 2 - np.sum(shares * shares, axis=0)
+        concentration = max(concentration, products.sum(axis=1).max(initial=0) / (n_sets * (n_sets - 1)))
+    return 1 / (concentration - grouping) if concentration > grouping else math.inf
 
 
-def _leverage_terms(sums: list[Array], sandwich: Sandwich) -> tuple[float, float]:
+def _leverage_terms(errors: Array, rest: Array, sandwich: Sandwich) -> tuple[float, float]:
     """Return the bias of optimal weights in standard errors, and the skewness of the combinations that J tests.
 
-    Both are covariances with a unit's leverage among the over-identifying combinations of the contributions.
+    Both are covariances with a unit's leverage among the over-identifying combinations (Newey and Smith 2004).
     """
-    if not 0 < sandwich.rank < len(sandwich.criterion.metric):
-        return 0.0, 0.0
     metric = sandwich.criterion.metric
-    pooled = metric @ np.hstack(sums)
-    whitener = whiten(pooled @ pooled.T / len(sums)).matrix
+    pooled = metric @ np.hstack(list(errors))
+    whitener = whiten(pooled @ pooled.T / len(errors) + metric @ rest @ metric.T).matrix
     if len(whitener) <= sandwich.rank:
         return 0.0, 0.0
     jacobian = whitener @ metric @ sandwich.point.jacobian @ sandwich.directions.identified
     over_identifying = svd(jacobian.T)[2][sandwich.rank :] @ whitener @ pooled
-    leverage = np.einsum("ij,ij->j", over_identifying, over_identifying)
+    leverage = np.einsum("ij,ij->j", over_identifying, over_identifying) / len(errors)
     sensitivity = sandwich.directions.identified @ pseudo_inverse(jacobian)
     standard_errors = np.linalg.norm(sensitivity, axis=1)
-    bias = sensitivity @ whitener @ (pooled @ leverage) / len(sums) / np.where(standard_errors > 0, standard_errors, 1)
-    skewness = over_identifying @ leverage / len(sums)
-    return float(np.abs(bias).max()), float(np.sqrt(np.mean(skewness**2)))
-
-
-def _is_persistent(endog: Array, simulated: list[SimulatedSet]) -> bool:
-    """Tell whether the series is near a unit root. A trend only looks so, and cancels against a simulated series."""
-    if _independent_periods(endog) >= _FEW_INDEPENDENT_PERIODS:
-        return False
-    gaps = [_independent_periods(endog - other) for other, _ in simulated if other.shape == endog.shape]
-    return not gaps or bool(np.median(gaps) < _SLACK_OF_GAPS * _FEW_INDEPENDENT_PERIODS)
-
-
-def _independent_periods(endog: Array) -> float:
-    """Return how many independent observations would give the most persistent series' mean as exactly."""
-    series = endog.reshape(len(endog), -1)
-    if np.isnan(series).any():
-        series = np.where(np.isnan(series), np.nanmean(series, axis=0), series)
-    autocorrelation = max([0.0, *(one[1:] @ one[:-1] / (one @ one) for one in centred(series) if one.any())])
-    return len(endog) * (1 - autocorrelation) / (1 + autocorrelation)
-
-
-@functools.lru_cache(maxsize=1)
-def _slow_cosines(n_rows: int) -> Array:
-    """Return weights whose squares sum to 1 / n, as those of a mean do."""
-    phases = np.pi * np.outer(np.arange(1, _SLOW_CYCLES + 1), np.arange(n_rows) + 0.5) / n_rows
-    return np.sqrt(2) / n_rows * np.cos(phases)
-
-
-def _misses_slow_part(
-    problem: DataProblem, sensitivity: Array, data: CovarianceEstimate, simulated: list[SimulatedSet], level: float
-) -> bool:
-    """Tell whether the slowest cycles of the series vary more than their HAC estimates allow.
-
-    Without a slow part, each cosine projection has the variance of the mean (Müller and Watson 2008).
-    """
-    estimates = [data, *(estimate for _, estimate in simulated)]
-    cycles = []
-    for estimate in estimates:
-        assert estimate.rows is not None
-        cycles.append(_slow_cosines(len(estimate.rows)) @ (estimate.rows @ sensitivity.T))
-    squares = np.sum(np.vstack(cycles) ** 2, axis=0)
-    df = _SLOW_CYCLES * len(estimates)
-    if len(simulated) > 1:
-        means = problem.statistics_of(np.array([endog for endog, _ in simulated])) @ sensitivity.T
-        squares += len(means) * means.var(axis=0)
-        df += len(means) - 1
-    claimed = np.mean([quadratic_forms(sensitivity, estimate.matrix) for estimate in estimates], axis=0)
-    return bool(np.any(squares > claimed * special.chdtri(df, level / len(sensitivity))))
+    bias = sensitivity @ whitener @ (pooled @ leverage) / np.where(standard_errors > 0, standard_errors, 1)
+    return float(np.abs(bias).max()), float(np.sqrt(np.mean((over_identifying @ leverage) ** 2)))

@@ -1,4 +1,4 @@
-"""Repeating a fit, on other data or with more parameters held."""
+"""What repeating a fit takes: its problem and options, its store, and its parameter space."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ import numpy as np
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 from simest.draws.seeding import Stream
-from simest.estimation._fit.fit import Fit, WarmStart
+from simest.estimation._fit.fit import Estimated
 from simest.estimation._fit.options import Options
-from simest.estimation._fit.pipeline import estimate
 from simest.estimation._problem.data_problem import DataProblem, with_data
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
@@ -34,7 +33,7 @@ class Refitter:
 
     problem: Problem
     options: Options
-    fit: Fit
+    fit: Estimated
     model: Model
     store: Store = field(default_factory=Store)
     log_path: Path | None = None
@@ -87,11 +86,6 @@ class Refitter:
             return space
         return space.at(self.with_values(space.theta, self.options.calibrated.draw(rng, space.model.bounds)))
 
-    def repeat(self, problem: Problem, space: ParameterSpace, warm: WarmStart) -> Fit:
-        """Run the whole estimator on `problem`, a replication whose points are of no use to later calls."""
-        with numerics():
-            return estimate(Evaluator(problem.with_own_solutions()), self.options, space, warm)
-
     def checked_null(self, null: Mapping[str, float]) -> dict[str, float]:
         """Return a null's values. It may repeat what the fit held fixed, but not contradict it."""
         values = named_values(null, "null", self.problem.model.vectors, self.names)
@@ -113,13 +107,6 @@ class Refitter:
         movable = np.setdiff1d(space.movable, [self.names.index(name) for name in known])
         with numerics():
             return ParameterSpace(space.model, self.with_values(start, known), movable, space.restrictions)
-
-    def restricted(self, values: Mapping[str, float]) -> Refitter:
-        """Fit the observed data again with more parameters held."""
-        held = replace(self, options=replace(self.options, fixed={**self.options.fixed, **values}))
-        warm = WarmStart(self.fit, inherits=False, exact=True)
-        with numerics():
-            return replace(held, fit=estimate(self.evaluator(), held.options, self.holding(values), warm))
 
     def expected(self, theta: Array, seed: int, count: int) -> Array:
         """Return the statistics' mean at `theta`, from fresh simulations."""

@@ -1,0 +1,90 @@
+"""Samples like the observed one, from the model at the estimate, each with the covariance that a fit would find."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from simest._data.trials import attempt
+from simest._utils.linalg import positive_part, whiten
+from simest._utils.typing import Array
+from simest.draws.seeding import Stream, generator
+from simest.estimation._covariance.jackknife import Jackknife, centred_influences
+from simest.estimation._covariance.noise import Noise
+from simest.estimation._covariance.parts import CovarianceEstimate, without_explosions
+from simest.estimation._store.evaluator import Evaluator
+
+# The samples of statistics are recombined from the parts of so many simulated data sets.
+_POOLED_SETS = 25
+
+
+class SimulatedSet(NamedTuple):
+    endog: Array
+    estimate: CovarianceEstimate
+
+
+def with_covariances(evaluator: Evaluator, noise: Noise, theta: Array, datasets: Iterable[Array]) -> list[SimulatedSet]:
+    """Apply the fit's method to each data set, and leave out those that it cannot serve."""
+    pairs = ((endog, noise.method.of_simulated(evaluator, theta, endog, noise.data)) for endog in datasets)
+    sets = [SimulatedSet(endog, estimate) for endog, estimate in pairs if estimate is not None]
+    return without_explosions(sets, lambda one: one.estimate, evaluator.data_problem.sample.dynamic)
+
+
+def jackknifed(evaluator: Evaluator, noise: Noise, jackknife: Jackknife, datasets: Iterable[Array]) -> Array:
+    """Return the ``(n_sets, m, n_parts)`` errors that each part adds to the mean statistics of all data sets."""
+    problem = evaluator.data_problem
+
+    def parts_of(endog: Array) -> Array:
+        level = jackknife.loadings @ (problem.statistics_of(endog[None])[0] - problem.observed)
+        scale = np.sqrt(1 - 1 / len(jackknife.shares))
+        return scale * jackknife.influences(problem, endog, evaluator.log) + np.outer(level, jackknife.shares)
+
+    found = [attempt(lambda: parts_of(endog)) for endog in datasets]  # noqa: B023
+    pool = np.array([parts for parts in found if parts is not None and np.isfinite(parts).all()])
+    if len(pool) <= noise.method.conditional:
+        return np.empty((0, len(problem.observed), len(jackknife.shares)))
+    if noise.method.conditional:
+        # What a part adds in every data set comes from its regressors.
+        return (pool - pool.mean(axis=0)) * np.sqrt(len(pool) / (len(pool) - 1))
+    return pool - np.outer(pool.mean(axis=0).sum(axis=1), jackknife.shares)
+
+
+def beyond_influences(noise: Noise) -> Array:
+    """Return the part of the data's covariance that belongs to no unit, such as that of quantiles."""
+    matrix = noise.filled(noise.data.matrix)
+    if noise.data.influences is None:
+        return np.zeros_like(matrix)
+    return positive_part(matrix - noise.data.influences @ noise.data.influences.T, matrix)
+
+
+def samples(evaluator: Evaluator, noise: Noise, theta: Array, reps: int) -> Iterator[tuple[Array, CovarianceEstimate]]:
+    """Yield the statistics of up to `reps` samples, up to a constant, and their estimated covariances."""
+    if noise.data.jackknife is not None:
+        yield from _recombined(evaluator, noise, noise.data.jackknife, theta, reps)
+        return
+    for endog in evaluator.fresh_datasets(theta, Stream.REPLICATIONS, reps):
+        statistics = evaluator.data_problem.statistics_of(endog[None])[0]
+        if not np.isfinite(statistics).all():
+            continue
+        if (estimate := noise.method.of_simulated(evaluator, theta, endog, noise.data)) is not None:
+            yield statistics, estimate
+
+
+def _recombined(
+    evaluator: Evaluator, noise: Noise, jackknife: Jackknife, theta: Array, reps: int
+) -> Iterator[tuple[Array, CovarianceEstimate]]:
+    """Take each part from one of a few data sets, since a jackknife of every sample would cost too much."""
+    datasets = evaluator.fresh_datasets(theta, Stream.REPLICATIONS, _POOLED_SETS)
+    pool = jackknifed(evaluator, noise, jackknife, datasets)
+    rest = beyond_influences(noise)
+    root = whiten(rest).matrix @ rest
+    rng = generator(evaluator.problem.seed, Stream.MORE_RESAMPLES, 0, 1)
+    n_parts = len(jackknife.shares)
+    for _ in range(reps if len(pool) > _POOLED_SETS / 2 else 0):
+        parts = pool[rng.integers(len(pool), size=n_parts), :, np.arange(n_parts)].T
+        influences = centred_influences(parts, jackknife.shares)
+        estimate = CovarianceEstimate(influences @ influences.T + rest, "", n_parts - 1)
+        yield parts.sum(axis=1) + rng.standard_normal(len(root)) @ root, replace(estimate, influences=influences)
