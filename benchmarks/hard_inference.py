@@ -1,5 +1,6 @@
 """Coverage and the size of J where textbook formulas fail: rejected models, many moments, few clusters."""
 
+import inspect
 import sys
 import warnings
 from functools import partial
@@ -58,16 +59,26 @@ SHARES = {
     "40 bins, 500 rows": 0.2,
 }
 SHARE_OF_SEEDS = 0.2
+# Statistics take a bootstrap and a jackknife in every fit, so they get this share of their design's replications.
+SHARE_OF_STATISTICS = 0.5
+# So many of a rejected model's samples are also bootstrapped, with so many replications.
+BOOTSTRAPS = (10, 99)
 
 
-def replication(design, fit_options, index):
+def replication(design, fit_options, index, bootstraps):
     estimator, truth = design(np.random.default_rng([14, index]))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = estimator.fit(**fit_options)
     table = results.to_frame().loc[list(truth)]
     true = np.array(list(truth.values()))
+    bootstrap_se = np.full(len(true), np.nan)
+    if index < bootstraps:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            bootstrap_se = results.bootstrap(BOOTSTRAPS[1], seed=index).bse[list(truth)].to_numpy()
     return {
+        "bootstrap se": bootstrap_se,
         "error": table["estimate"].to_numpy() - true,
         "se": table["std_err"].to_numpy(),
         "noise": (table["std_err"] * np.sqrt(table["simulation_share"])).to_numpy(),
@@ -77,9 +88,9 @@ def replication(design, fit_options, index):
     }
 
 
-def run(design, fit_options, args, share):
+def run(design, fit_options, args, share, bootstraps=0):
     indices = range(round(share * args.reps))
-    found = Parallel(args.jobs)(delayed(replication)(design, fit_options, index) for index in indices)
+    found = Parallel(args.jobs)(delayed(replication)(design, fit_options, index, bootstraps) for index in indices)
     return {name: np.array([one[name] for one in found]) for name in found[0]}
 
 
@@ -87,14 +98,28 @@ def figures(values, digits):
     return ", ".join(f"{value:.{digits}f}" for value in values)
 
 
-def row(table, label, draws):
-    cells = {"Design": label, "Fits": len(draws["covers"]), "Coverage, %": percents(draws["covers"].mean(axis=0))}
+def rows_of_design(table, label, design, fit_options, args):
+    """Run a design as it is, and with its moments as statistics if they are a function's contributions."""
+    share = SHARES.get(label, 1)
+    bootstraps = BOOTSTRAPS[0] if table == "rejected" else 0
+    has_forms = "form" in inspect.signature(design).parameters
+    rows = [row(table, label, "rows" if has_forms else "", run(design, fit_options, args, share, bootstraps))]
+    if has_forms and table != "warned":
+        as_statistics = partial(design, form=designs.as_statistics)
+        draws = run(as_statistics, fit_options, args, SHARE_OF_STATISTICS * share, bootstraps)
+        rows.append(row(table, "", "statistics", draws))
+    return rows
+
+
+def row(table, label, form, draws):
+    cells = {"Design": label, "Form": form, "Fits": len(draws["covers"]), "Coverage, %": percents(draws["covers"].mean(axis=0))}
     if table == "true":
         tested = draws["j"][np.isfinite(draws["j"])]
         cells["J rejects, %"] = percents([np.mean(tested <= 0.05)]) if len(tested) else ""
         cells["RMSE"] = figures(np.sqrt(np.mean(draws["error"] ** 2, axis=0)), 4)
     if table == "rejected":
         cells["Median s.e. / s.d."] = figures(np.median(draws["se"], axis=0) / draws["error"].std(axis=0), 2)
+        cells["Bootstrap's / s.d."] = figures(np.nanmedian(draws["bootstrap se"], axis=0) / draws["error"].std(axis=0), 2)
     cells["Warned, %"] = percents([draws["warned"].mean()])
     if table == "warned":
         cells["Missed in silence, %"] = percents((~draws["covers"] & ~draws["warned"][:, None]).mean(axis=0))
@@ -122,7 +147,5 @@ if __name__ == "__main__":
         if part == "seeds":
             rows = over_seeds(args)
         else:
-            rows = [
-                row(part, label, run(*design, args, SHARES.get(label, 1))) for label, design in TABLES[part].items()
-            ]
+            rows = [row for label, design in TABLES[part].items() for row in rows_of_design(part, label, *design, args)]
         report(f"inference_{part}", rows, args.write)

@@ -17,7 +17,8 @@ from simest._utils.validation import as_floats, check_count, check_names
 from simest.draws.seeding import resolve_seed
 from simest.estimation._refit import bootstrap, check, profile
 from simest.estimation._refit.check import Check
-from simest.estimation._refit.monte_carlo_tests import MonteCarloTest, confidence_set
+from simest.estimation._refit.monte_carlo_sets import confidence_set
+from simest.estimation._refit.monte_carlo_tests import MonteCarloTest
 from simest.estimation._refit.study import study_replication
 from simest.estimation._report import plots, storage
 from simest.estimation.fitted_model import FittedModel

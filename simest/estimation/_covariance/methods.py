@@ -31,6 +31,8 @@ from simest.inference.resampling import Scheme
 # By default a covariance takes this many replications, or this many for each moment if that is more.
 _REPS = 400
 _REPS_PER_MOMENT = 25
+# A misfit raises that up to this number.
+MOST_REPS = 10_000
 # The scale for a first search takes this share of them, but at least so many.
 _FIRST_REPS = 50
 _FIRST_REPS_PER_MOMENT = 5
@@ -260,20 +262,29 @@ class BootstrapCovariance(_ReplicatedCovariance):
         return _with_influences(estimate, resampler, jackknife)
 
     def extended(self, evaluator: Evaluator, theta: Array, data: CovarianceEstimate, reps: int) -> CovarianceEstimate:
-        if reps <= data.reps:
+        n_more = 0 if self.reps else reps - int(data.reps)
+        n_parts = 0 if data.jackknife is None else len(data.jackknife.shares)
+        needs_parts = 0 < n_parts < min(reps, evaluator.problem.n_units)
+        if n_more < 2 and not needs_parts:
             return data
         resampler = self._resampler(evaluator, theta if self.conditional else None)
-        if not self.reps and (n_more := reps - int(data.reps)) > 1:
-            rng = generator(evaluator.problem.seed, Stream.MORE_RESAMPLES)
-            if data.resample_size is None:
-                data = data.pooled_with(
-                    sample_covariance(usable(resampler.errors(rng, n_more), "the bootstrap")), n_more
-                )
-            elif (matrix := covariance_of_thin_resamples(resampler, data.resample_size, n_more, rng)) is not None:
-                data = data.pooled_with(matrix, n_more)
+        if n_more > 1:
+            data = _with_more_resamples(data, resampler, n_more)
         if data.jackknife is None or not isinstance(resampler, DataResampler):
             return data
-        return _with_influences(data, resampler, data.jackknife.with_parts(resampler.problem, resampler.scheme, reps))
+        # The parts stand in for units in fourth moments, which need many more of them than a covariance does.
+        jackknife = data.jackknife.with_parts(
+            resampler.problem, resampler.scheme, min(max(reps**2 // n_parts, n_parts), MOST_REPS)
+        )
+        return _with_influences(data, resampler, jackknife)
+
+
+def _with_more_resamples(data: CovarianceEstimate, resampler: Resampler, count: int) -> CovarianceEstimate:
+    rng = generator(resampler.problem.seed, Stream.MORE_RESAMPLES)
+    if data.resample_size is None:
+        return data.pooled_with(sample_covariance(usable(resampler.errors(rng, count), "the bootstrap")), count)
+    matrix = covariance_of_thin_resamples(resampler, data.resample_size, count, rng)
+    return data if matrix is None else data.pooled_with(matrix, count)
 
 
 def _with_influences(

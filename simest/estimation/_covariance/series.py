@@ -6,10 +6,11 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from simest._data.trials import attempt
 from simest._utils.blending import ramp
-from simest._utils.linalg import sample_covariance
+from simest._utils.linalg import column_norms, sample_covariance
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.methods import default_reps
@@ -21,6 +22,10 @@ from simest.inference.residual_var import ResidualVAR
 _PILOT_REPS = 100
 # A scheme gives way to the next as its resamples miss the observed statistics by so many standard deviations.
 _OFF_CENTRE = (2.0, 4.0)
+# Both schemes take a path that the model always follows, as an epidemic does, for noise. They give way as its
+# variance over time reaches that around it, in so many simulated series.
+_SHARE_OF_PATH = (0.5, 1.0)
+_SERIES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +41,13 @@ class SeriesCovariance:
     reps: int = _PILOT_REPS
 
     @classmethod
-    def pilot(cls, evaluator: Evaluator, theta: Array | None) -> SeriesCovariance:
+    def pilot(cls, evaluator: Evaluator, estimate: Array, conditional: bool) -> SeriesCovariance:
         """Try a VAR's residuals, and then blocks, which also keep what a VAR leaves out."""
         found = cls()
+        theta = estimate if conditional else None
+        stationarity = 1 - ramp(_share_of_path(evaluator, estimate), _SHARE_OF_PATH)
+        if not stationarity:
+            return found
         for scheme in (ResidualVAR(), CircularBlock()):
             rng = generator(evaluator.problem.seed, Stream.DIAGNOSTICS)
             resampled = attempt(functools.partial(_resampled, evaluator, scheme, theta, rng, _PILOT_REPS))
@@ -50,7 +59,7 @@ class SeriesCovariance:
                 found = cls(
                     (*found.schemes, resampler.scheme),
                     (*found.matrices, sample_covariance(errors)),
-                    (*found.shares, soundness * (1 - found.share)),
+                    (*found.shares, soundness * (stationarity - found.share)),
                 )
             if soundness == 1:
                 break
@@ -77,6 +86,18 @@ class SeriesCovariance:
     def in_place_of(self, simulated: Array) -> Array:
         """Return the covariance, with the `simulated` one for the share that no scheme can serve."""
         return (1 - self.share) * simulated + sum(map(np.multiply, self.shares, self.matrices))
+
+
+def _share_of_path(evaluator: Evaluator, theta: Array) -> float:
+    """Return the variance of the model's mean path over that around it, apart from a trend and the regressors."""
+    sample = evaluator.data_problem.sample
+    datasets = np.array(list(evaluator.fresh_datasets(theta, Stream.DIAGNOSTICS, _SERIES)))
+    series = np.nan_to_num(datasets).reshape(_SERIES, sample.nobs, -1)
+    known = np.column_stack([np.ones(sample.nobs), np.arange(sample.nobs), np.nan_to_num(sample.regressors)])
+    basis = linalg.orth(known / column_norms(known))
+    series = series - basis @ (basis.T @ series)
+    around = series.var(axis=0).mean(axis=0)
+    return float(np.max(series.mean(axis=0).var(axis=0) / np.where(around > 0, around, np.inf)))
 
 
 def _resampled(

@@ -54,7 +54,7 @@ def _error_on_new_lines(design: Design, reached: Climb) -> float:
     n_lines = _N_LINES
     if design.is_smooth:
         n_unknown = math.comb(len(design.live.x), 2) if reached.terms is Terms.SQUARES else 0
-        is_curved = np.any(np.abs(2 * design.stencil.bends @ design.misfit) > TOLERANCE * _least_rise(design))
+        is_curved = np.any(np.abs(2 * design.stencil.bends @ design.misfit) > TOLERANCE * _least_rise(design, reached))
         n_lines = min(max(n_unknown, 1), _N_LINES) if is_curved else 1
     errors: list[float] = []
     while len(errors) < n_lines and math.hypot(*errors) <= _tolerance(design) * math.sqrt(n_lines):
@@ -62,10 +62,11 @@ def _error_on_new_lines(design: Design, reached: Climb) -> float:
     return math.hypot(*errors) / math.sqrt(len(errors))
 
 
-def _least_rise(design: Design) -> float:
-    """Return the criterion's rise over a move in its flattest direction, as far as the first differences show it."""
+def _least_rise(design: Design, reached: Climb) -> float:
+    """Return the criterion's rise over a move in its flattest direction, as far as the emulator shows it."""
     slopes = design.stencil.slopes @ design.criterion.root.T
-    hessian = slopes @ slopes.T - np.diag(2 * design.stencil.bends @ design.misfit)
+    curvature = reached.region.emulator.hessians(design.live.x[None], design.misfit[None])[0]
+    hessian = slopes @ slopes.T - reached.moves @ curvature @ reached.moves.T
     return float(np.abs(np.linalg.eigvalsh(hessian)).min())
 
 
@@ -102,9 +103,9 @@ def _error_on_new_line(design: Design, reached: Climb) -> float:
         errors.append(np.square(2 * length(bend) / np.square(length(slope))))
     if design.needs_curvature:
         rise = norm(design.criterion.root @ slope) ** 2 - 2 * design.misfit @ bend
-        if reached.terms is Terms.SQUARES:
-            # The cross terms that the line has found may all lie in the flattest direction, which sets the errors.
+        if reached.terms is Terms.SQUARES or not design.is_smooth:
+            # Missing or noisy cross terms may all lie in the flattest direction, which sets the errors.
             lengths = line.moves[0] @ reached.region.emulator.scale
-            rise = min(abs(rise), _least_rise(design) * norm(lengths) ** 2 / math.sqrt(n_free))
+            rise = min(abs(rise), _least_rise(design, reached) * norm(lengths) ** 2 / math.sqrt(n_free))
         errors.append(abs(2 * design.misfit @ (bend - predicted.bends[0]) / rise))
     return float(np.max(errors)) if np.isfinite(errors).all() and reached.has_settled else math.inf

@@ -67,8 +67,7 @@ def add_radial_terms(design: Design) -> None:
 
 def _spreads(reached: Climb, errors: Array) -> Array:
     region = reached.region
-    no_tilts = np.zeros((len(errors), len(reached.minimum)))
-    refits = region.refits(reached.minimum, region.criterion.observed + errors, no_tilts)
+    refits = region.refits(reached.minimum, region.criterion.observed + errors)
     return without_far_tail(refits - reached.minimum).std(axis=0)
 
 

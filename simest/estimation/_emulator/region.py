@@ -77,24 +77,24 @@ class Region:
 
     def minimum(self, start: Array) -> Array:
         """Return the minimum of the criterion that lies downhill from `start`."""
-        return self.refits(start, self.criterion.observed[None], np.zeros((1, len(start))))[0]
+        return self.refits(start, self.criterion.observed[None])[0]
 
-    def refits(self, start: Array, targets: Array, tilts: Array) -> Array:
-        """Match each row of `targets`, by Newton's method. A row of `tilts` is noise in the first-order condition."""
+    def refits(self, start: Array, targets: Array) -> Array:
+        """Match each row of `targets`, by Newton's method."""
         root = self.criterion.root
         lower = start + ALMOST * (self.space.lower - start)
         upper = start + ALMOST * (self.space.upper - start)
 
         def criteria(xs: Array, rows: Array) -> Array:
             residuals = (targets[rows] - self.emulator(xs)) @ root.T
-            return np.sum(residuals**2, axis=1) - 2 * np.sum(tilts[rows] * (xs - start), axis=1)
+            return np.sum(residuals**2, axis=1)
 
         xs = np.tile(start, (len(targets), 1))
         rows = np.arange(len(xs))
         values = criteria(xs, rows)
         radii = np.full(len(xs), self.reach / 2)
         for _ in range(_MOST_ITERATIONS):
-            steps = self._newton_steps(xs[rows], targets[rows], tilts[rows], radii[rows], lower, upper)
+            steps = self._newton_steps(xs[rows], targets[rows], radii[rows], lower, upper)
             trials = np.clip(xs[rows] + steps, lower, upper)
             lengths = np.linalg.norm(steps @ self.emulator.scale, axis=1)
             trial_values = criteria(trials, rows)
@@ -107,10 +107,9 @@ class Region:
                 break
         return xs
 
-    def _newton_steps(self, xs: Array, targets: Array, tilts: Array, radii: Array, lower: Array, upper: Array) -> Array:
+    def _newton_steps(self, xs: Array, targets: Array, radii: Array, lower: Array, upper: Array) -> Array:
         """Return steps of at most `radii`. A parameter that a bound holds stays there."""
         gradients, hessians = self._derivatives(xs, targets)
-        gradients += tilts
         scale = self.emulator.scale
         unscale = np.linalg.inv(scale)
         curvatures, axes = np.linalg.eigh(unscale @ hessians @ unscale.T)

@@ -135,17 +135,17 @@ def _nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
         hessian = condition.gauss_newton
     moment_cov = sandwich.filling.data + sandwich.filling.simulation
     gradient_cov = hessian @ (sandwich.cov.data + sandwich.cov.simulation)[np.ix_(free, free)] @ hessian.T
-    # The noise of the weights and of the slopes tilts the criterion.
-    tilt_cov = positive_part(gradient_cov - weighted_jacobian @ moment_cov @ weighted_jacobian.T, gradient_cov)
+    # The noise of the weights and of the slopes acts like a further error of the moments.
+    further_cov = positive_part(gradient_cov - weighted_jacobian @ moment_cov @ weighted_jacobian.T, gradient_cov)
     rng = generator(seed, Stream.EMULATOR, 1)
     errors = _normal_draws(moment_cov, rng)
-    tilts = _normal_draws(tilt_cov, rng)
-    linear = np.linalg.solve(hessian, weighted_jacobian @ errors.T + tilts.T).T
+    errors += _normal_draws(further_cov, rng) @ np.linalg.solve(condition.gauss_newton, sandwich.point.jacobian.T)
+    linear = np.linalg.solve(hessian, weighted_jacobian @ errors.T).T
     share = 1.0
     if sandwich.hessian is not None:
         # A misfit can spread the estimate beyond the emulator's reach, which must not cut the spread short.
         share = min(share, region.reach / np.linalg.norm(linear @ region.emulator.scale, axis=1).mean())
-    refits = without_far_tail(region.refits(x, centre + share * errors, share * tilts) - x) / share
+    refits = without_far_tail(region.refits(x, centre + share * errors) - x) / share
     to_unit = whiten(refits.T @ refits).matrix
     if len(to_unit) < len(x):
         return np.eye(len(sandwich.theta))

@@ -35,7 +35,7 @@ def checked_against_data(
         is_comparable = not noise.method.conditional and math.isfinite(noise.first.df)
         ratio = _variance_ratio(sandwich, noise.first.matrix) if is_comparable else math.nan
         return found, replace(assessment, variance_ratio=ratio)
-    series = SeriesCovariance.pilot(evaluator, theta if noise.method.conditional else None)
+    series = SeriesCovariance.pilot(evaluator, theta, noise.method.conditional)
     ratio = _variance_ratio(sandwich, series.in_place_of(sandwich.moment_cov.data))
     assessment = replace(assessment, variance_ratio=ratio)
     if options.cov_type != "auto":

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from simest._utils.linalg import identified_directions, pseudo_inverse, quadratic_forms
-from simest.estimation._covariance.methods import default_reps
+from simest.estimation._covariance.methods import MOST_REPS
 from simest.estimation._covariance.weights_noise import WeightsNoise
 from simest.estimation._fit.steps import Estimate, Searches, searched_again
 from simest.estimation._store.evaluator import Evaluator
 
-# The resamples may add this share to an estimate's variance. No more than so many are drawn for that.
+# The resamples may add this share to an estimate's variance.
 NEGLIGIBLE = 0.05
-_MOST_REPS = 10_000
 
 
 def share_of_resampling(found: Estimate) -> float:
@@ -40,9 +38,8 @@ def with_enough_resamples(evaluator: Evaluator, found: Estimate, searches: Searc
     if not (noise.method.is_expensive and (best.converged or best.has_stalled)):
         return found
     excess = share_of_resampling(found) / NEGLIGIBLE
-    if not excess > 1:
-        return found
     reps = noise.model.reps if noise.model is not None and noise.model_share == 1 else noise.data.reps
-    most = max(_MOST_REPS, default_reps(evaluator.problem))
-    noise = noise.extended(evaluator, best.anchor, min(math.ceil(excess * reps), most))
+    noise = noise.extended(evaluator, best.anchor, int(min(np.nan_to_num(excess * reps), MOST_REPS)))
+    if noise.data.matrix is found.noise.data.matrix and noise.model is found.noise.model:
+        return replace(found, noise=noise)
     return searched_again(evaluator, replace(found, noise=noise), searches)

@@ -271,7 +271,8 @@ def variance_unlike_data(review: Review) -> SimestWarning | None:
 
 def unsound_optimal_weights(review: Review) -> SimestWarning | None:
     signs = review.fit.assessment.signs
-    if not review.fit.weights.is_optimal or signs.unsoundness < 1 / 2:
+    # The intervals count the noise of the weights, so that alone is no cause for a warning.
+    if not (review.fit.weights.is_optimal and signs.severity >= 1 / 2):
         return None
     return MomentWarning(f'The weights are unsound: {signs.fault}. Use weights="auto" or "model".')
 

@@ -115,7 +115,7 @@ def _note(base: Refitter, outcome: Replications, emulate: bool) -> str:
     n_evaluations = sum(replication.n_evaluations for replication in outcome.values)
     if n_evaluations >= _MANY_EVALUATIONS and (hint := _hint(base, emulate)):
         return f"The replications took {n_evaluations:,} evaluations; {hint}."
-    return agreement(outcome.gaps)
+    return agreement(base.fit, outcome.gaps)
 
 
 def _warn_if_spread_differs(base: Refitter, sampler: Sampler) -> None:

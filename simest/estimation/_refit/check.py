@@ -106,7 +106,7 @@ def check(base: Refitter, reps: int, seed: int, emulate: bool, **run: Any) -> Ch
     pvalues = np.array([fit.j_test.pvalue(statistic) for statistic in j_statistics])
     j_size = float(np.mean(pvalues <= _LEVEL)) if np.isfinite(pvalues).all() else math.nan
     bias, std = errors.mean().rename("bias"), errors.std().rename("std")
-    found = Check(bias, std, coverage, j_size, [], len(errors), seed, agreement(outcome.gaps))
+    found = Check(bias, std, coverage, j_size, [], len(errors), seed, agreement(fit, outcome.gaps))
     problems = _problems(found, 1 - is_solution.sum() / reps, bool(fit.weights.optimal_share and fit.j_test.df))
     return replace(found, problems=problems + _limits(base))
 

@@ -1,4 +1,4 @@
-"""Monte Carlo tests of a fitted model's parameters, and the confidence sets that they give."""
+"""Monte Carlo tests of a fitted model's parameters."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 from simest._parallel.replications import replicate
 from simest._utils.linalg import sample_covariance, whiten
 from simest._utils.typing import Array
-from simest._utils.validation import check_choice, check_names, check_number, listing, warn
+from simest._utils.validation import check_choice, check_names, listing
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._replication.emulated import EmulatedModel
@@ -23,8 +23,6 @@ from simest.estimation._replication.refitter import Refitter, describe_null
 from simest.estimation._replication.restricted import restricted
 from simest.estimation._replication.samplers import Parametric
 from simest.estimation._store.evaluator import Evaluator, numerics, usable
-from simest.exceptions import SimulationWarning
-from simest.inference.confidence import ConfidenceSet, invert_test
 from simest.inference.pvalues import monte_carlo_pvalue
 from simest.inference.result import HypothesisTest
 from simest.models.base import check_region
@@ -137,7 +135,7 @@ class MonteCarloTest:
     def __call__(self, null: dict[str, float]) -> HypothesisTest:
         """Compare the data's distance from the restricted model with that of data simulated from it."""
         test, gaps = self.checked(null, CHECKED_QUANTILES)
-        return replace(test, note=f"{test.note} {agreement(gaps)}".strip())
+        return replace(test, note=f"{test.note} {agreement(self.base.fit, gaps)}".strip())
 
     def checked(self, null: dict[str, float], quantiles: tuple[float, ...]) -> tuple[HypothesisTest, tuple[float, ...]]:
         """Return the test, and how far the emulated replications at these quantiles lie from live ones."""
@@ -199,45 +197,3 @@ class MonteCarloTest:
             n_failed=n_failed,
             seed=self.seed,
         )
-
-
-def confidence_set(test: MonteCarloTest, name: str, scale: float, alpha: float, grid: Any) -> ConfidenceSet:
-    """Invert the test for one parameter. An emulator is checked at the ends of the set."""
-    base = test.base
-    centre = float(base.theta[base.names.index(name)])
-    if (test.reps + 1) * check_number(alpha, "alpha", 0, 1) < 1:
-        raise ValueError(
-            f"With reps={test.reps} no p-value is as low as alpha={alpha:g}, so nothing is rejected. Raise reps."
-        )
-    if test.emulate and (len(base.holding({name: centre}).free) or base.options.calibrated is not None):
-        test = replace(test, model=EmulatedModel.around(base, test.seed))
-    first, _ = test.checked({name: centre}, ())
-    untestable = []
-
-    def pvalue(value: float) -> float:
-        if value == centre:
-            return first.pvalue
-        try:
-            return test.checked({name: value}, ())[0].pvalue
-        except ValueError:
-            # The test ran at the estimate, so the cause is this value: the model has no finite data there.
-            untestable.append(value)
-            return 0.0
-
-    bounds = base.problem.model.bounds[name]
-    found = invert_test(
-        pvalue, centre, scale, alpha=alpha, bounds=bounds, grid=grid, name=name, note=first.note, seed=test.seed
-    )
-    if untestable:
-        shown = ", ".join(f"{value:.4g}" for value in sorted(untestable))
-        warn(
-            f"The model cannot be simulated or fitted at {name} = {shown}; the set leaves these out.", SimulationWarning
-        )
-    if test.model is None:
-        return found
-    # A failed search rejects too much, so the checks are of the rejected values next to the set.
-    rejected = found.pvalues[found.pvalues <= alpha].drop(untestable).index
-    ends = [end for interval in found.intervals for end in interval if np.isfinite(end)]
-    nearest = {rejected[np.abs(rejected - end).argmin()] for end in ends if len(rejected)} or {centre}
-    gaps = tuple(gap for value in sorted(nearest) for gap in test.checked({name: value}, CHECKED_QUANTILES[1:2])[1])
-    return replace(found, note=f"{found.note} {agreement(gaps)}")

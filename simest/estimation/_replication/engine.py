@@ -13,6 +13,7 @@ from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.validation import warn
 from simest.draws.seeding import generator
+from simest.estimation._fit.fit import Estimated
 from simest.estimation._replication.refits import Refit
 from simest.estimation._replication.samplers import Sampler
 from simest.estimation._store.evaluator import numerics
@@ -20,8 +21,9 @@ from simest.exceptions import ReplicationWarning
 
 # The emulated replications at these quantiles of their distance from the centre are also run live.
 CHECKED_QUANTILES = (0.5, 0.8, 0.95)
-# A search on rough moments can end this many standard errors from their smooth minimum. More is the emulator's error.
+# They may differ by so many standard errors. A live search on rough moments ends that far from their smooth minimum.
 _AGREEMENT = 0.5
+_AGREEMENT_IF_ROUGH = 1.0
 
 
 class Replication(NamedTuple):
@@ -97,13 +99,13 @@ def _revive(state: bytes) -> Engine:
     return Engine(**pickle.loads(state))
 
 
-def agreement(gaps: tuple[float, ...]) -> str:
+def agreement(fit: Estimated, gaps: tuple[float, ...]) -> str:
     """Return what a result says of its emulator, and warn if the live model disagrees."""
     if not gaps:
         return ""
     gap = max(gaps)
     text = f"The replications ran on an emulator. {len(gaps)} checks with the live model differ from it by at most"
     text += f" {gap:.2g} standard errors."
-    if gap > _AGREEMENT:
+    if gap > (_AGREEMENT_IF_ROUGH if fit.minima[0].nonsmooth else _AGREEMENT):
         warn(f"{text} That is too much to rely on. Use emulate=False.", ReplicationWarning)
     return text

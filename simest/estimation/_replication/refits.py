@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from simest.estimation._covariance.noise import Noise
 from simest.estimation._fit.adjustment import Adjusted, adjust
 from simest.estimation._fit.assessment import assess, sandwich_of
 from simest.estimation._fit.critical_values import formula_j_test
-from simest.estimation._fit.fit import Assessment, Emulation, Estimated
+from simest.estimation._fit.fit import Assessment, Emulation, Estimated, Misspecification
 from simest.estimation._fit.misfit.stage import WithMisfit, made_robust
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.pipeline import has_converged, with_calibration
@@ -36,6 +37,8 @@ class Refit:
     earlier: Estimated
     options: Options
     model: EmulatedModel | None = None
+
+    accuracy: ClassVar[Accuracy] = Accuracy.REPLICATION
 
     def __call__(self, draw: Draw, evaluator: Evaluator | None = None) -> Estimated:
         if self.model is not None:
@@ -73,7 +76,9 @@ class Refit:
 
     @property
     def _searches(self) -> Searches:
-        return Searches.of(self.options, Accuracy.REPLICATION, tries_other_starts=False)
+        searches = Searches.of(self.options, self.accuracy, tries_other_starts=False)
+        # An emulator knows nothing of the places from which other searches would start.
+        return searches if self.model is None else replace(searches, last=searches.local)
 
     def _noise(self, evaluator: Evaluator, draw: Draw) -> Noise:
         return draw.noise.inherited_by(evaluator)
@@ -116,17 +121,18 @@ class Refit:
 class RobustRefit(Refit):
     """For a population that the model misses. A Gauss-Newton step of a loose search would ignore the curvature."""
 
-    @property
-    def _searches(self) -> Searches:
-        return Searches.of(self.options, Accuracy.FULL, tries_other_starts=False)
+    accuracy: ClassVar[Accuracy] = Accuracy.FULL
 
-    def _with_misfit(self, evaluator: Evaluator, stage: WithMisfit, adjusted: Adjusted) -> WithMisfit:
+    @property
+    def _terms(self) -> Misspecification:
         terms = self.earlier.misspecification
         assert terms is not None
-        terms = replace(terms, jacobian_change=np.zeros_like(terms.jacobian_change))
         # The population's misfit is only the share of the data's that the fit allowed for, and so is its curvature.
-        terms = replace(terms, curvature=self.earlier.allowance * terms.curvature)
-        return made_robust(evaluator, stage, adjusted, terms)
+        curvature = self.earlier.allowance * terms.curvature
+        return replace(terms, curvature=curvature, jacobian_change=np.zeros_like(terms.jacobian_change))
+
+    def _with_misfit(self, evaluator: Evaluator, stage: WithMisfit, adjusted: Adjusted) -> WithMisfit:
+        return made_robust(evaluator, stage, adjusted, self._terms)
 
 
 @dataclass(frozen=True)
@@ -151,9 +157,7 @@ class NewtonRefit(Refit):
 class FullRefit(Refit):
     """An exact search, with every covariance measured again."""
 
-    @property
-    def _searches(self) -> Searches:
-        return Searches.of(self.options, Accuracy.FULL, tries_other_starts=False)
+    accuracy: ClassVar[Accuracy] = Accuracy.FULL
 
     def _noise(self, evaluator: Evaluator, draw: Draw) -> Noise:
         return Noise.before_search(evaluator, self.earlier.noise.method)

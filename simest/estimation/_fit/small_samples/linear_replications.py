@@ -20,7 +20,7 @@ from simest.estimation._covariance.parts import CovarianceEstimate, without_expl
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
 from simest.estimation._fit.small_samples.j_test import hotelling_factor
-from simest.estimation._fit.small_samples.samples import samples
+from simest.estimation._fit.small_samples.samples import independent_statistics, samples
 from simest.estimation._store.evaluator import Evaluator
 
 # With fewer usable replications than this share, they do not describe the estimator.
@@ -58,6 +58,7 @@ class LinearReplications:
     noise: Noise
     replications: list[_Replication]
     seed: int
+    others: Array | None = None
 
     @classmethod
     def run(
@@ -70,7 +71,13 @@ class LinearReplications:
         usable = without_explosions(finite, lambda replication: replication.data, evaluator.data_problem.sample.dynamic)
         if len(usable) < _LEAST_USABLE_SHARE * reps:
             return None
-        return cls(sandwich, noise.without_rows(), usable, evaluator.problem.seed)
+        return cls(
+            sandwich,
+            noise.without_rows(),
+            usable,
+            evaluator.problem.seed,
+            independent_statistics(evaluator, noise, theta, reps),
+        )
 
     def __len__(self) -> int:
         return len(self.replications)
@@ -100,6 +107,10 @@ class LinearReplications:
     def _moment_errors(self, simulation: Array, n_sets: int | None) -> Array:
         """Add the error of the simulated mean: that of `n_sets` other data sets, or else a normal one."""
         if n_sets is not None and 2 * n_sets <= len(self):
+            if self.others is not None:
+                statistics = np.array([replication.statistics for replication in self.replications])
+                others = np.resize(self.others, statistics.shape)
+                return statistics - sum(np.roll(others, shift, axis=0) for shift in range(n_sets)) / n_sets
             others = sum(np.roll(self._deviations, shift, axis=0) for shift in range(1, n_sets + 1))
             return self._deviations - others / n_sets
         root = whiten(simulation).matrix @ simulation

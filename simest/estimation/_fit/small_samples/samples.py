@@ -60,8 +60,19 @@ def beyond_influences(noise: Noise) -> Array:
     return positive_part(matrix - noise.data.influences @ noise.data.influences.T, matrix)
 
 
+def independent_statistics(evaluator: Evaluator, noise: Noise, theta: Array, reps: int) -> Array | None:
+    """Return the statistics of `reps` simulated data sets, if the `samples` are recombined from fewer.
+
+    A simulated mean reaches further into a heavy tail than those few do.
+    """
+    if noise.data.jackknife is None:
+        return None
+    values = evaluator.fresh(theta, Stream.REPLICATIONS, reps)
+    return values[np.isfinite(values).all(axis=1)]
+
+
 def samples(evaluator: Evaluator, noise: Noise, theta: Array, reps: int) -> Iterator[tuple[Array, CovarianceEstimate]]:
-    """Yield the statistics of up to `reps` samples, up to a constant, and their estimated covariances."""
+    """Yield the statistics of up to `reps` samples, and their estimated covariances."""
     if noise.data.jackknife is not None:
         yield from _recombined(evaluator, noise, noise.data.jackknife, theta, reps)
         return
@@ -77,7 +88,8 @@ def _recombined(
     evaluator: Evaluator, noise: Noise, jackknife: Jackknife, theta: Array, reps: int
 ) -> Iterator[tuple[Array, CovarianceEstimate]]:
     """Take each part from one of a few data sets, since a jackknife of every sample would cost too much."""
-    datasets = evaluator.fresh_datasets(theta, Stream.REPLICATIONS, _POOLED_SETS)
+    datasets = list(evaluator.fresh_datasets(theta, Stream.SIGNS, _POOLED_SETS))
+    level = np.nanmean([evaluator.data_problem.statistics_of(endog[None])[0] for endog in datasets], axis=0)
     pool = jackknifed(evaluator, noise, jackknife, datasets)
     rest = beyond_influences(noise)
     root = whiten(rest).matrix @ rest
@@ -87,4 +99,7 @@ def _recombined(
         parts = pool[rng.integers(len(pool), size=n_parts), :, np.arange(n_parts)].T
         influences = centred_influences(parts, jackknife.shares)
         estimate = CovarianceEstimate(influences @ influences.T + rest, "", n_parts - 1)
-        yield parts.sum(axis=1) + rng.standard_normal(len(root)) @ root, replace(estimate, influences=influences)
+        yield (
+            level + parts.sum(axis=1) + rng.standard_normal(len(root)) @ root,
+            replace(estimate, influences=influences),
+        )

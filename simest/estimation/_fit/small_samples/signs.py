@@ -35,8 +35,10 @@ _INDEPENDENT_PERIODS = (17, 11)
 _SLOW_PART_PVALUE = (0.01, 0.003)
 # Optimal weights give way to the model's as they bias an estimate by so many standard errors.
 _BIAS_OF_WEIGHTS = (0.35, 0.7)
+# They also do so as their noise adds this share to a variance, by the kurtosis of the model's simulations.
+_NOISE_OF_WEIGHTS = (0.09, 0.18)
 # The model's tails cease to count as J, under its own covariance, is this many times the critical value at 0.1%.
-_REJECTION = (2.0, 6.0)
+_REJECTION = (4.0, 12.0)
 # A first look at few data sets is noisy, so its signs count this many times. Any sign is then read on more data sets.
 _SCREENING = 4
 _CONFIRMING_SETS = 15
@@ -48,13 +50,15 @@ class Signs:
     """What speaks against the formulas, by its name and strength.
 
     `effective_units` counts the equal units that would be as informative as the unequal ones. `unsoundness` is how far
-    optimal weights should give way, because of `fault`. Signs are not `checked` if the statistics have no influences.
+    optimal weights should give way, because of `fault`, and `severity` leaves out mere noise. Signs are not
+    `checked` if the statistics have no influences.
     """
 
     strengths: dict[str, float] = field(default_factory=dict)
     effective_units: float = math.inf
     unsoundness: float = 0.0
     fault: str = ""
+    severity: float = 0.0
     persistence: float = 0.0
     checked: bool = False
 
@@ -68,7 +72,8 @@ class Signs:
         return [reason for reason, strength in self.strengths.items() if strength]
 
     def with_fault(self, unsoundness: float, fault: str) -> Signs:
-        return replace(self, unsoundness=unsoundness, fault=fault) if unsoundness > self.unsoundness else self
+        signs = replace(self, severity=max(self.severity, unsoundness))
+        return replace(signs, unsoundness=unsoundness, fault=fault) if unsoundness > self.unsoundness else signs
 
     def at_most(self, limit: float) -> Signs:
         strengths = {reason: min(strength, limit) for reason, strength in self.strengths.items()}
@@ -92,9 +97,8 @@ def read_signs(evaluator: Evaluator, noise: Noise, sandwich: Sandwich, theta: Ar
         signs = replace(signs, checked=True)
     if not is_overidentified:
         return signs
-    if signs.unsoundness and problem.known_covariance is None:
-        strength = max(signs.strengths["heavy tails"], signs.unsoundness)
-        signs = replace(signs, strengths=signs.strengths | {"heavy tails": strength})
+    if signs.unsoundness > signs.doubt and problem.known_covariance is None:
+        signs = replace(signs, strengths=signs.strengths | {"heavy tails": signs.unsoundness})
     signs = signs.with_fault(*many_moments(problem, noise, sandwich.rank))
     is_sparse = float(noise.constants.empty.any())
     return signs.with_fault(is_sparse, "optimal weights favour moments that are nearly empty in the data")
@@ -164,17 +168,28 @@ class _Reader:
             pvalue = slow_part_pvalue(problem, sensitivity, data, sets)
             slow_part = ramp(pvalue / sensitivity_of_tests, _SLOW_PART_PVALUE)
         n_overidentifying = len(sandwich.criterion.metric) - sandwich.rank
+        kurtosis = _kurtosis(errors, self.rest, sandwich)
+        tails = [
+            ramp(skewness, _SKEWNESS),
+            ramp(bias, _BIAS),
+            ramp(skewness_of_j, _SKEWNESS_OF_J),
+            ramp(n_overidentifying * (kurtosis - 1 / errors.shape[2]), _NOISE_OF_WEIGHTS),
+        ]
         strengths = {
             "many moments": ramp(n_overidentifying / effective_df, _MOMENTS_PER_DF),
             "few effective observations": ramp(min(effective_units, effective_df), _EFFECTIVE_UNITS),
-            "heavy tails": max(ramp(skewness, _SKEWNESS), ramp(bias, _BIAS), ramp(skewness_of_j, _SKEWNESS_OF_J)),
+            "heavy tails": max(tails),
             "empty moments": float(self.noise.constants.empty.any()),
             "persistence": max(persistence, slow_part),
         }
-        unsoundness = ramp(bias, _BIAS_OF_WEIGHTS)
+        noise_of_weights = n_overidentifying * (kurtosis - data.grouping)
+        unsoundness = min(ramp(noise_of_weights, _NOISE_OF_WEIGHTS), _SCREENING * max(strengths.values()))
         if unsoundness and len(errors) > 1:
             unsoundness *= 1 - self._rejection(errors[1:], n_overidentifying)
-        return Signs(strengths, effective_units, unsoundness, _biased(bias), persistence)
+        fault = f"{_biased(bias)}, and much noise"
+        return Signs(
+            strengths, effective_units, unsoundness, fault, min(unsoundness, ramp(bias, _BIAS_OF_WEIGHTS)), persistence
+        )
 
     def _rejection(self, simulated: Array, df: int) -> float:
         """Tell how plainly the data are not the model's, whose simulations then say little of them."""
@@ -204,6 +219,15 @@ def _effective_units(influences: Array, grouping: float) -> float:
         products = shares.sum(axis=0) ** 2 - np.sum(shares * shares, axis=0)
         concentration = max(concentration, products.sum(axis=1).max(initial=0) / (n_sets * (n_sets - 1)))
     return 1 / (concentration - grouping) if concentration > grouping else math.inf
+
+
+def _kurtosis(errors: Array, rest: Array, sandwich: Sandwich) -> float:
+    """Return the units' multivariate kurtosis, scaled so that it is 1 / n for n normal ones."""
+    metric = sandwich.criterion.metric
+    pooled = metric @ np.hstack(list(errors))
+    whitened = whiten(pooled @ pooled.T / len(errors) + metric @ rest @ metric.T).matrix @ pooled
+    n_moments = max(len(whitened), 1)
+    return float(np.sum(np.sum(whitened**2, axis=0) ** 2)) / len(errors) / (n_moments * (n_moments + 2))
 
 
 def _leverage_terms(errors: Array, rest: Array, sandwich: Sandwich) -> tuple[float, float]:

@@ -119,13 +119,23 @@ def _short_of_saturation(surface: Surface, point: Point, steps: Array, changes: 
     for _ in range(_MOST_ROUNDS):
         if not len(pending) or not surface.evaluator.affords(len(pending)):
             break
-        shorter = surface.changes(point, np.diag(steps / _WIDEN)[pending])
-        is_saturated = surface.lengths(shorter) > effects[pending] / math.sqrt(_WIDEN)
+        moves = np.diag(steps / _WIDEN)[pending]
+        shorter = surface.changes(point, moves)
+        # A simulator whose draws shift with the parameters changes by as much over any step, and that is noise.
+        least = np.maximum(effects[pending] / math.sqrt(_WIDEN), _BROAD * _noise_of_changes(surface, point, moves))
+        is_saturated = surface.lengths(shorter) > least
         pending = pending[is_saturated]
         steps[pending] /= _WIDEN
         changes[pending] = shorter[is_saturated]
         effects = surface.lengths(changes)
     return steps, changes
+
+
+def _noise_of_changes(surface: Surface, point: Point, moves: Array) -> Array:
+    """Return how long a change of the mean moments would be, were it only each data set's own."""
+    each = surface.each(point.x + np.vstack([0 * point.x, moves]))
+    spreads = np.nan_to_num((each[1:] - each[0]) @ surface.criterion.metric.T).var(axis=1).sum(axis=1)
+    return np.sqrt(spreads / max(each.shape[1] - 1, 1))
 
 
 def expect_broad_differences(surface: Surface, x: Array, sizes: Array) -> None:
