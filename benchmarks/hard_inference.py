@@ -112,14 +112,21 @@ def rows_of_design(table, label, design, fit_options, args):
 
 
 def row(table, label, form, draws):
-    cells = {"Design": label, "Form": form, "Fits": len(draws["covers"]), "Coverage, %": percents(draws["covers"].mean(axis=0))}
+    cells = {
+        "Design": label,
+        "Form": form,
+        "Fits": len(draws["covers"]),
+        "Coverage, %": percents(draws["covers"].mean(axis=0)),
+    }
     if table == "true":
         tested = draws["j"][np.isfinite(draws["j"])]
         cells["J rejects, %"] = percents([np.mean(tested <= 0.05)]) if len(tested) else ""
         cells["RMSE"] = figures(np.sqrt(np.mean(draws["error"] ** 2, axis=0)), 4)
     if table == "rejected":
         cells["Median s.e. / s.d."] = figures(np.median(draws["se"], axis=0) / draws["error"].std(axis=0), 2)
-        cells["Bootstrap's / s.d."] = figures(np.nanmedian(draws["bootstrap se"], axis=0) / draws["error"].std(axis=0), 2)
+        cells["Bootstrap's / s.d."] = figures(
+            np.nanmedian(draws["bootstrap se"], axis=0) / draws["error"].std(axis=0), 2
+        )
     cells["Warned, %"] = percents([draws["warned"].mean()])
     if table == "warned":
         cells["Missed in silence, %"] = percents((~draws["covers"] & ~draws["warned"][:, None]).mean(axis=0))

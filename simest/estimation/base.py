@@ -37,6 +37,7 @@ from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.other_size import OtherSizeProblem
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.short_paths import ShortPathProblem
+from simest.estimation._replication.redraws import with_redraws
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._search.optimizers import check_optimizer
 from simest.estimation._store.evaluator import Evaluator, numerics
@@ -395,7 +396,7 @@ class SimulatedEstimator:
             with closing(Evaluator(remembering, workers, opened, bar, max_evaluations, store)) as evaluator:
                 evaluator.count(0, () if opened is None else opened.repeated)
                 try:
-                    fit = estimate(evaluator, options, space)
+                    fit = with_redraws(evaluator, options, estimate(evaluator, options, space))
                 except ValueError as error:
                     if str(error) == OTHER_CODE:
                         # The store holds what those workers returned.

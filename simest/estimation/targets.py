@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -13,17 +12,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from simest._data.labels import default_names, labelled
-from simest._utils.linalg import centred
 from simest._utils.typing import Array, Data, RowLabels, Seed
 from simest._utils.validation import check_choice, check_finite, listing
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import resolve_seed
-from simest.estimation._covariance.choice import choose_method_without_model
-from simest.estimation._covariance.contributions import unit_sums
 from simest.estimation._covariance.hac import HAC
-from simest.estimation._covariance.resampling import Resampler, find_resampler
+from simest.estimation._covariance.sources import source_of
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.matrices import square_matrix
 from simest.estimation._problem.published import (
@@ -34,7 +30,7 @@ from simest.estimation._problem.published import (
     scales_without_correlations,
 )
 from simest.estimation._report.worst_case import WorstCase
-from simest.estimation._store.evaluator import Evaluator, numerics
+from simest.estimation._store.evaluator import numerics
 from simest.inference import resampling
 from simest.models.base import Model, read_data
 
@@ -154,7 +150,7 @@ class Targets:
         sample = read_data(model, endog, exog, groups, time, missing, sample_weights)
         with numerics():
             problem = DataProblem.of(sample, model, plug_in, False, 1, PseudoRandom(), resolve_seed(seed))
-            return cls._of(_source_of(replace(problem, regressors_are_random=True), cov_type, cov_reps))
+            return cls._of(source_of(replace(problem, regressors_are_random=True), cov_type, cov_reps))
 
     @classmethod
     def _of(cls, *sources: Source) -> Self:
@@ -224,34 +220,3 @@ def _standard_errors(se: Any, names: list[str]) -> Array:
 
 def _no_simulator(*arguments: Any) -> NoReturn:
     raise ValueError("Targets have no simulator.")
-
-
-def _draw_error(resampler: Resampler, rng: np.random.Generator) -> Array:
-    return resampler.draw(rng).error
-
-
-def _source_of(problem: DataProblem, cov_type: str | HAC | resampling.Scheme, reps: int | None) -> Source:
-    evaluator = Evaluator(problem)
-    method = choose_method_without_model(problem, cov_type, reps)
-    estimate = method.from_data(evaluator)
-    if not np.isfinite(estimate.matrix).all():
-        raise ValueError("The covariance of the moments overflows. Rescale the data.")
-    names = problem.moment_names
-    source = Source(
-        problem.observed,
-        None if names == default_names(len(names)) else names,
-        estimate.matrix,
-        description=str(estimate),
-        notes=(*problem.notes, method.note) if method.note else problem.notes,
-        nobs=problem.nobs,
-        n_groups=problem.n_groups,
-        effective_df=estimate.effective_df,
-        reps=estimate.reps,
-    )
-    if estimate.rows is not None and method.name != "hac":
-        units = method.dependence_in(evaluator).units(problem, len(estimate.rows))
-        sums = unit_sums(centred(estimate.rows), units) / len(estimate.rows)
-        return replace(source, influences=sums * np.sqrt(sums.shape[1] / (sums.shape[1] - 1)))
-    scheme = estimate.scheme or resampling.CircularBlock()
-    resampler = find_resampler(evaluator, scheme, None, prefer_contributions=True)
-    return source if resampler is None else replace(source, draw_error=functools.partial(_draw_error, resampler))

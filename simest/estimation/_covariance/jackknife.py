@@ -19,8 +19,8 @@ from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._store.log import Log
 from simest.inference.resampling import Scheme
 
-# So many pairs of parts are left out together. A statistic is smooth if their effects add up, to within this share.
-_PAIRS = 9
+# So many parts are left out alone and a few at a time. A statistic is smooth if their effects add up, within this share.
+_TRIED = 20
 _ADDITIVE = 0.1
 # Where the jackknife finds less than this share of a variance, the remainder is of higher order and belongs to no unit.
 _LEAST_SHARE = 0.25
@@ -41,14 +41,17 @@ class Jackknife:
         """Return None if no statistic is smooth, or the statistics need all their rows."""
         sample = problem.sample
         parts = _parts(problem, scheme, n_parts)
-        ring = np.arange(min(_PAIRS, parts.max() + 1))
-        left_out = [*ring[:, None], *np.column_stack([ring, np.roll(ring, 1)])]
+        n_parts = parts.max() + 1
+        n_tried = min(_TRIED, n_parts)
+        size = min(2 + n_parts // _TRIED, max(n_tried // 3, 1))
+        unions = (np.arange(n_tried)[:, None] + np.arange(size)) % n_tried
+        left_out = [*unions[:, :1], *unions]
         effects = attempt(lambda: _effects(problem, sample.endog, parts, left_out, log))
         if effects is None:
             return None
-        singles, pairs = np.split(effects, 2)
-        gaps = np.median(np.abs(pairs - singles - np.roll(singles, 1, axis=0)), axis=0)
-        is_smooth = gaps < _ADDITIVE * np.median(np.abs(pairs), axis=0)
+        singles, joint = np.split(effects, 2)
+        gaps = joint - singles[unions].sum(axis=1)
+        is_smooth = np.linalg.norm(gaps, axis=0) < _ADDITIVE * np.linalg.norm(joint, axis=0)
         if not is_smooth.any():
             return None
         whitener = whiten(cov * np.outer(is_smooth, is_smooth)).matrix
@@ -84,10 +87,11 @@ def _parts(problem: DataProblem, scheme: Scheme, n_parts: int) -> Array:
 def _effects(problem: DataProblem, endog: Array, parts: Array, left_out: list[Array], log: Log | None) -> Array:
     """Return how much each set of parts adds to the statistics. For a mean, that is the sum of their contributions."""
     sample = problem.sample.with_endog(endog)
+    n_parts = parts.max() + 1
     whole = problem.statistics.of(sample)
 
     def effect(numbers: Array) -> Array:
-        rows = np.flatnonzero((parts != numbers[0]) & (parts != numbers[-1]))
+        rows = np.flatnonzero(np.bincount(numbers, minlength=n_parts)[parts] == 0)
         return (whole - problem.statistics.of(sample.take(rows))) * len(rows) / len(parts)
 
     def compute(chosen: slice) -> Array:

@@ -23,7 +23,7 @@ from simest.estimation._covariance.resampling import (
 )
 from simest.estimation._covariance.thinning import covariance_of_thin_resamples, thinned_covariance
 from simest.estimation._problem.problem import Problem
-from simest.estimation._problem.published import PublishedProblem
+from simest.estimation._problem.published import PublishedProblem, Source, joint_covariance, joint_influences
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
 from simest.estimation._store.evaluator import Evaluator, usable
 from simest.inference.resampling import Scheme
@@ -106,14 +106,22 @@ class KnownCovariance(Method):
     def from_data(self, evaluator: Evaluator) -> CovarianceEstimate:
         problem = evaluator.problem
         assert isinstance(problem, PublishedProblem)
-        sources = problem.sources
-        return CovarianceEstimate(
-            problem.known_covariance,
-            " + ".join(dict.fromkeys(source.description for source in sources)),
-            effective_df=min(source.effective_df for source in sources),
-            reps=min(source.reps for source in sources),
-            influences=problem.influences if problem.influences.size else None,
-        )
+        return _of_sources(problem.sources)
+
+    def extended(self, evaluator: Evaluator, theta: Array, data: CovarianceEstimate, reps: int) -> CovarianceEstimate:
+        return _of_sources(tuple(s if s.bootstrap is None else s.bootstrap.extended(s, reps) for s in data.sources))
+
+
+def _of_sources(sources: tuple[Source, ...]) -> CovarianceEstimate:
+    influences = joint_influences(sources)
+    return CovarianceEstimate(
+        joint_covariance(sources),
+        " + ".join(dict.fromkeys(source.description for source in sources)),
+        effective_df=min(source.effective_df for source in sources),
+        reps=min(source.reps for source in sources),
+        influences=influences if influences.size else None,
+        sources=sources,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

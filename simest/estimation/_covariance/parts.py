@@ -12,6 +12,7 @@ import numpy as np
 from simest._utils.blending import blend
 from simest._utils.typing import Array
 from simest.estimation._covariance.jackknife import Jackknife
+from simest.estimation._problem.published import Source
 from simest.inference.resampling import Scheme
 
 # A data set has exploded if a statistic's variance in it is this many times the median over all of them.
@@ -51,6 +52,8 @@ class CovarianceEstimate:
     density_df
         The degrees of freedom of the densities in a covariance of quantiles. Their noise moves the weights, but leaves
         the correlations, and so J, much as they are.
+    sources
+        The targets whose covariance this is.
     """
 
     matrix: Array
@@ -67,6 +70,7 @@ class CovarianceEstimate:
     of_regressors: Array | None = None
     resample_size: int | None = None
     density_df: float = math.inf
+    sources: tuple[Source, ...] = ()
 
     @property
     def df(self) -> float:

@@ -29,6 +29,8 @@ from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 _DIP = 2.0
 # It may do so in any case by this many squared standard errors.
 _NEGLIGIBLE_RISE = 0.5
+# Many moments make a misfit of so many standard errors without a rejection. It multiplies their roughness all the same.
+_LARGE_MISFIT = 5.0
 # So many refits on the emulator measure the spread of an estimate that responds far from linearly.
 _N_REFITS = 400
 
@@ -54,7 +56,7 @@ def emulate(evaluator: Evaluator, found: Estimate) -> tuple[Estimate, Emulation]
         # The search may have met no step. Replications and profiles must expect them all the same.
         best = replace(best, nonsmooth=True)
     if checked is None or checked.is_refuted:
-        has_misfit = squared_misfit > df + 2 * math.sqrt(2 * df)
+        has_misfit = squared_misfit > min(df + 2 * math.sqrt(2 * df), _LARGE_MISFIT**2)
         return _climbed(around, found.with_best(best), Emulation(best), has_misfit or best.has_stalled)
     best = replace(best, point=replace(best.point, jacobian=checked.jacobian))
     emulation = Emulation(best, checked.error, checked.is_derivative, points=frozenset(around.points))

@@ -172,9 +172,9 @@ class Fit(Estimated):
 
     fitted: Array
     share_of_resampling: float
-    depends_on_draws: bool
     refusal: str
     was_cut_short: bool
     n_simulations: int
     n_failed: int
     edge: Edge | None
+    depends_on_draws: bool = False

@@ -65,7 +65,6 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace) -> F
         misspecification=stage.terms,
         allowance=stage.allowance,
         share_of_resampling=share_of_resampling(found) if stage.terms else 0.0,
-        depends_on_draws=stage.depends_on_draws,
         control_cov=adjusted.control_cov,
         refusal=stage.refusal,
         converged=has_converged(found, stage.unadjusted),

@@ -35,11 +35,11 @@ def with_enough_resamples(evaluator: Evaluator, found: Estimate, searches: Searc
     """Draw more resamples until their noise is negligible, and search again under the weights that they give."""
     noise = found.noise
     best = found.best
-    if not (noise.method.is_expensive and (best.converged or best.has_stalled)):
+    if not (np.isfinite(noise.data.reps) and (best.converged or best.has_stalled)):
         return found
     excess = share_of_resampling(found) / NEGLIGIBLE
     reps = noise.model.reps if noise.model is not None and noise.model_share == 1 else noise.data.reps
     noise = noise.extended(evaluator, best.anchor, int(min(np.nan_to_num(excess * reps), MOST_REPS)))
-    if noise.data.matrix is found.noise.data.matrix and noise.model is found.noise.model:
+    if noise.data.reps == found.noise.data.reps and noise.model is found.noise.model:
         return replace(found, noise=noise)
     return searched_again(evaluator, replace(found, noise=noise), searches)

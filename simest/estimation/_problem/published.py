@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from scipy import linalg
@@ -25,6 +25,14 @@ from simest.models.solving import solution_at
 PUBLISHED = "published"
 
 
+class Bootstrap(Protocol):
+    def draw(self, source: Source, rng: np.random.Generator, reestimated: float) -> tuple[Array, Source]:
+        """Return a resample's error, and the source with a share of its covariance estimated again."""
+
+    def extended(self, source: Source, reps: int) -> Source:
+        """Return the source with its covariance from `reps` resamples, if it has fewer."""
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """Moments that are independent of those of other sources.
@@ -36,9 +44,9 @@ class Source:
     effective_df, reps
         The independent pieces of the data behind it, and the resamples that measured it.
     influences
-        The ``(m, n_units)`` errors that independent units contribute, if the moments are means over such units.
-    draw_error
-        A bootstrap of other moments whose data are known.
+        The ``(m, n_units)`` errors that independent units contribute, if the moments have such.
+    bootstrap
+        The resamples of other moments whose data are known.
     """
 
     values: Array
@@ -52,23 +60,28 @@ class Source:
     effective_df: float = math.inf
     reps: float = math.inf
     influences: Array | None = None
-    draw_error: Callable[[np.random.Generator], Array] | None = None
+    bootstrap: Bootstrap | None = None
 
-    def resampled(self, rng: np.random.Generator) -> tuple[Array, Source]:
+    def resampled(self, rng: np.random.Generator, reestimated: float) -> tuple[Array, Source]:
         """Return a bootstrap error, and the source as that resample shows it. Published moments get a normal one."""
+        if self.bootstrap is not None:
+            return self.bootstrap.draw(self, rng, reestimated)
         if self.influences is not None:
             n_units = self.influences.shape[1]
             drawn = self.influences[:, rng.integers(n_units, size=n_units)]
             influences = drawn - drawn.mean(axis=1, keepdims=True)
             return drawn.sum(axis=1), replace(self, cov=influences @ influences.T, influences=influences)
-        if self.draw_error is not None:
-            return self.draw_error(rng), self
         root = whiten(self.cov).matrix @ self.cov
         return rng.standard_normal(len(root)) @ root, self
 
 
 def joint_covariance(sources: tuple[Source, ...]) -> Array:
     return linalg.block_diag(*(source.cov for source in sources))
+
+
+def joint_influences(sources: tuple[Source, ...]) -> Array:
+    """Return the ``(m, n_units)`` errors of the units of all sources that have such."""
+    return linalg.block_diag(*(np.empty((len(s.values), 0)) if s.influences is None else s.influences for s in sources))
 
 
 def scales_without_correlations(sources: tuple[Source, ...]) -> Array:
@@ -124,12 +137,6 @@ class PublishedProblem(Problem):
     def scales_without_correlations(self) -> Array:
         return scales_without_correlations(self.sources)
 
-    @cached_property
-    def influences(self) -> Array:
-        """The ``(m, n_units)`` errors of the units of all sources that have such."""
-        parts = [np.empty((len(s.values), 0)) if s.influences is None else s.influences for s in self.sources]
-        return linalg.block_diag(*parts)
-
     @property
     def may_be_deterministic(self) -> bool:
         return True
@@ -137,9 +144,9 @@ class PublishedProblem(Problem):
     def start(self, known: Mapping[str, float]) -> Array:
         return np.array(list(named_values(self.model.start, "start", self.model.vectors).values()))
 
-    def resampled(self, rng: np.random.Generator, seed: int, shift: Array) -> Self:
+    def resampled(self, rng: np.random.Generator, seed: int, shift: Array, reestimated: float) -> Self:
         """Return a bootstrap replication, in which each source is resampled by itself and moved by `shift`."""
-        errors, sources = zip(*(source.resampled(rng) for source in self.sources), strict=True)
+        errors, sources = zip(*(source.resampled(rng, reestimated) for source in self.sources), strict=True)
         if not np.isfinite(np.concatenate(errors)).all():
             raise ValueError("The resampled moments are NaN or infinite.")
         return replace(self, seed=seed, shift=shift + np.concatenate(errors), sources=sources)

@@ -9,6 +9,7 @@ import numpy as np
 from simest._utils.aliases import resolve_keys
 from simest.draws.seeding import new_seed
 from simest.estimation._fit.pipeline import estimate
+from simest.estimation._replication.redraws import with_redraws
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.models.parameters import check_within
@@ -29,7 +30,8 @@ def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -
         # Starting at the truth would flatter the search, so a built-in model takes its start from the data.
         start = drawn.start(fixed) if drawn.model.self_contained else base.theta
         space = base.recalibrated(base.space(base.with_values(start, fixed)), rng)
-        fit = estimate(Evaluator(drawn), base.options, space)
+        evaluator = Evaluator(drawn)
+        fit = with_redraws(evaluator, base.options, estimate(evaluator, base.options, space))
         j_pvalue = fit.j_test.pvalue(fit.j_test.statistic())
         variances = fit.final.cov.total.diagonal()
         has_none = fit.final.unidentified(np.eye(len(theta))) | (variances <= 0)

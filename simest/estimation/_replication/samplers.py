@@ -15,7 +15,7 @@ from simest.estimation._covariance.redrawn import of_resample, of_simulated_samp
 from simest.estimation._covariance.resampling import TIED, Resampler, find_resampler
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.problem import Problem
-from simest.estimation._problem.published import PublishedProblem
+from simest.estimation._problem.published import PublishedProblem, joint_influences
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._store.evaluator import Evaluator, numerics
@@ -150,18 +150,18 @@ class ResampledTargets(Sampler):
     @property
     def _problem(self) -> PublishedProblem:
         assert isinstance(self.base.problem, PublishedProblem)
-        return self.base.problem
+        return replace(self.base.problem, sources=self.base.fit.noise.data.sources)
 
     def _sample(self, rng: np.random.Generator, for_noise: np.random.Generator) -> tuple[Problem, Noise]:
-        return self._problem.resampled(rng, new_seed(rng), self._shift), self.base.fit.noise
+        return self._problem.resampled(rng, new_seed(rng), self._shift, self.reestimated), self.base.fit.noise
 
     def acceleration(self) -> Array:
-        if any(source.draw_error is not None for source in self._problem.sources):
+        if any(source.bootstrap is not None for source in self._problem.sources):
             raise ValueError(
                 'A BCa interval needs Targets that are means of independent units. Use method="percentile".'
             )
         final = self.base.fit.final
-        influences = final.sensitivity @ self._problem.influences
+        influences = final.sensitivity @ joint_influences(self._problem.sources)
         with numerics():
             return np.nan_to_num(np.sum(influences**3, axis=1) / (6 * final.textbook_cov.total.diagonal() ** 1.5))
 

@@ -11,7 +11,7 @@ from simest.estimation._fit.adjustment import Adjusted, refusal_of_move
 from simest.estimation._fit.condition import FirstOrderCondition
 from simest.estimation._fit.emulation import with_curvature, with_spread_of_refits
 from simest.estimation._fit.fit import Emulation, Misspecification
-from simest.estimation._fit.misfit import misspecification, redraws
+from simest.estimation._fit.misfit import misspecification
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.j_test import JTest
@@ -33,7 +33,6 @@ class WithMisfit:
     allowance: float = 0.0
     terms: Misspecification | None = None
     cov_noise: CovarianceNoise = field(default_factory=CovarianceNoise)
-    depends_on_draws: bool = False
 
     def with_sandwiches(self, change: Callable[[Sandwich], Sandwich]) -> WithMisfit:
         final = change(self.final)
@@ -74,14 +73,7 @@ def allow_for_misfit(
             robust = _measured(evaluator, options, stage, adjusted)
             robust = _with_spread_of_refits(evaluator, robust)
             result = robust if robust.terms is None else result.blended(robust)
-    if options.misspecified is False or (result.terms and result.emulation.needs_refits):
-        return result
-    if not redraws.is_formula_in_doubt(result.found, result.final, j_test, result.terms):
-        return result
-    unseen = redraws.unseen_noise(evaluator, result.found, result.unadjusted)
-    if unseen is None:
-        return result
-    return replace(result.with_sandwiches(lambda sandwich: redraws.with_noise(sandwich, unseen)), depends_on_draws=True)
+    return result
 
 
 def _is_regular(sandwich: Sandwich, found: Estimate) -> bool:

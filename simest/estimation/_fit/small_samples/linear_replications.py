@@ -52,7 +52,10 @@ class Outcomes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearReplications:
-    """Replications of the fit that `sandwich` linearises."""
+    """Replications of the fit that `sandwich` linearises.
+
+    `others` are the statistics of independent data sets, if those of the replications share their parts.
+    """
 
     sandwich: Sandwich
     noise: Noise
@@ -109,8 +112,8 @@ class LinearReplications:
         if n_sets is not None and 2 * n_sets <= len(self):
             if self.others is not None:
                 statistics = np.array([replication.statistics for replication in self.replications])
-                others = np.resize(self.others, statistics.shape)
-                return statistics - sum(np.roll(others, shift, axis=0) for shift in range(n_sets)) / n_sets
+                independent = np.resize(self.others, statistics.shape)
+                return statistics - sum(np.roll(independent, shift, axis=0) for shift in range(n_sets)) / n_sets
             others = sum(np.roll(self._deviations, shift, axis=0) for shift in range(1, n_sets + 1))
             return self._deviations - others / n_sets
         root = whiten(simulation).matrix @ simulation

@@ -36,13 +36,15 @@ _SLOW_PART_PVALUE = (0.01, 0.003)
 # Optimal weights give way to the model's as they bias an estimate by so many standard errors.
 _BIAS_OF_WEIGHTS = (0.35, 0.7)
 # They also do so as their noise adds this share to a variance, by the kurtosis of the model's simulations.
-_NOISE_OF_WEIGHTS = (0.09, 0.18)
+_NOISE_OF_WEIGHTS = (0.12, 0.22)
 # The model's tails cease to count as J, under its own covariance, is this many times the critical value at 0.1%.
 _REJECTION = (4.0, 12.0)
-# A first look at few data sets is noisy, so its signs count this many times. Any sign is then read on more data sets.
-_SCREENING = 4
-_CONFIRMING_SETS = 15
+# A first look at few data sets may miss a tail, so what it finds counts so many times: in size, and then in strength.
+_SCREENING = (1.5, 4.0)
+# Any sign is read again on so many data sets, or on as many as hold so many rows or parts of a jackknife.
+_CONFIRMING_SETS = 50
 _CONFIRMING_ROWS = 150_000
+_CONFIRMING_PARTS = 5000
 
 
 @dataclass(frozen=True)
@@ -129,15 +131,18 @@ class _Reader:
 
     def confirmed(self, own: list[SimulatedSet]) -> Signs:
         """Read the signs, and again on more data sets if there are any: a false alarm costs all the replications."""
-        first = self._read(own, [one.endog for one in own], _SCREENING)
+        size, strength = _SCREENING
+        first = self._read(own, [one.endog for one in own], size)
         if not first.doubt:
             return first
-        count = min(_CONFIRMING_SETS, 3 * math.ceil(_CONFIRMING_ROWS / 3 / self.evaluator.data_problem.nobs))
-        datasets = list(self.evaluator.fresh_datasets(self.theta, Stream.DIAGNOSTICS, count))
+        count = min(_CONFIRMING_SETS, _CONFIRMING_ROWS / self.evaluator.data_problem.nobs)
+        if self.noise.data.jackknife is not None:
+            count = min(count, _CONFIRMING_PARTS / self.observed.shape[1])
+        datasets = list(self.evaluator.fresh_datasets(self.theta, Stream.DIAGNOSTICS, max(math.ceil(count), 3)))
         sets = (
             [] if self.noise.data.rows is None else with_covariances(self.evaluator, self.noise, self.theta, datasets)
         )
-        return self._read(sets, datasets, 1).at_most(_SCREENING * first.doubt)
+        return self._read(sets, datasets, 1).at_most(strength * first.doubt)
 
     def _simulated(self, sets: list[SimulatedSet], datasets: list[Array]) -> list[Array]:
         data = self.noise.data
@@ -149,7 +154,7 @@ class _Reader:
         alike = [rows for rows in all_rows if rows is not None and rows.shape == data.rows.shape]
         return [_unit_errors(self.evaluator, self.noise, rows) for rows in alike]
 
-    def _read(self, sets: list[SimulatedSet], datasets: list[Array], sensitivity_of_tests: float) -> Signs:
+    def _read(self, sets: list[SimulatedSet], datasets: list[Array], factor: float) -> Signs:
         sandwich = self.sandwich
         problem = self.evaluator.data_problem
         data = self.noise.data
@@ -166,14 +171,14 @@ class _Reader:
             persistence = ramp(independent_periods(problem.sample.endog, sets), _INDEPENDENT_PERIODS)
         if is_series:
             pvalue = slow_part_pvalue(problem, sensitivity, data, sets)
-            slow_part = ramp(pvalue / sensitivity_of_tests, _SLOW_PART_PVALUE)
+            slow_part = ramp(pvalue / factor**4, _SLOW_PART_PVALUE)
         n_overidentifying = len(sandwich.criterion.metric) - sandwich.rank
         kurtosis = _kurtosis(errors, self.rest, sandwich)
         tails = [
-            ramp(skewness, _SKEWNESS),
-            ramp(bias, _BIAS),
-            ramp(skewness_of_j, _SKEWNESS_OF_J),
-            ramp(n_overidentifying * (kurtosis - 1 / errors.shape[2]), _NOISE_OF_WEIGHTS),
+            ramp(factor * skewness, _SKEWNESS),
+            ramp(factor * bias, _BIAS),
+            ramp(factor * skewness_of_j, _SKEWNESS_OF_J),
+            ramp(factor * n_overidentifying * (kurtosis - 1 / errors.shape[2]), _NOISE_OF_WEIGHTS),
         ]
         strengths = {
             "many moments": ramp(n_overidentifying / effective_df, _MOMENTS_PER_DF),
@@ -183,7 +188,7 @@ class _Reader:
             "persistence": max(persistence, slow_part),
         }
         noise_of_weights = n_overidentifying * (kurtosis - data.grouping)
-        unsoundness = min(ramp(noise_of_weights, _NOISE_OF_WEIGHTS), _SCREENING * max(strengths.values()))
+        unsoundness = min(ramp(noise_of_weights, _NOISE_OF_WEIGHTS), _SCREENING[1] * max(strengths.values()))
         if unsoundness and len(errors) > 1:
             unsoundness *= 1 - self._rejection(errors[1:], n_overidentifying)
         fault = f"{_biased(bias)}, and much noise"
