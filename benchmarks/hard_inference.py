@@ -48,8 +48,9 @@ WARNED = {
 TABLES = {"true": TRUE_MODELS, "rejected": REJECTED_MODELS, "warned": WARNED}
 # Comparisons, variants and slow designs get this share of the replications.
 SHARES = {
-    "The 36 with diagonal weights": 0.3,
-    "The 36 of t(6) data": 0.3,
+    "The 36 with diagonal weights": 0.4,
+    "The 36 of t(6) data": 0.4,
+    "91 autocovariances, 500 people": 0.3,
     "The 91 with diagonal weights": 0.2,
     "Skewed regressor, 150 rows": 0.5,
     "The same with diagonal weights": 0.4,
@@ -62,7 +63,7 @@ SHARE_OF_SEEDS = 0.2
 # Statistics take a bootstrap and a jackknife in every fit, so they get this share of their design's replications.
 SHARE_OF_STATISTICS = 0.5
 # So many of a rejected model's samples are also bootstrapped, with so many replications.
-BOOTSTRAPS = (10, 99)
+BOOTSTRAPS = (8, 99)
 
 
 def replication(design, fit_options, index, bootstraps):
@@ -149,7 +150,7 @@ def over_seeds(args):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, reps=1000, parts=[*TABLES, "seeds"])
+    args = options(__doc__, reps=500, parts=[*TABLES, "seeds"])
     for part in args.only:
         if part == "seeds":
             rows = over_seeds(args)

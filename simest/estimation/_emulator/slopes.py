@@ -75,11 +75,11 @@ def tangent_errors(errors: Callable[[float], Array], tolerance: float, looks_smo
         size = np.linalg.norm(wider, axis=1)
         fall = size / np.linalg.norm(narrower, axis=1)
         is_smooth = looks_smooth(share)
-        # Roughness can fall like curvature once by chance, so a large error must do so twice.
+        # Roughness can fall like curvature once by chance, so a large error must go on falling.
         is_credible = is_curvature | (size < _MODERATE) | is_smooth
         is_gradual = ((size > tolerance) | is_curvature) & (fall < _FALL_IF_SMOOTH[1])
+        least = np.where(is_gradual & (is_smooth | is_curvature), np.minimum(least, size / fall), least)
         is_curvature = is_gradual & (fall > _FALL_IF_SMOOTH[0])
-        least = np.where(is_gradual & is_smooth, np.minimum(least, size / fall), least)
         extrapolated = np.linalg.norm(narrower - SHRINK**2 * wider, axis=1) / (1 - SHRINK**2)
         least = np.where(is_curvature & is_credible, np.minimum(least, extrapolated), least)
         goes_on = is_curvature | is_smooth

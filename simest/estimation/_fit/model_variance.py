@@ -46,5 +46,10 @@ def checked_against_data(
 
 
 def _variance_ratio(sandwich: Sandwich, of_data: Array) -> float:
-    simulated = quadratic_forms(sandwich.sensitivity, sandwich.moment_cov.data)
-    return float(np.max(quadratic_forms(sandwich.sensitivity, of_data) / np.where(simulated > 0, simulated, np.inf)))
+    """Return the ratio that shows both in some estimate and in some statistic. Either alone is often chance."""
+
+    def largest(loadings: Array) -> float:
+        simulated = quadratic_forms(loadings, sandwich.moment_cov.data)
+        return float(np.max(quadratic_forms(loadings, of_data) / np.where(simulated > 0, simulated, np.inf)))
+
+    return min(largest(sandwich.sensitivity), largest(np.eye(len(of_data))))
