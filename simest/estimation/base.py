@@ -256,23 +256,25 @@ class SimulatedEstimator:
         weights : {"auto", "optimal", "model", "diagonal", "identity", "iterated"} or matrix
             ``"optimal"`` inverts the covariance of the observed statistics, and ``"model"`` their covariance in data
             simulated at a first estimate. ``"diagonal"`` divides each squared misfit by its variance, and
-            ``"identity"`` leaves it in its own units. ``"auto"`` is optimal unless the moments are so many or so
-            heavy-tailed that it is biased, and then takes the model's. ``"iterated"`` repeats the second step of
+            ``"identity"`` leaves it in its own units. ``"auto"`` is optimal, and changes over to the model's as the
+            moments become so many or so heavy-tailed that it is biased. ``"iterated"`` repeats the second step of
             ``"optimal"`` until the estimate settles, which matters only where the covariance depends on the
             parameters.
         misspecified : {"auto", True, False}
             Whether the standard errors allow for a model that misses its moments (Hall and Inoue 2003).
-            ``"auto"`` does so if J rejects at 5%.
+            ``"auto"`` does so more and more as J's p-value falls from 5% to 0.5%.
         cov_type : {"auto", "robust", "hac", "cluster", "bootstrap", "simulated"}, HAC or simest.inference.Scheme
             How the noise of the observed statistics is measured. The first three use their contributions, a value for
             each row: ``"robust"`` for independent rows, ``"hac"`` for a time series, and ``"cluster"`` for `groups`.
             ``"bootstrap"`` resamples the data, and ``"simulated"`` takes data sets from the fitted model.
             ``"auto"`` takes the formula that suits the data if the statistics have contributions, and else the
-            bootstrap, or for a time series the simulated covariance. A scheme, such as ``CircularBlock(50)``,
-            asks for a bootstrap of that kind.
+            bootstrap, or for a time series the simulated covariance. That gives way to the series' own where J rejects
+            the model, or the data vary more than it does. A scheme, such as ``CircularBlock(50)`` or
+            ``ResidualVAR(2)``, asks for a bootstrap of that kind.
         cov_reps : int, optional
-            The replications of a bootstrap or simulated covariance; by default 400, or 25 for each moment. For
-            `from_moments`, the calls that measure the simulation noise; by default 100, or 10 for each moment.
+            The replications of a bootstrap or simulated covariance; by default 400, or 25 for each moment, and more
+            under a misfit. For `from_moments`, the calls that measure the simulation noise; by default 100, or 10 for
+            each moment.
         control_variate : {False, True, "unit"}
             Remove simulation noise with the auxiliary model's own simulator. True estimates the coefficient on
             the control, and ``"unit"`` fixes it at one as Calzolari et al. (1999) do.
@@ -324,7 +326,8 @@ class SimulatedEstimator:
         BoundaryWarning
             If the estimate is on a bound, where the intervals do not hold. Use `Results.pmc_conf_set`.
         MomentWarning
-            If moments are constant, collinear or mostly empty, or optimal weights were asked for and are biased.
+            If moments are constant, collinear or mostly empty, optimal weights were asked for and are biased, or the
+            standard errors rest on a variance of the model that is in doubt.
         SimulationWarning
             If the simulator or its noise does not behave as the method assumes.
         DataWarning

@@ -147,9 +147,10 @@ class Results(FittedModel):
             The number of replications.
         scheme : str or simest.inference.Scheme, optional
             ``"parametric"`` simulates data at the estimate. ``"iid"`` resamples rows, ``"cluster"`` groups, and
-            ``"moving"``, ``"circular"`` and ``"stationary"`` blocks of consecutive rows. The
-            default follows the fit: rows, groups, or for a time series circular blocks of the contributions
-            (parametric if there are none, or if a score is matched).
+            ``"moving"``, ``"circular"`` and ``"stationary"`` blocks of consecutive rows, and ``ResidualVAR()`` a
+            VAR's residuals. The default follows the fit: rows, groups, or for a time series circular blocks of the
+            contributions. Without those, or with a matched score, it is parametric, unless the fit has resampled the
+            series.
         seed : int or Generator, optional
             Fixes the random numbers. By default it is fresh, and the result records it.
         n_jobs : int

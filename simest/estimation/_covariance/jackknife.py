@@ -19,7 +19,7 @@ from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._store.log import Log
 from simest.inference.resampling import Scheme
 
-# So many parts are left out alone and a few at a time. A statistic is smooth if their effects add up, within this share.
+# So many parts are left out alone and a few at a time. A smooth statistic adds their effects, within this share.
 _TRIED = 20
 _ADDITIVE = 0.1
 # Where the jackknife finds less than this share of a variance, the remainder is of higher order and belongs to no unit.

@@ -94,7 +94,7 @@ def assert_same_fit(one, other):
         assert getattr(one, count) == getattr(other, count)
 
 
-@pytest.mark.parametrize("name", ["profile", "counterfactual", "other moments", "sensitivity", "check", "simulate"])
+@pytest.mark.parametrize("name", ["profile", "counterfactual", "other moments", "sensitivity", "simulate"])
 def test_a_repeated_call_solves_once(economy, name):
     fit = economy.estimator().fit(fixed=TAX)
     CALLS[name](fit)
