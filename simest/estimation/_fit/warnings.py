@@ -260,7 +260,7 @@ def variance_unlike_data(review: Review) -> SimestWarning | None:
         remedy = "No resampling reproduces these statistics. Return contributions from the moments function if you can."
     if ratio > VARIANCE_RATIO[1]:
         cause = f"the data vary {math.sqrt(ratio):.2g} times as much, as they do if a simulator standardises its shocks"
-    elif fit.j_test.rejection == 1 and review.options.cov_type == "auto":
+    elif fit.j_test.rejection == 1 and review.options.cov_type == "auto" and review.options.misspecified:
         cause = "J rejects the model"
     elif review.problem.has_unequal_weights:
         cause = "simulated outcomes are unrelated to the sampling weights"

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import simest
 from simest.exceptions import MomentWarning
@@ -46,3 +47,34 @@ def test_fixed_parameters_are_left_out_and_no_test_has_no_size(y, normal):
 def test_too_few_replications_are_refused(smm):
     with pytest.raises(ValueError, match="reps"):
         smm.fit().check(reps=5)
+
+
+@pytest.mark.filterwarnings("ignore::simest.SimestWarning")
+def test_the_check_sees_the_coverage_of_a_nonlinear_estimate():
+    """The mean is 1 / b, so the estimate and its interval have closed forms."""
+    model = simest.Model(lambda p, e: 1 / p["b"] + e, {"b": 5.0}, bounds={"b": (0, None)})
+    y = np.random.default_rng(0).standard_normal(200)
+    fit = simest.SMM(y - y.mean() + 0.1, model, lambda y: y, seed=1).fit()
+    error = np.sqrt(1.1 / 200)
+    means = np.random.default_rng(1).normal(1 / fit.params["b"], error, 100_000)
+    # Without a root, the estimate runs off and its interval covers everything.
+    right = np.mean((means <= 0) | (np.abs(1 / means - fit.params["b"]) < 1.96 * error / means**2))
+    check = fit.check(200, seed=2)
+    assert check.coverage["b"] == pytest.approx(right, abs=3.5 * np.sqrt(right * (1 - right) / 200))
+    assert not check.passed
+
+
+def test_the_check_and_a_study_count_samples_without_a_root(assert_rate):
+    model = simest.Model(lambda p, e: p["a"] + e, {"a": 0.3}, bounds={"a": (0, None)})
+    y = np.random.default_rng(0).standard_normal(200)
+    fit = simest.SMM(y - y.mean() + 0.02, model, lambda y: y, n_sim=100, seed=1).fit()
+    assert "found no root" in " ".join(str(fit.check(60, seed=2)).split())
+    # A root is missed if the mean lies more than a tenth of a standard error below the bound.
+    draws = fit.study({"a": [0.02]}).run(100, seed=2).draws
+    assert_rate(draws["converged"], stats.norm.cdf(0.02 / np.sqrt(1.01 / 200) + 0.1))
+
+
+def test_the_check_does_not_vouch_for_a_rejected_model():
+    model = simest.Model(lambda p, e: p["mu"] + e, {"mu": 0.1}, shocks=simest.Normal(2))
+    fit = simest.SMM(np.random.default_rng(0).normal([-1, 1], 1, (300, 2)), model, lambda y: y, seed=1).fit()
+    assert "rejects the model" in " ".join(fit.check(20, seed=2).problems)

@@ -40,3 +40,22 @@ def test_a_constant_added_to_the_parameters(shift, link):
         return simest.SMM(y, model, lambda y: np.column_stack([y, np.sqrt(y)]), seed=1).fit()
 
     assert_same(fit(shift), fit(0.0), lambda params: params - shift)
+
+
+def test_draws_that_shift_with_the_parameters_do_not_shrink_the_search():
+    """Any change of a probability gives these binomials other draws, so a tiny step looks as large as a long one."""
+
+    def epidemic(params, rng):
+        healthy, ill, cases = 4980, 20, np.empty(40)
+        for day in range(40):
+            cases[day] = new = rng.binomial(healthy, 1 - np.exp(-params["spread"] * ill / 5000))
+            healthy, ill = healthy - new, ill + new - rng.binomial(ill, params["recovery"])
+        return cases
+
+    bounds = {"spread": (0.05, 2), "recovery": (0.01, 0.9)}
+    model = simest.Model(epidemic, {"spread": 0.6, "recovery": 0.4}, bounds=bounds, shocks="rng", dynamic=True)
+    days = simest.auxiliary.Moments(lambda y: y[::4], returns="statistics")
+    for seed in range(4):
+        y = model.generate({"spread": 0.5, "recovery": 0.2}, 40, seed=seed)
+        fit = simest.SMM(y, model, days, seed=seed + 100).fit(misspecified=False)
+        assert (np.abs(fit.params - [0.5, 0.2]) < 3.5 * fit.bse).all()
