@@ -20,7 +20,7 @@ from simest.estimation._replication.emulated import EmulatedModel
 from simest.estimation._replication.engine import CHECKED_QUANTILES, Engine, agreement
 from simest.estimation._replication.refits import FullRefit, Refit
 from simest.estimation._replication.refitter import Refitter, describe_null
-from simest.estimation._replication.restricted import restricted
+from simest.estimation._replication.restricted import restricted, restricted_and_solved
 from simest.estimation._replication.samplers import Parametric
 from simest.estimation._store.evaluator import Evaluator, numerics, usable
 from simest.inference.pvalues import monte_carlo_pvalue
@@ -99,7 +99,7 @@ def _nuisance_points(under_null: Refitter, nuisance: Any) -> list[Array]:
         nuisance = [dict(zip(nuisance, point, strict=True)) for point in itertools.product(*grids)]
     if not isinstance(nuisance, Sequence) or isinstance(nuisance, str) or not nuisance:
         raise ValueError("nuisance must map names to lists of values, or be a list of mappings, and not be empty.")
-    points = [under_null.theta]
+    points = []
     for point in nuisance:
         values = named_values(point, "nuisance", space.model.vectors, space.names)
         check_names(values, free, "nuisance")
@@ -150,11 +150,8 @@ class MonteCarloTest:
                 statistic, task = _complete_null(base, held.theta, self.seed)
             outcome = replicate(task, self.reps, seed=self.seed, key=_KEY, **self.run)
             return self._test(null, statistic, outcome.values, len(outcome.failures), EXACT), ()
-        under_null = restricted(base, null, self.model)
-        points = [under_null.theta] if self.nuisance is None else _nuisance_points(under_null, self.nuisance)
-        if self.model is not None:
-            # The model is solved there in any case, which corrects the emulator's level.
-            under_null = restricted(base, null, self.model.at(under_null.theta))
+        under_null, theta = restricted_and_solved(base, null, self.model)
+        points = [theta] if self.nuisance is None else [theta, *_nuisance_points(under_null, self.nuisance)]
         statistic = under_null.fit.j_test.statistic()
         note = LOCAL if self.nuisance is None else MAXIMISED.format(len(points))
         if base.problem.has_unequal_weights:
