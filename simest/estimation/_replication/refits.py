@@ -16,6 +16,7 @@ from simest.estimation._fit.fit import Assessment, Emulation, Estimated, Misspec
 from simest.estimation._fit.misfit.stage import WithMisfit, made_robust
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.pipeline import has_converged, with_calibration
+from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate, Searches, first_step, later_steps, measured_at_best
 from simest.estimation._replication.emulated import EmulatedModel
 from simest.estimation._replication.samplers import Draw
@@ -23,7 +24,7 @@ from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Poin
 from simest.estimation._search.searches import NewtonSteps, evaluate, linear_step
 from simest.estimation._store.evaluator import Evaluator
 
-# A replication's first guess goes at most this share of the way to a bound.
+# A step that no search checks goes at most this share of the way to a bound.
 _GUESS_SHARE = 0.7
 
 
@@ -128,11 +129,19 @@ class RobustRefit(Refit):
         terms = self.earlier.misspecification
         assert terms is not None
         # The population's misfit is only the share of the data's that the fit allowed for, and so is its curvature.
-        curvature = self.earlier.allowance * terms.curvature
-        return replace(terms, curvature=curvature, jacobian_change=np.zeros_like(terms.jacobian_change))
+        curvature, feedback = (self.earlier.allowance * matrix for matrix in (terms.curvature, terms.feedback))
+        return replace(terms, curvature=curvature, feedback=feedback, jacobian_change=np.zeros_like(terms.jacobian_change))
 
     def _with_misfit(self, evaluator: Evaluator, stage: WithMisfit, adjusted: Adjusted) -> WithMisfit:
-        return made_robust(evaluator, stage, adjusted, self._terms)
+        return made_robust(evaluator, stage, adjusted, self._terms).with_sandwiches(self._with_feedback)
+
+    def _with_feedback(self, sandwich: Sandwich) -> Sandwich:
+        """Take the linear step that the model's weights would cause, were they simulated again at this estimate."""
+        point = sandwich.point
+        assert sandwich.hessian is not None
+        step = -np.linalg.solve(sandwich.hessian, self._terms.feedback @ (point.x - sandwich.space.start))
+        step *= sandwich.space.reach(point.x, step, _GUESS_SHARE)
+        return replace(sandwich, point=Point(point.x + step, point.moments + point.jacobian @ step, point.jacobian))
 
 
 @dataclass(frozen=True)
