@@ -6,6 +6,7 @@ contributions have: the bias and the noise of estimated weights, and the signs o
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -71,6 +72,10 @@ class Jackknife:
         effects = _effects(problem, endog, self.parts, list(np.arange(len(shares))[:, None]), log).T
         return self.loadings @ centred_influences(effects, shares)
 
+    def of_regressors(self, problem: DataProblem, companions: Iterable[Array], log: Log | None) -> list[Array]:
+        """Return the influences in simulated data sets, whose mean is what the regressors add."""
+        return [self.influences(problem, endog, log) for endog in companions]
+
     def counts(self, rows: Array) -> Array:
         """Return how often a resample holds each part's rows, on average."""
         return np.bincount(self.parts[rows], minlength=len(self.shares)) / (self.shares * len(rows))
@@ -100,6 +105,12 @@ def _effects(problem: DataProblem, endog: Array, parts: Array, left_out: list[Ar
     effects = logged_statistics(log, sample, lambda: [parts, *left_out], compute)
     # A statistic of a cell with one unit has no value without it.
     return np.where(np.isfinite(effects), effects, 0.0)
+
+
+def given_regressors(influences: Array, simulated: Sequence[Array]) -> Array:
+    """Take from a data set's influences their mean in `simulated` ones, if there are any."""
+    count = len(simulated)
+    return (influences - np.mean(simulated, axis=0)) * np.sqrt(count / (count + 1)) if count else influences
 
 
 def centred_influences(effects: Array, shares: Array) -> Array:

@@ -12,7 +12,7 @@ from simest._utils.linalg import sample_covariance, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.contributions import Dependence, conditional_contributions
-from simest.estimation._covariance.jackknife import Jackknife, rescaled
+from simest.estimation._covariance.jackknife import Jackknife, given_regressors, rescaled
 from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._covariance.resampling import (
     TIED,
@@ -51,12 +51,13 @@ class Method(ABC):
     """A way to estimate the covariance. A `conditional` one holds the regressors fixed.
 
     `note` says why the method was chosen, where the user would expect another. `noise_reps` limits the calls that
-    measure the simulation noise.
+    measure the simulation noise, and `reps` fixes the replications of a covariance.
     """
 
     conditional: bool = False
     note: str = ""
     noise_reps: int | None = None
+    reps: int | None = None
 
     # Whether it takes hundreds of replications, so that a fit measures it once and its own replications reuse it.
     is_expensive: ClassVar[bool] = False
@@ -180,7 +181,6 @@ class SandwichCovariance(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class _ReplicatedCovariance(Method):
-    reps: int | None
     scheme: Scheme | None = None
 
     is_expensive: ClassVar[bool] = True
@@ -288,7 +288,7 @@ class BootstrapCovariance(_ReplicatedCovariance):
 
 
 def _with_more_resamples(data: CovarianceEstimate, resampler: Resampler, count: int) -> CovarianceEstimate:
-    rng = generator(resampler.problem.seed, Stream.MORE_RESAMPLES)
+    rng = generator(resampler.problem.seed, Stream.MORE_RESAMPLES, int(data.reps))
     if data.resample_size is None:
         return data.pooled_with(sample_covariance(usable(resampler.errors(rng, count), "the bootstrap")), count)
     matrix = covariance_of_thin_resamples(resampler, data.resample_size, count, rng)
@@ -302,11 +302,7 @@ def _with_influences(
         return estimate
     problem = resampler.problem
     influences = jackknife.influences(problem, problem.sample.endog, resampler.log)
-    if count := len(resampler.companions):
-        each = [jackknife.influences(problem, endog, resampler.log) for endog in resampler.companions]
-        of_regressors = np.mean(each, axis=0)
-        influences = (influences - of_regressors) * np.sqrt(count / (count + 1))
-        estimate = replace(estimate, of_regressors=of_regressors)
+    influences = given_regressors(influences, jackknife.of_regressors(problem, resampler.companions, resampler.log))
     return replace(estimate, influences=rescaled(influences, estimate.matrix), jackknife=jackknife)
 
 

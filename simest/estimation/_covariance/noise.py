@@ -215,7 +215,7 @@ class Noise:
         noise = self
         if self.model is None or self.model_share < 1:
             noise = replace(noise, data=self.method.extended(evaluator, theta, self.data, reps))
-        if self.model is not None and self.method.is_expensive:
+        if self.model is not None and self.method.is_expensive and not self.method.reps:
             noise = replace(noise, model=with_more_simulations(evaluator, theta, self.model, reps))
         return noise
 

@@ -45,8 +45,6 @@ class CovarianceEstimate:
         The ``(m, n_units)`` errors of independent units. They may make up only a part of the covariance.
     jackknife
         The jackknife that gave statistics their `influences`, with its parts for units.
-    of_regressors
-        What was taken from those influences to hold the regressors fixed.
     resample_size
         The number of distinct units in a resample, if that is less than all.
     density_df
@@ -67,7 +65,6 @@ class CovarianceEstimate:
     scheme: Scheme | None = None
     influences: Array | None = None
     jackknife: Jackknife | None = None
-    of_regressors: Array | None = None
     resample_size: int | None = None
     density_df: float = math.inf
     sources: tuple[Source, ...] = ()

@@ -9,7 +9,7 @@ import numpy as np
 from simest._utils.blending import blend
 from simest._utils.linalg import positive_part, whiten
 from simest._utils.typing import Array
-from simest.estimation._covariance.jackknife import rescaled
+from simest.estimation._covariance.jackknife import given_regressors, rescaled
 from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._problem.data_problem import DataProblem
 
@@ -27,13 +27,13 @@ def of_resample(
     return _changed(data, of_units + _wishart(_beyond_units(data), df, rng), share)
 
 
-def of_simulated_sample(data: CovarianceEstimate, drawn: DataProblem, share: float) -> CovarianceEstimate:
+def of_simulated_sample(
+    data: CovarianceEstimate, drawn: DataProblem, of_regressors: list[Array], share: float
+) -> CovarianceEstimate:
     """Take the jackknife of a simulated sample."""
     if not share or data.jackknife is None:
         return data
-    influences = data.jackknife.influences(drawn, drawn.sample.endog, None)
-    if data.of_regressors is not None:
-        influences = influences - data.of_regressors
+    influences = given_regressors(data.jackknife.influences(drawn, drawn.sample.endog, None), of_regressors)
     return _changed(data, influences @ influences.T + _beyond_units(data), share)
 
 

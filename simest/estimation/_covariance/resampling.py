@@ -217,9 +217,12 @@ class VARResampler(Resampler):
         return "The VAR does not reproduce the statistics, so this bootstrap does not hold. Take more lags, or blocks."
 
     def draw(self, rng: np.random.Generator) -> Resample:
-        return Resample(
-            self.problem.statistics.of(self.problem.sample.with_endog(self.var.simulate(rng))) - self.centre
-        )
+        resample = self.problem.sample.with_endog(self.var.simulate(rng))
+        try:
+            return Resample(self.problem.statistics.of(resample) - self.centre)
+        except Exception:
+            # A VAR can leave the range of the data, which a user's function may refuse with any error.
+            return Resample(np.full(len(self.centre), np.nan))
 
     def errors(self, rng: np.random.Generator, reps: int) -> Array:
         """Return the errors of `reps` resamples. Those of a log are taken if the first of them repeats."""

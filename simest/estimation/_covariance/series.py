@@ -26,6 +26,8 @@ _OFF_CENTRE = (2.0, 4.0)
 # variance over time reaches that around it, in so many simulated series.
 _SHARE_OF_PATH = (0.5, 1.0)
 _SERIES = 20
+# A response to the regressors is no such path. Lags that decay at these rates describe it.
+_DECAYS = (0.0, 0.4, 0.7, 0.9, 0.97)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,10 @@ class SeriesCovariance:
         if self.reps == reps:
             return self
         rng = generator(evaluator.problem.seed, Stream.COVARIANCE, 0, 2)
-        matrices = (sample_covariance(_resampled(evaluator, scheme, theta, rng, reps)[1]) for scheme in self.schemes)
+        matrices = []
+        for scheme, pilot in zip(self.schemes, self.matrices, strict=True):
+            resampled = attempt(functools.partial(_resampled, evaluator, scheme, theta, rng, reps))
+            matrices.append(pilot if resampled is None else sample_covariance(resampled[1]))
         return replace(self, matrices=tuple(matrices), reps=reps)
 
     @property
@@ -93,7 +98,15 @@ def _share_of_path(evaluator: Evaluator, theta: Array) -> float:
     sample = evaluator.data_problem.sample
     datasets = np.array(list(evaluator.fresh_datasets(theta, Stream.DIAGNOSTICS, _SERIES)))
     series = np.nan_to_num(datasets).reshape(_SERIES, sample.nobs, -1)
-    known = np.column_stack([np.ones(sample.nobs), np.arange(sample.nobs), np.nan_to_num(sample.regressors)])
+    # Loaded only here, which keeps the import of simest quick.
+    from scipy.signal import lfilter
+
+    lagged = [
+        lfilter([1], [1, -decay], np.nan_to_num(sample.regressors), axis=0)
+        for decay in _DECAYS
+        if sample.exog is not None
+    ]
+    known = np.column_stack([np.ones(sample.nobs), np.arange(sample.nobs), *lagged])
     basis = linalg.orth(known / column_norms(known))
     series = series - basis @ (basis.T @ series)
     around = series.var(axis=0).mean(axis=0)

@@ -62,8 +62,8 @@ def confidence_set(test: MonteCarloTest, name: str, scale: float, alpha: float, 
             f"With reps={test.reps} no p-value is as low as alpha={alpha:g}, so nothing is rejected. Raise reps."
         )
     pvalues = _PValues(test, name, alpha)
-    if test.emulate and (len(base.holding({name: centre}).free) or base.options.calibrated is not None):
-        model = EmulatedModel.around(base, test.seed)
+    has_refits = len(base.holding({name: centre}).free) or base.options.calibrated is not None
+    if test.emulate and has_refits and (model := EmulatedModel.around(base, test.seed)):
         offsets = model.points[:, index] - centre
         # Each null is solved live, so the emulator gives only slopes, and serves twice as far as its points go.
         reach = (centre + 2 * float(offsets.min()), centre + 2 * float(offsets.max()))

@@ -46,8 +46,11 @@ class EmulatedModel:
     anchors: Array
 
     @classmethod
-    def around(cls, base: Refitter, seed: int, theta: Array | None = None) -> EmulatedModel:
-        """Solve the model where replications of a fit end, if the estimate or another `theta` is true."""
+    def around(cls, base: Refitter, seed: int, theta: Array | None = None) -> EmulatedModel | None:
+        """Solve the model where replications of a fit end, if the estimate or another `theta` is true.
+
+        Return None if no parameter varies, so that one solution serves in any case.
+        """
         theta = base.theta if theta is None else theta
         final = base.fit.final
         if final.rank < len(final.point.x):
@@ -56,6 +59,8 @@ class EmulatedModel:
         calibrated = [] if base.options.calibrated is None else list(base.options.calibrated.values)
         held = np.array([base.names.index(name) for name in calibrated], dtype=int)
         varied = np.concatenate([space.free, held[final.cov.total.diagonal()[held] > 0]])
+        if not len(varied):
+            return None
         centre = theta[varied]
         candidates = _candidates(base, centre, varied, generator(seed, Stream.EMULATOR))
         offsets = candidates[:, varied] - centre

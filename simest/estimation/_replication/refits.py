@@ -130,7 +130,9 @@ class RobustRefit(Refit):
         assert terms is not None
         # The population's misfit is only the share of the data's that the fit allowed for, and so is its curvature.
         curvature, feedback = (self.earlier.allowance * matrix for matrix in (terms.curvature, terms.feedback))
-        return replace(terms, curvature=curvature, feedback=feedback, jacobian_change=np.zeros_like(terms.jacobian_change))
+        return replace(
+            terms, curvature=curvature, feedback=feedback, jacobian_change=np.zeros_like(terms.jacobian_change)
+        )
 
     def _with_misfit(self, evaluator: Evaluator, stage: WithMisfit, adjusted: Adjusted) -> WithMisfit:
         return made_robust(evaluator, stage, adjusted, self._terms).with_sandwiches(self._with_feedback)

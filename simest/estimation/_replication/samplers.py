@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from simest._utils.typing import Array
-from simest.draws.seeding import new_seed
+from simest.draws.seeding import Stream, new_seed
+from simest.estimation._covariance.contributions import N_COMPANIONS
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.redrawn import of_resample, of_simulated_sample
 from simest.estimation._covariance.resampling import TIED, Resampler, find_resampler
@@ -95,11 +97,21 @@ class Sampler(ABC):
 class Parametric(Sampler):
     """Data that the model simulates."""
 
+    @cached_property
+    def _of_regressors(self) -> list[Array]:
+        """What the regressors add to the influences of statistics depends on the parameters, so it is measured here."""
+        noise = self.base.fit.noise
+        if not (self.reestimated and noise.method.conditional and noise.data.jackknife):
+            return []
+        problem = self.base.data(PURPOSE)
+        companions = Evaluator(problem).fresh_datasets(self.space.theta, Stream.CONDITIONAL, N_COMPANIONS)
+        return noise.data.jackknife.of_regressors(problem, companions, None)
+
     def _sample(self, rng: np.random.Generator, for_noise: np.random.Generator) -> tuple[Problem, Noise]:
         problem = self.base.data(PURPOSE)
         drawn = problem.like(problem.fresh_sample(self.space.theta, rng), new_seed(rng))
         noise = self.base.fit.noise
-        data = of_simulated_sample(noise.data, drawn, self.reestimated)
+        data = of_simulated_sample(noise.data, drawn, self._of_regressors, self.reestimated)
         # These data have the model's variance, whatever the observed ones have.
         return drawn, replace(noise, data=data, series_share=0.0)
 

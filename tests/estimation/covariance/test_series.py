@@ -109,6 +109,34 @@ def test_a_fixed_path_is_not_taken_for_noise():
     assert fit.bse["a"] == pytest.approx(np.sqrt(1.1 / 100) / path.mean(), rel=3.5 / np.sqrt(800))
 
 
+def test_a_lagged_response_to_a_regressor_is_no_fixed_path():
+    """The data's shocks are three times the model's."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(600)
+    model = simest.Model(lambda p, e, x: lfilter([1], [1, -0.6], p["b"] * x + e), {"b": 1.0}, dynamic=True)
+    y = lfilter([1], [1, -0.6], 5 * x + 3 * rng.standard_normal(600))
+    fit = simest.SMM(y, model, lambda y, x: [np.mean(x[1:] * (y[1:] - 0.6 * y[:-1]))], exog=x, seed=1).fit()
+    assert fit.bse["b"] == pytest.approx(np.sqrt(9.1 / (x @ x)), rel=3.5 * np.sqrt(1 / 800 + 1 / 1200))
+
+
+@pytest.mark.parametrize("spread", [0.2, 0.25, 0.5])
+def test_moments_may_refuse_what_a_var_builds(spread):
+    class NotAPrice(Exception):
+        pass
+
+    def moments(prices):
+        if (prices <= 0).any():
+            raise NotAPrice
+        return statistics(np.log(prices))
+
+    def simulate(params, shocks):
+        return np.exp(params["mu"] + lfilter([params["s"]], [1, -params["rho"]], standardised(shocks)))
+
+    model = simest.Model(simulate, {"mu": 0.0, "rho": 0.3, "s": 0.3}, bounds=BOUNDS, dynamic=True)
+    prices = np.exp(lfilter([spread], [1, -0.5], np.random.default_rng(0).standard_normal(NOBS)))
+    assert simest.SMM(prices, model, moments, seed=1).fit().bse["mu"] == pytest.approx(spread * STD_ERRORS[0], rel=0.3)
+
+
 def test_a_warning_of_the_covariance_stands_in_the_summary_and_the_comparison():
     y = lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal(2000))
     estimator = simest.SMM(y, autoregression(), lambda y: [y.mean(), y.std(), statistics(y, 5)[-1]], seed=1)

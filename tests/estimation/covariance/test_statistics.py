@@ -107,3 +107,21 @@ def test_unequal_clusters_get_one_interval_in_either_form():
     rows, statistics = np.mean(widths, axis=0)
     # A critical value from 199 replications has a relative error of about a tenth, in each form.
     assert statistics == pytest.approx(rows, rel=3.5 * 0.1 * np.sqrt(2 / 6))
+
+
+def test_a_bootstrap_test_holds_the_regressors_fixed_under_any_null():
+    """In a linear model, the t ratio has one distribution whatever the slope."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(25)
+    model = simest.Model(lambda p, e, x: p["a"] + p["b"] * x + e, {"a": 0.0, "b": 0.0})
+    fit = simest.SMM(x + rng.standard_normal(25), model, lambda y, x: [y.mean(), np.mean(x * y)], exog=x, seed=1).fit()
+    near, far = (fit.bootstrap_test({"b": b}, reps=19, seed=2).null_distribution for b in (1.0, -2.0))
+    np.testing.assert_allclose(np.sqrt(near), np.sqrt(far), atol=0.1)
+
+
+def test_the_bootstrap_of_a_rejected_model_counts_weights_that_move_with_the_estimate():
+    """The model's weights are simulated at the estimate, and the second moment's variance grows with it."""
+    model = simest.Model(lambda p, e: p["mu"] + e * [1, np.exp(p["mu"] / 2)], {"mu": 0.0}, shocks=simest.Normal(2))
+    y = np.random.default_rng(0).normal([0, 2], 1, (500, 2))
+    fit = simest.SMM(y, model, lambda y: y, seed=1).fit(weights="model")
+    assert fit.bootstrap(300, seed=2).bse["mu"] == pytest.approx(fit.bse["mu"], rel=3.5 / np.sqrt(600))

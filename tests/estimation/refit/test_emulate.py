@@ -135,3 +135,8 @@ def test_a_long_live_bootstrap_mentions_the_option(economy):
 def test_emulate_is_true_or_false(economy, method):
     with pytest.raises(ValueError, match="emulate"):
         getattr(economy.fit(), method)(emulate="yes")
+
+
+def test_a_fit_without_free_parameters_needs_no_emulator(smm):
+    fit = smm.fit(fixed={"mu": 1.0, "sigma": 2.0})
+    assert fit.bootstrap(9, seed=1, emulate=True).j_test().pvalue == fit.bootstrap(9, seed=1).j_test().pvalue

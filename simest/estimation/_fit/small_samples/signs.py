@@ -41,7 +41,7 @@ _NOISE_OF_WEIGHTS = (0.12, 0.22)
 _REJECTION = (4.0, 12.0)
 # A first look at few data sets may miss a tail, so what it finds counts so many times: in size, and then in strength.
 _SCREENING = (1.5, 4.0)
-# Any sign is read again on so many data sets, or on as many as hold so many rows or parts of a jackknife.
+# A sign is read again on a fifth of so many data sets, and then on all; or on as many as hold so many rows or parts.
 _CONFIRMING_SETS = 50
 _CONFIRMING_ROWS = 150_000
 _CONFIRMING_PARTS = 5000
@@ -113,9 +113,8 @@ def _biased(bias: float) -> str:
 def _unit_errors(evaluator: Evaluator, noise: Noise, rows: Array) -> Array:
     """Return the ``(m, n_units)`` errors that independent units add to the mean of the contributions."""
     dependence = noise.method.dependence_in(evaluator)
-    return unit_sums(centred(rows), dependence.units(evaluator.data_problem, len(rows), noise.data.block_length)) / len(
-        rows
-    )
+    units = dependence.units(evaluator.data_problem, len(rows), noise.data.block_length)
+    return unit_sums(centred(rows), units) / len(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,17 +131,19 @@ class _Reader:
     def confirmed(self, own: list[SimulatedSet]) -> Signs:
         """Read the signs, and again on more data sets if there are any: a false alarm costs all the replications."""
         size, strength = _SCREENING
-        first = self._read(own, [one.endog for one in own], size)
-        if not first.doubt:
-            return first
-        count = min(_CONFIRMING_SETS, _CONFIRMING_ROWS / self.evaluator.data_problem.nobs)
+        most = min(_CONFIRMING_SETS, _CONFIRMING_ROWS / self.evaluator.data_problem.nobs)
         if self.noise.data.jackknife is not None:
-            count = min(count, _CONFIRMING_PARTS / self.observed.shape[1])
-        datasets = list(self.evaluator.fresh_datasets(self.theta, Stream.DIAGNOSTICS, max(math.ceil(count), 3)))
-        sets = (
-            [] if self.noise.data.rows is None else with_covariances(self.evaluator, self.noise, self.theta, datasets)
-        )
-        return self._read(sets, datasets, 1).at_most(strength * first.doubt)
+            most = min(most, _CONFIRMING_PARTS / self.observed.shape[1])
+        signs = self._read(own, [one.endog for one in own], size)
+        for count, factor in ((most / 5, size), (most, 1.0)):
+            if not signs.doubt:
+                break
+            datasets = list(self.evaluator.fresh_datasets(self.theta, Stream.DIAGNOSTICS, max(math.ceil(count), 3)))
+            sets = []
+            if self.noise.data.rows is not None:
+                sets = with_covariances(self.evaluator, self.noise, self.theta, datasets)
+            signs = self._read(sets, datasets, factor).at_most(strength * signs.doubt)
+        return signs
 
     def _simulated(self, sets: list[SimulatedSet], datasets: list[Array]) -> list[Array]:
         data = self.noise.data
@@ -155,6 +156,7 @@ class _Reader:
         return [_unit_errors(self.evaluator, self.noise, rows) for rows in alike]
 
     def _read(self, sets: list[SimulatedSet], datasets: list[Array], factor: float) -> Signs:
+        """Return the signs, with those of heavy tails and of a slow component magnified by `factor`."""
         sandwich = self.sandwich
         problem = self.evaluator.data_problem
         data = self.noise.data
@@ -192,18 +194,16 @@ class _Reader:
         if unsoundness and len(errors) > 1:
             unsoundness *= 1 - self._rejection(errors[1:], n_overidentifying)
         fault = f"{_biased(bias)}, and much noise"
-        return Signs(
-            strengths, effective_units, unsoundness, fault, min(unsoundness, ramp(bias, _BIAS_OF_WEIGHTS)), persistence
-        )
+        severity = min(unsoundness, ramp(bias, _BIAS_OF_WEIGHTS))
+        return Signs(strengths, effective_units, unsoundness, fault, severity, persistence)
 
     def _rejection(self, simulated: Array, df: int) -> float:
         """Tell how plainly the data are not the model's, whose simulations then say little of them."""
         pooled = np.hstack(list(simulated))
         cov = (pooled @ pooled.T / len(simulated) + self.rest) * self.noise.weights_per_data_covariance
         whitener = self.noise.whiten(cov).matrix
-        return ramp(
-            self.sandwich.made_stationary().linear_step(whitener).criterion / special.chdtri(df, 1e-3), _REJECTION
-        )
+        j_statistic = self.sandwich.made_stationary().linear_step(whitener).criterion
+        return ramp(j_statistic / special.chdtri(df, 1e-3), _REJECTION)
 
 
 def _standardised(influences: Array, other_variances: Array) -> Array:
