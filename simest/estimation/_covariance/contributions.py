@@ -18,7 +18,7 @@ from simest.estimation._store.evaluator import Evaluator
 
 SANDWICHES = ("robust", "hac", "cluster")
 # Means given the regressors come from this many simulations, where the fit's own are too few.
-N_COMPANIONS = 10
+N_CONDITIONING_SETS = 10
 # One unit with a higher leverage would otherwise carry the whole covariance.
 _HIGHEST_LEVERAGE = 0.5
 
@@ -79,12 +79,14 @@ def conditional_contributions(evaluator: Evaluator, theta: Array, top_up: bool) 
     together = problem.scheme.batch
     count = 0
     datasets: Iterable[Array] = ()
-    if problem.simulates_likes:
+    if problem.simulates_replicas:
         count = problem.n_sim // together
         datasets = itertools.islice(evaluator.datasets(theta, evaluator.fixed), 0, None, together)
-    if top_up and count < N_COMPANIONS:
-        datasets = itertools.chain(datasets, evaluator.fresh_datasets(theta, Stream.CONDITIONAL, N_COMPANIONS - count))
-        count = N_COMPANIONS
+    if top_up and count < N_CONDITIONING_SETS:
+        datasets = itertools.chain(
+            datasets, evaluator.fresh_datasets(theta, Stream.CONDITIONAL, N_CONDITIONING_SETS - count)
+        )
+        count = N_CONDITIONING_SETS
     residuals = observed * count
     for endog in datasets:
         rows = problem.contributions(endog)

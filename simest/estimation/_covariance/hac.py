@@ -18,7 +18,7 @@ _EQUIVALENT_WIDTHS = {"bartlett": 1.0, "parzen": 1.236, "quadratic-spectral": 0.
 _DF_PER_BANDWIDTH = 1.5
 # The constant of the best Bartlett bandwidth (Andrews 1991).
 _ANDREWS = 1.1447
-# The prewhitening VAR has at most this order. Its first lag, and each further one, needs so many rows per moment.
+# The prewhitening VAR has at most this order. Its first lag, and each further one, needs this many rows per moment.
 _HIGHEST_ORDER = 4
 _ROWS_FOR_FIRST_LAG = 10
 _ROWS_PER_LAG = 25

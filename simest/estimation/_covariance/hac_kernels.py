@@ -20,7 +20,7 @@ _SQUARINGS = 45
 # The series of the bias ends at a term this small.
 _NEGLIGIBLE = 1e-10
 _MOST_TERMS = 2000
-# A correlation needs so many sums.
+# A correlation needs this many sums.
 _FEWEST_SUMS = 20
 
 

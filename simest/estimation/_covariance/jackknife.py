@@ -20,7 +20,7 @@ from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._store.log import Log
 from simest.inference.resampling import Scheme
 
-# So many parts are left out alone and a few at a time. A smooth statistic adds their effects, within this share.
+# This many parts are left out alone and a few at a time. A smooth statistic adds their effects, within this share.
 _TRIED = 20
 _ADDITIVE = 0.1
 # Where the jackknife finds less than this share of a variance, the remainder is of higher order and belongs to no unit.
@@ -72,9 +72,9 @@ class Jackknife:
         effects = _effects(problem, endog, self.parts, list(np.arange(len(shares))[:, None]), log).T
         return self.loadings @ centred_influences(effects, shares)
 
-    def of_regressors(self, problem: DataProblem, companions: Iterable[Array], log: Log | None) -> list[Array]:
+    def of_regressors(self, problem: DataProblem, conditioning_sets: Iterable[Array], log: Log | None) -> list[Array]:
         """Return the influences in simulated data sets, whose mean is what the regressors add."""
-        return [self.influences(problem, endog, log) for endog in companions]
+        return [self.influences(problem, endog, log) for endog in conditioning_sets]
 
     def counts(self, rows: Array) -> Array:
         """Return how often a resample holds each part's rows, on average."""

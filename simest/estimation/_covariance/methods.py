@@ -33,10 +33,10 @@ _REPS = 400
 _REPS_PER_MOMENT = 25
 # A misfit raises that up to this number.
 MOST_REPS = 10_000
-# The scale for a first search takes this share of them, but at least so many.
+# The scale for a first search takes this share of them, but at least this many.
 _FIRST_REPS = 50
 _FIRST_REPS_PER_MOMENT = 5
-# A jackknife cuts the sample into at least so many parts.
+# A jackknife cuts the sample into at least this many parts.
 _LEAST_PARTS = 100
 # The covariance of m-out-of-n resamples of an order statistic has about this many times n / √m degrees of freedom.
 _DF_OF_ORDER_STATISTICS = 0.5
@@ -148,8 +148,10 @@ class SandwichCovariance(Method):
         return self.dependence.covariance(problem, problem.observed_contributions)
 
     def at(self, evaluator: Evaluator, theta: Array, first: CovarianceEstimate) -> CovarianceEstimate:
-        rows, n_companions = conditional_contributions(evaluator, theta, self.top_up)
-        estimate = replace(self.dependence.covariance(evaluator.data_problem, rows), n_companions=n_companions)
+        rows, n_conditioning_sets = conditional_contributions(evaluator, theta, self.top_up)
+        estimate = replace(
+            self.dependence.covariance(evaluator.data_problem, rows), n_conditioning_sets=n_conditioning_sets
+        )
         whitening = whiten(first.matrix)
         if not whitening.redundant.any():
             return estimate
@@ -164,11 +166,11 @@ class SandwichCovariance(Method):
         rows = problem.contributions(endog)
         if rows is None or len(rows) < 2 or not np.isfinite(rows).all():
             return None
-        if data.n_companions and data.rows is not None:
+        if data.n_conditioning_sets and data.rows is not None:
             if rows.shape != data.rows.shape:
                 return None
-            # The companions' mean is the one that was taken from the observed contributions.
-            scale = np.sqrt(data.n_companions / (data.n_companions + 1))
+            # The conditioning sets' mean is the one that was taken from the observed contributions.
+            scale = np.sqrt(data.n_conditioning_sets / (data.n_conditioning_sets + 1))
             rows = data.rows + scale * (rows - problem.observed_contributions)
         estimate = self.dependence.covariance(problem, rows)
         if data.projection is None:
@@ -302,7 +304,9 @@ def _with_influences(
         return estimate
     problem = resampler.problem
     influences = jackknife.influences(problem, problem.sample.endog, resampler.log)
-    influences = given_regressors(influences, jackknife.of_regressors(problem, resampler.companions, resampler.log))
+    influences = given_regressors(
+        influences, jackknife.of_regressors(problem, resampler.conditioning_sets, resampler.log)
+    )
     return replace(estimate, influences=rescaled(influences, estimate.matrix), jackknife=jackknife)
 
 

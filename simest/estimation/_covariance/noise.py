@@ -127,7 +127,7 @@ class Noise:
 
     @property
     def for_weights(self) -> Covariance:
-        """The covariance that weights invert. Under plain draws the simulations count as likes of the data."""
+        """The covariance that weights invert. Under plain draws the simulations count as replicas of the data."""
         data = self.filled(blend(self.data.matrix, (self.model or self.data).matrix, self.model_share))
         if self.scheme_noise is None:
             return Covariance(data, data / self.n_sim)

@@ -35,7 +35,7 @@ class CovarianceEstimate:
         The rows of a time series in one such piece.
     rows
         The contributions that a sandwich came from.
-    n_companions
+    n_conditioning_sets
         The number of simulated data sets whose mean was taken from those, to hold the regressors fixed.
     projection
         The matrix that then restored the identities among the moments, if there are any.
@@ -60,7 +60,7 @@ class CovarianceEstimate:
     reps: float = math.inf
     block_length: int = 1
     rows: Array | None = None
-    n_companions: int = 0
+    n_conditioning_sets: int = 0
     projection: Array | None = None
     scheme: Scheme | None = None
     influences: Array | None = None
@@ -97,7 +97,7 @@ class CovarianceEstimate:
 def without_explosions(
     sets: list[_Set], estimate_of: Callable[[_Set], CovarianceEstimate], dynamic: bool
 ) -> list[_Set]:
-    """Leave out paths that explode but stay finite. They are no likes of the data, and one outweighs all others.
+    """Leave out paths that explode but stay finite. They are no replicas of the data, and one outweighs all others.
 
     Only a `dynamic` model can explode. Among independent rows, such a data set is part of a heavy tail.
     """

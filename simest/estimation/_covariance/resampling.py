@@ -15,7 +15,7 @@ from simest._utils.typing import Array
 from simest._utils.undefined import stack
 from simest._utils.validation import warn
 from simest.draws.seeding import Stream, new_seed
-from simest.estimation._covariance.contributions import N_COMPANIONS, conditional_contributions
+from simest.estimation._covariance.contributions import N_CONDITIONING_SETS, conditional_contributions
 from simest.estimation._covariance.influence_check import has_influence_functions
 from simest.estimation._covariance.logged import logged_statistics
 from simest.estimation._problem.data_problem import DataProblem
@@ -138,9 +138,9 @@ class ContributionResampler(Resampler):
 
 @dataclass(frozen=True)
 class DataResampler(Resampler):
-    """Resamples the data. Simulated `companions` go along, to remove the variation of the regressors."""
+    """Resamples the data. Simulated `conditioning_sets` go along, to remove the variation of the regressors."""
 
-    companions: list[Array]
+    conditioning_sets: list[Array]
     centre: Array
     log: Log | None
 
@@ -148,17 +148,17 @@ class DataResampler(Resampler):
     def of(cls, evaluator: Evaluator, scheme: Scheme, theta: Array | None) -> Self:
         problem = evaluator.data_problem
         sample = problem.sample
-        companions = []
+        conditioning_sets = []
         if theta is not None:
-            companions = list(evaluator.fresh_datasets(theta, Stream.CONDITIONAL, N_COMPANIONS))
-        centre = _contrast(problem, companions, np.arange(sample.nobs), None)
+            conditioning_sets = list(evaluator.fresh_datasets(theta, Stream.CONDITIONAL, N_CONDITIONING_SETS))
+        centre = _contrast(problem, conditioning_sets, np.arange(sample.nobs), None)
         series = sample.endog.reshape(sample.nobs, -1)
         if scheme.is_automatic:
             series = influence_of_rows(
                 lambda rows: problem.statistics.of(sample.take(rows)), sample.nobs, problem.moment_names
             )
         scheme = scheme.tuned(series)
-        return cls(problem, scheme, companions, centre, evaluator.log)
+        return cls(problem, scheme, conditioning_sets, centre, evaluator.log)
 
     @property
     def joins_blocks(self) -> bool:
@@ -167,7 +167,7 @@ class DataResampler(Resampler):
     def draw(self, rng: np.random.Generator) -> Resample:
         sample = self.problem.sample
         rows, groups = self.scheme.draw(rng, sample.nobs, sample.groups)
-        return Resample(_contrast(self.problem, self.companions, rows, groups) - self.centre, rows=rows)
+        return Resample(_contrast(self.problem, self.conditioning_sets, rows, groups) - self.centre, rows=rows)
 
     def errors(self, rng: np.random.Generator, reps: int) -> Array:
         """Return the errors of `reps` resamples. Those of a log are taken if the first of them repeats."""
@@ -175,7 +175,7 @@ class DataResampler(Resampler):
         advanced = copy.deepcopy(rng)
 
         def choices() -> Iterator[Array]:
-            yield from self.companions
+            yield from self.conditioning_sets
             for _ in range(reps):
                 yield self.scheme.draw(advanced, sample.nobs, sample.groups)[0]
 
@@ -192,7 +192,7 @@ class DataResampler(Resampler):
         kept = (
             np.setdiff1d(np.arange(sample.nobs), part) for part in self.scheme.jackknife(sample.nobs, sample.groups)
         )
-        return np.array([_contrast(self.problem, self.companions, rows, None) for rows in kept])
+        return np.array([_contrast(self.problem, self.conditioning_sets, rows, None) for rows in kept])
 
 
 @dataclass(frozen=True)
@@ -242,14 +242,14 @@ class VARResampler(Resampler):
         return DataResampler(self.problem, self.scheme, [], self.centre, None).jackknife()
 
 
-def _contrast(problem: DataProblem, companions: list[Array], rows: Array, groups: Array | None) -> Array:
-    """Return the statistics of some rows, less the companions' mean, scaled to the variance of one data set."""
+def _contrast(problem: DataProblem, conditioning_sets: list[Array], rows: Array, groups: Array | None) -> Array:
+    """Return the statistics of some rows, less the conditioning sets' mean, scaled to the variance of one data set."""
     resample = problem.sample.take(rows, groups)
     statistics = problem.statistics.of(resample)
-    count = len(companions)
+    count = len(conditioning_sets)
     if not count:
         return statistics
-    total = sum(problem.statistics.of(resample.with_endog(endog[rows])) for endog in companions)
+    total = sum(problem.statistics.of(resample.with_endog(endog[rows])) for endog in conditioning_sets)
     return (count * statistics - total) / np.sqrt(count * (count + 1))
 
 

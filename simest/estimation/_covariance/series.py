@@ -20,10 +20,10 @@ from simest.inference.resampling import CircularBlock, Scheme
 from simest.inference.residual_var import ResidualVAR
 
 _PILOT_REPS = 100
-# A scheme gives way to the next as its resamples miss the observed statistics by so many standard deviations.
+# A scheme gives way to the next as its resamples miss the observed statistics by this many standard deviations.
 _OFF_CENTRE = (2.0, 4.0)
 # Both schemes take a path that the model always follows, as an epidemic does, for noise. They give way as its
-# variance over time reaches that around it, in so many simulated series.
+# variance over time reaches that around it, in this many simulated series.
 _SHARE_OF_PATH = (0.5, 1.0)
 _SERIES = 20
 # A response to the regressors is no such path. Lags that decay at these rates describe it.

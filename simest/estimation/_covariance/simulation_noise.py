@@ -11,7 +11,7 @@ from simest.estimation._problem.problem import Problem
 from simest.estimation._store.evaluator import Evaluator, batch_means, usable
 
 DETERMINISTIC = "simulate_moments does not vary with its generator, so it counts as free of noise."
-# So many equal results show that a function of moments ignores its generator.
+# This many equal results show that a function of moments ignores its generator.
 _CALLS_TO_SHOW_DETERMINISM = 4
 
 

@@ -23,7 +23,7 @@ from simest.inference.resampling import IID, Cluster
 # Order statistics show in resamples that repeat values: fewer than this share are distinct.
 _DISTINCT_SHARE = 0.97
 _REPS_TO_FIND_TIES = 100
-# Resamples of so few units leave some cell empty, even one of two, within so many tries.
+# Resamples of so few units leave some cell empty, even one of two, within this many tries.
 _HANDFUL = 5
 _REPS_TO_FIND_CELLS = 60
 # A thin resample has at least this many units, and this many for each moment.
@@ -57,9 +57,9 @@ def thinned_covariance(resampler: Resampler, errors: Array, rng: np.random.Gener
     if not isinstance(resampler, DataResampler) or resampler.joins_blocks:
         return None
     own_errors = errors
-    if resampler.companions:
-        # Simulated companions would hide the ties.
-        own_errors = replace(resampler, companions=[]).errors(rng, _REPS_TO_FIND_TIES)
+    if resampler.conditioning_sets:
+        # The conditioning sets would hide the ties.
+        own_errors = replace(resampler, conditioning_sets=[]).errors(rng, _REPS_TO_FIND_TIES)
     if not _has_ties(own_errors) or _are_of_subgroups(resampler):
         return None
     n_units = resampler.problem.sample.n_groups
@@ -90,7 +90,7 @@ def covariance_of_thin_resamples(resampler: Resampler, size: int, reps: int, rng
 def _are_of_subgroups(resampler: DataResampler) -> bool:
     """Tell statistics of cells, such as medians by age. Thin resamples starve those, and overstate their variance."""
     scheme = _FewClusters(_HANDFUL) if isinstance(resampler.scheme, Cluster) else _FewRows(_HANDFUL)
-    handfuls = replace(resampler, scheme=scheme, companions=[])
+    handfuls = replace(resampler, scheme=scheme, conditioning_sets=[])
     errors = attempt(lambda: handfuls.errors(np.random.default_rng(0), _REPS_TO_FIND_CELLS))
     return errors is None or not np.isfinite(errors).all()
 

@@ -11,7 +11,7 @@ from simest.draws.seeding import Stream
 from simest.estimation._problem.problem import Batch
 from simest.estimation._search.surface import Surface
 
-# So many independent data sets give a first idea of their noise, and so many measure it or average it away.
+# This many independent data sets give a first idea of their noise, and this many measure it or average it away.
 FEW_SETS = 10
 ENOUGH_SETS = 40
 

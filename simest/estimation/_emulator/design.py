@@ -19,7 +19,7 @@ from simest.estimation._search.surrogate import JITTER
 
 # An emulator whose relative error is larger than this is reported.
 USABLE = 0.25
-# The values that the data allow span so many standard errors.
+# The values that the data allow span this many standard errors.
 SPAN = 4.0
 
 

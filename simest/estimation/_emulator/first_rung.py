@@ -24,7 +24,7 @@ _TOLERANCE_IF_ROUGH = 0.1
 _MOST_BEND = 0.5
 # A change is common to the data sets if it is this many of its standard errors, which takes as many of them.
 _FEWEST_SETS = 3
-# A move along a flat direction is led back to the ridge by at most so many steps.
+# A move along a flat direction is led back to the ridge by at most this many steps.
 _MOST_CORRECTIONS = 5
 
 

@@ -16,7 +16,7 @@ from simest.estimation._emulator.regression import Regression, Terms, n_quadrati
 from simest.estimation._emulator.stencil import Live, Stencil
 from simest.estimation._emulator.surroundings import mixture
 
-# A polynomial is checked on so many new lines.
+# A polynomial is checked on this many new lines.
 _N_LINES = 3
 
 

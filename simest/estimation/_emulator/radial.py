@@ -15,7 +15,7 @@ from simest.estimation._emulator.region import rises, without_far_tail
 from simest.estimation._emulator.regression import Regression, Terms, n_quadratic_terms
 from simest.estimation._emulator.surroundings import NARROW_WIDTH, is_weak
 
-# The region is so many standard errors wide, or as wide as it takes for the criterion to rise by this many times
+# The region is this many standard errors wide, or as wide as it takes for the criterion to rise by this many times
 # its own roughness.
 _WIDTH = 1.5
 _RISE_OVER_ROUGHNESS = 4.0
@@ -24,9 +24,9 @@ _RISE_OVER_ROUGHNESS = 4.0
 _GROWTH = 0.3
 _LAST_ROUNDS = 2
 _ACCURATE = 0.1
-# By default there are at most so many live points for each parameter, beyond those that two quadratics take.
+# By default there are at most this many live points for each parameter, beyond those that two quadratics take.
 _POINTS_PER_PARAMETER = 30
-# So many refits on the emulator give the standard errors that decide whether it is accurate.
+# This many refits on the emulator give the standard errors that decide whether it is accurate.
 _N_REFITS = 100
 
 

@@ -16,10 +16,10 @@ from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.linear_model import ALMOST
 from simest.estimation._search.surface import ROOM
 
-# Newton's method stops after so many iterations, or when no step is longer than this share of the region.
+# Newton's method stops after this many iterations, or when no step is longer than this share of the region.
 _MOST_ITERATIONS = 40
 _SETTLED = 1e-4
-# A sample of the region has so many points, and so many more for each parameter. Each makes so many random moves.
+# A sample of the region has this many points, and this many more for each parameter. Each makes this many random moves.
 _SAMPLE_SIZE = (300, 10)
 _SWEEPS = 25
 # This share of a sample or of refits is its bulk, and the rest its far tail.

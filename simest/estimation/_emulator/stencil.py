@@ -11,7 +11,7 @@ from simest._utils.typing import Array
 from simest.estimation._emulator.slopes import SHRINK
 from simest.estimation._store.evaluator import OutOfEvaluations
 
-# A line is stretched or shrunk until its effect is within this factor of the one wanted, at most so many times.
+# A line is stretched or shrunk until its effect is within this factor of the one wanted, at most this many times.
 _SLACK = 2.0
 _MOST_ROUNDS = 5
 # Where one side is barred, the second point lies halfway to the first.

@@ -23,7 +23,7 @@ _SHARE = 0.99
 # comes from somewhere else.
 _LONGEST_STEP = 5
 # A refinement rests on a few data sets if those that lie this many times as far from the median as the typical one
-# move the mean by more than so many standard errors.
+# move the mean by more than this many standard errors.
 _OUTLYING = 10
 _PULL_OF_OUTLIERS = 1.0
 
@@ -75,8 +75,8 @@ def adjust(
     # The unit control of Calzolari et al. steps in the parameters themselves.
     point = linear_step(best.space, corrected, criterion, _SHARE, reparameterize=options.control_variate != "unit")
     moment_cov = replace(unadjusted.moment_cov, simulation=own_share * remains)
-    filling = replace(unadjusted.filling, simulation=own_share * remains)
-    sandwich = Sandwich(best.space, point, criterion, moment_cov, filling, unadjusted.calibration)
+    meat = replace(unadjusted.meat, simulation=own_share * remains)
+    sandwich = Sandwich(best.space, point, criterion, moment_cov, meat, unadjusted.calibration)
     if refusal := _is_too_long(sandwich, corrected, unadjusted):
         return Adjusted(unadjusted, control_cov=control_cov, refusal=refusal)
     return Adjusted(sandwich, corrected, control_cov, correction=moments - best.anchor_moments)

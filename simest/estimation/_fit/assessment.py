@@ -15,13 +15,13 @@ from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.parts import Covariance
 from simest.estimation._fit.fit import Assessment
 from simest.estimation._fit.sandwich import Sandwich, leverage_corrected_covariance
+from simest.estimation._fit.small_samples.diagnostics import Diagnostics
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
 from simest.estimation._fit.small_samples.samples import SimulatedSet, with_covariances
-from simest.estimation._fit.small_samples.signs import Signs
 from simest.estimation._fit.steps import Estimate, weighted_criterion
 from simest.estimation._store.evaluator import Evaluator
 
-# The contributions of at most so many simulated data sets are examined, and of fewer once they hold so many rows.
+# The contributions of at most this many simulated data sets are examined, and of fewer once they hold this many rows.
 _MOST_SETS = 5
 _ENOUGH_ROWS = 50_000
 # With 199 replications, 5% and 1% tests have exactly these levels.
@@ -42,10 +42,12 @@ def assess(evaluator: Evaluator, found: Estimate) -> tuple[Assessment, list[Simu
     return Assessment(sandwich_of(evaluator, found, simulation), covariance_df), simulated
 
 
-def with_replications(evaluator: Evaluator, found: Estimate, assessment: Assessment, signs: Signs) -> Assessment:
+def with_replications(
+    evaluator: Evaluator, found: Estimate, assessment: Assessment, diagnostics: Diagnostics
+) -> Assessment:
     """Replicate the fit if the signs raise any doubt."""
-    assessment = replace(assessment, signs=signs)
-    if not signs.doubt:
+    assessment = replace(assessment, diagnostics=diagnostics)
+    if not diagnostics.doubt:
         return assessment
     noise = found.noise
     sandwich = assessment.sandwich
@@ -53,9 +55,11 @@ def with_replications(evaluator: Evaluator, found: Estimate, assessment: Assessm
     if replications is None:
         return assessment
     if noise.has_plain_draws:
-        simulation = blend(sandwich.moment_cov.simulation, replications.mean_covariance / noise.n_sim, signs.doubt)
+        simulation = blend(
+            sandwich.moment_cov.simulation, replications.mean_covariance / noise.n_sim, diagnostics.doubt
+        )
         sandwich = sandwich_of(evaluator, found, simulation)
-    is_near_unit_root = signs.persistence > 1 / 2 and replications.skewness() > _SKEWED
+    is_near_unit_root = diagnostics.persistence > 1 / 2 and replications.skewness() > _SKEWED
     return replace(assessment, sandwich=sandwich, replications=replications, is_near_unit_root=is_near_unit_root)
 
 
@@ -70,7 +74,7 @@ def sandwich_of(evaluator: Evaluator, found: Estimate, simulation: Array) -> San
     on_misfit, direct = (None, None) if effects is None else (effects.misfit, effects.parameters)
 
     def by_source(measured: Array) -> Covariance:
-        count = noise.data.n_companions
+        count = noise.data.n_conditioning_sets
         if count and noise.has_plain_draws:
             # Contributions less the mean of simulated ones hold a part of the model's variance too.
             measured = positive_part(((count + 1) * measured - noise.n_sim * simulation) / count, measured)
@@ -78,12 +82,12 @@ def sandwich_of(evaluator: Evaluator, found: Estimate, simulation: Array) -> San
 
     cov = by_source(noise.data.matrix)
     sandwich = Sandwich(found.best.space, found.best.point, criterion, cov, cov, direct)
-    filling = leverage_corrected_covariance(sandwich, evaluator, noise.method, noise.data, found.weights.optimal_share)
-    return sandwich if filling is noise.data.matrix else replace(sandwich, filling=by_source(filling))
+    meat = leverage_corrected_covariance(sandwich, evaluator, noise.method, noise.data, found.weights.optimal_share)
+    return sandwich if meat is noise.data.matrix else replace(sandwich, meat=by_source(meat))
 
 
 def _first_sets(evaluator: Evaluator, found: Estimate) -> list[SimulatedSet]:
-    """Return a few likes of the observed data set, which cost less than one step of the search."""
+    """Return a few replicas of the observed data set, which cost less than one step of the search."""
     noise = found.noise
     if noise.method.uses_contributions:
         n_sets = min(noise.n_sim, _MOST_SETS, math.ceil(_ENOUGH_ROWS / evaluator.data_problem.nobs))

@@ -15,9 +15,9 @@ from simest.estimation._fit.adjustment import Adjusted
 from simest.estimation._fit.fit import Assessment, Distributions
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.sandwich import Sandwich
+from simest.estimation._fit.small_samples.diagnostics import Diagnostics
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.small_samples.linear_replications import Outcomes
-from simest.estimation._fit.small_samples.signs import Signs
 from simest.estimation._report.reference import Reference
 from simest.estimation._report.worst_case import WorstCase
 from simest.estimation._store.evaluator import Evaluator
@@ -34,10 +34,10 @@ def choose_distributions(
     """Return the reference distributions for the final estimate: t and F, blended with any measured ones."""
     final = adjusted.sandwich
     j_test = formula_j_test(evaluator, noise, assessment, final)
-    df = _formula_df(evaluator, noise, assessment.signs)
+    df = _formula_df(evaluator, noise, assessment.diagnostics)
     if assessment.replications is None:
         return Distributions(j_test, Reference(df))
-    doubt = assessment.signs.doubt
+    doubt = assessment.diagnostics.doubt
     n_sets = _plain_sets(options, noise, adjusted.refusal)
     outcomes = assessment.replications.outcomes(final.moment_cov.simulation, n_sets)
     # A covariance that the user named stays as its formula has it; only the critical values follow the replications.
@@ -50,7 +50,7 @@ def choose_distributions(
 
 
 def _plain_sets(options: Options, noise: Noise, refusal: str) -> int | None:
-    """Return the number of data sets behind the simulated mean, if it is a mean of plain likes of the data."""
+    """Return the number of data sets behind the simulated mean, if it is a mean of plain replicas of the data."""
     if not noise.has_plain_draws:
         return None
     if refusal:
@@ -58,7 +58,7 @@ def _plain_sets(options: Options, noise: Noise, refusal: str) -> int | None:
     return None if options.control_variate else noise.n_sim + options.refine
 
 
-def _formula_df(evaluator: Evaluator, noise: Noise, signs: Signs) -> float:
+def _formula_df(evaluator: Evaluator, noise: Noise, diagnostics: Diagnostics) -> float:
     """Return the degrees of freedom of t: the effective number of independent groups or rows, less one."""
     if evaluator.problem.known_covariance is not None:
         return noise.data.effective_df
@@ -67,8 +67,8 @@ def _formula_df(evaluator: Evaluator, noise: Noise, signs: Signs) -> float:
     problem = evaluator.data_problem
     if problem.sample.groups is None or noise.method.name == "robust":
         return problem.nobs - 1
-    if math.isfinite(signs.effective_units):
-        return max(signs.effective_units - 1, 1)
+    if math.isfinite(diagnostics.effective_units):
+        return max(diagnostics.effective_units - 1, 1)
     # Without contributions the sizes must serve, as if the rows of a group were all alike.
     variances = np.bincount(problem.sample.groups).astype(float) ** 2
     return max(variances.sum() ** 2 / (variances @ variances) - 1, 1)

@@ -29,9 +29,9 @@ from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 _DIP = 2.0
 # It may do so in any case by this many squared standard errors.
 _NEGLIGIBLE_RISE = 0.5
-# Many moments make a misfit of so many standard errors without a rejection. It multiplies their roughness all the same.
+# Many moments reach a misfit of this many standard errors without a rejection, and it multiplies their roughness.
 _LARGE_MISFIT = 5.0
-# So many refits on the emulator measure the spread of an estimate that responds far from linearly.
+# This many refits on the emulator measure the spread of an estimate that responds far from linearly.
 _N_REFITS = 400
 
 
@@ -135,7 +135,7 @@ def _nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
         # As in the textbook's formula, the model fits the population.
         centre = region.emulator(x[None])[0]
         hessian = condition.gauss_newton
-    moment_cov = sandwich.filling.data + sandwich.filling.simulation
+    moment_cov = sandwich.meat.data + sandwich.meat.simulation
     gradient_cov = hessian @ (sandwich.cov.data + sandwich.cov.simulation)[np.ix_(free, free)] @ hessian.T
     # The noise of the weights and of the slopes acts like a further error of the moments.
     further_cov = positive_part(gradient_cov - weighted_jacobian @ moment_cov @ weighted_jacobian.T, gradient_cov)

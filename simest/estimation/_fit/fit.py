@@ -13,9 +13,9 @@ from simest.estimation._covariance.weights import Weights
 from simest.estimation._emulator.design import Climb
 from simest.estimation._emulator.regression import Terms
 from simest.estimation._fit.sandwich import Sandwich
+from simest.estimation._fit.small_samples.diagnostics import Diagnostics
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
-from simest.estimation._fit.small_samples.signs import Signs
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._report.reference import CovarianceNoise, Reference
 from simest.estimation._search.edge import Edge
@@ -65,7 +65,7 @@ class Assessment:
 
     sandwich: Sandwich
     covariance_df: float
-    signs: Signs = field(default_factory=Signs)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
     replications: LinearReplications | None = None
     is_near_unit_root: bool = False
     variance_ratio: float = math.nan

@@ -18,7 +18,7 @@ from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.steps import Estimate
 from simest.estimation._store.evaluator import Evaluator
 
-# A series' own covariance replaces the simulated one as it gives an estimate so many times the variance.
+# A series' own covariance replaces the simulated one as it gives an estimate this many times the variance.
 VARIANCE_RATIO = (1.6, 3.2)
 
 

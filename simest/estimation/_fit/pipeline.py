@@ -25,7 +25,7 @@ from simest.estimation._fit.options import Options
 from simest.estimation._fit.resamples import share_of_resampling, with_enough_resamples
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.simulator_checks import holds_own_regressors
-from simest.estimation._fit.small_samples.signs import Signs, read_signs
+from simest.estimation._fit.small_samples.diagnostics import Diagnostics, diagnose
 from simest.estimation._fit.starts import cold_starts, from_more_starts, may_be_false_minimum
 from simest.estimation._fit.steps import Estimate, Searches, first_step, later_steps, measured_at_best, searched_again
 from simest.estimation._problem.problem import Problem
@@ -115,25 +115,25 @@ def _search_and_assess(
         found = replace(found, noise=found.noise.made_conditional())
     found, emulation = _settled(evaluator, options, found, searches)
     assessment, own_sets = assess(evaluator, found)
-    signs = read_signs(evaluator, found.noise, assessment.sandwich, found.best.anchor, own_sets)
+    diagnostics = diagnose(evaluator, found.noise, assessment.sandwich, found.best.anchor, own_sets)
     if options.weights.name == "auto":
-        found = replace(found, weights=_automatic_weights(problem, weights, signs))
+        found = replace(found, weights=_automatic_weights(problem, weights, diagnostics))
     if found.weights.optimal_share < weights.optimal_share:
         if not found.needs_later_steps:
             found = searched_again(evaluator, found, searches)
         found, emulation = _settled(evaluator, options, found, searches)
         assessment, _ = assess(evaluator, found)
-    return found, emulation, with_replications(evaluator, found, assessment, signs)
+    return found, emulation, with_replications(evaluator, found, assessment, diagnostics)
 
 
-def _automatic_weights(problem: Problem, weights: Weights, signs: Signs) -> Weights:
-    if 1 - signs.unsoundness < weights.optimal_share:
-        return Weights.in_place_of_optimal(problem, signs.unsoundness, signs.fault)
+def _automatic_weights(problem: Problem, weights: Weights, diagnostics: Diagnostics) -> Weights:
+    if 1 - diagnostics.unsoundness < weights.optimal_share:
+        return Weights.in_place_of_optimal(problem, diagnostics.unsoundness, diagnostics.fault)
     if not weights.is_optimal:
         return weights
     if len(problem.scales_without_correlations):
         return replace(weights, reason="as if the unknown correlations were zero")
-    return replace(weights, reason="no sign of bias" if signs.checked else "not checked for bias")
+    return replace(weights, reason="no sign of bias" if diagnostics.checked else "not checked for bias")
 
 
 def _settled(evaluator: Evaluator, options: Options, found: Estimate, searches: Searches) -> tuple[Estimate, Emulation]:

@@ -70,7 +70,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
         noisy_cov=reference.noise.cov,
         noisy_cov_changes=reference.noise.changes,
         noisy_cov_least_df=reference.noise.least_df,
-        reference_reasons=fit.assessment.signs.reasons if reference.is_measured else [],
+        reference_reasons=fit.assessment.diagnostics.reasons if reference.is_measured else [],
         replicated_errors=reference.errors,
         replicated_covs=reference.covs,
         replicated_share=reference.measured_share,

@@ -51,7 +51,7 @@ class LinearStep(NamedTuple):
 class Sandwich:
     """The linear approximation of the estimator at its estimate.
 
-    `moment_cov` is the covariance of the statistics as measured, and `filling` is what the estimates' covariance
+    `moment_cov` is the covariance of the statistics as measured, and `meat` is what the estimates' covariance
     uses in its place. A `corrected_cov` replaces the textbook covariance of the estimates, and under a
     misfit the `hessian` of the criterion replaces G'WG. `calibration` is the effect of the calibrated parameters'
     errors on all parameters, while the free ones stay. Refits on the emulator may `stretch` the estimates' errors.
@@ -61,7 +61,7 @@ class Sandwich:
     point: Point
     criterion: Criterion
     moment_cov: Covariance
-    filling: Covariance
+    meat: Covariance
     calibration: Array | None = None
     corrected_cov: Covariance | None = None
     hessian: Array | None = None
@@ -111,12 +111,10 @@ class Sandwich:
 
     @property
     def textbook_cov(self) -> Covariance:
-        return self.filling.transformed(self.sensitivity, self.calibration)
+        return self.meat.transformed(self.sensitivity, self.calibration)
 
     def with_data_covariance(self, matrix: Array) -> Sandwich:
-        return replace(
-            self, moment_cov=replace(self.moment_cov, data=matrix), filling=replace(self.filling, data=matrix)
-        )
+        return replace(self, moment_cov=replace(self.moment_cov, data=matrix), meat=replace(self.meat, data=matrix))
 
     def inflated(self, inflation: Array | None) -> Sandwich:
         """Return the sandwich with the covariance V of its estimates turned into A V A'."""

@@ -69,7 +69,7 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
     If other rows change, the rows are dependent, which is reported. If the redrawn rows keep a part of their values,
     the simulator holds regressors or a trend of its own, and the covariance must be conditional on them.
     """
-    if not evaluator.problem.simulated_design.simulates_likes:
+    if not evaluator.problem.simulated_design.simulates_replicas:
         return False
     problem = evaluator.data_problem.simulated_design
     sample = problem.sample
@@ -107,7 +107,9 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
     if not dependent:
         # Simulated rows of another number have no partners among the observed ones.
         return (
-            evaluator.problem.simulates_likes and sample.exog is None and _share_a_mean(problem, before, after, redrawn)
+            evaluator.problem.simulates_replicas
+            and sample.exog is None
+            and _share_a_mean(problem, before, after, redrawn)
         )
     if not nearly_equal(np.nan_to_num(simulate(own_shocks)), np.nan_to_num(before)):
         # `before` may have come from a worker.
@@ -126,7 +128,7 @@ def _copy_rows(source: Any, target: Any, rows: Array) -> None:
 
 
 def _correlations(one: Array, other: Array) -> Array:
-    """Return the correlation of each column with its like."""
+    """Return the correlation of each column with its counterpart."""
     pairs = zip(centred(one.reshape(len(one), -1)), centred(other.reshape(len(other), -1)), strict=True)
     return np.nan_to_num([x @ y / np.sqrt((x @ x) * (y @ y)) for x, y in pairs])
 

@@ -20,11 +20,11 @@ from simest.estimation._search.multistart import minimize_all
 from simest.estimation._search.searches import LocalSearch, OutsideOptimizer
 from simest.estimation._store.evaluator import Evaluator
 
-# The two-step estimator takes a further step only if the last one moved more than so many standard errors per
+# The two-step estimator takes a further step only if the last one moved more than this many standard errors per
 # parameter, so that its weights came from far off.
 _FAR_OFF = 2
 _MOST_STEPS = 3
-# Iterated weights have settled when the estimate moves less than so many standard errors.
+# Iterated weights have settled when the estimate moves less than this many standard errors.
 _SETTLED = 1e-3
 _SETTLED_IF_NONSMOOTH = 0.2
 _MOST_ITERATIONS = 30

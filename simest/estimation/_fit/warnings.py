@@ -270,11 +270,11 @@ def variance_unlike_data(review: Review) -> SimestWarning | None:
 
 
 def unsound_optimal_weights(review: Review) -> SimestWarning | None:
-    signs = review.fit.assessment.signs
+    diagnostics = review.fit.assessment.diagnostics
     # The intervals count the noise of the weights, so that alone is no cause for a warning.
-    if not (review.fit.weights.is_optimal and signs.severity >= 1 / 2):
+    if not (review.fit.weights.is_optimal and diagnostics.severity >= 1 / 2):
         return None
-    return MomentWarning(f'The weights are unsound: {signs.fault}. Use weights="auto" or "model".')
+    return MomentWarning(f'The weights are unsound: {diagnostics.fault}. Use weights="auto" or "model".')
 
 
 def sparse_moments(review: Review) -> SimestWarning | None:

@@ -28,7 +28,7 @@ CHUNK = 2**18
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DataProblem(Problem):
-    """A sample, its statistics, and the layout of the shocks that simulate its likes.
+    """A sample, its statistics, and the layout of the shocks that simulate its replicas.
 
     `template` is the plug-in as the user gave it. A bootstrap that resamples contributions in place of the data
     sets `resampled_contributions`. Without a simulator that reuses them, the `regressors_are_random`.
@@ -41,7 +41,7 @@ class DataProblem(Problem):
     resampled_contributions: Array | None = None
     regressors_are_random: bool = False
 
-    simulates_likes: ClassVar[bool] = True
+    simulates_replicas: ClassVar[bool] = True
 
     @classmethod
     def of(
@@ -133,11 +133,11 @@ class DataProblem(Problem):
 
     @property
     def has_plain_draws(self) -> bool:
-        return self.simulates_likes and isinstance(self.scheme, PseudoRandom)
+        return self.simulates_replicas and isinstance(self.scheme, PseudoRandom)
 
     @property
     def returns_datasets(self) -> bool:
-        return self.simulates_likes and self.n_sim * self.sample.endog.size <= CHUNK
+        return self.simulates_replicas and self.n_sim * self.sample.endog.size <= CHUNK
 
     @property
     def simulated_design(self) -> DataProblem:
@@ -196,12 +196,12 @@ class DataProblem(Problem):
     def draw(self, batch: Batch) -> Any:
         return self.layout.draw(batch.scheme or PseudoRandom(), generator(self.seed, *batch.key), batch.size)
 
-    def _draw_likes(self, rng: np.random.Generator, size: int) -> Any:
+    def _draw_replicas(self, rng: np.random.Generator, size: int) -> Any:
         return self.layout.draw(PseudoRandom(), rng, size)
 
     def fresh_sample(self, theta: Array, rng: np.random.Generator) -> Sample:
         """Simulate one data set that can stand in for the observed one."""
-        endog = self.simulate_data(theta[None], self._draw_likes(rng, 1), strict=True)[0, 0]
+        endog = self.simulate_data(theta[None], self._draw_replicas(rng, 1), strict=True)[0, 0]
         if not self.sample.admits(endog):
             raise ValueError(f"The simulated data hold NaN or infinity. {self.nan_advice}".strip())
         return self.sample.with_endog(endog)

@@ -63,8 +63,8 @@ def _in_order_of_units(sample: Sample) -> Array:
     return np.argsort(ranks if sample.groups is None else ranks[sample.groups], kind="stable")
 
 
-class _Likes(NamedTuple):
-    """For each like of the observed data: the shocks of the simulated data sets that it is cut from, and its rows."""
+class _Replicas(NamedTuple):
+    """For each replica of the observed data: the shocks of the data sets that it is cut from, and its rows."""
 
     shocks: Any
     rows: Array
@@ -74,7 +74,7 @@ class _Likes(NamedTuple):
 class OtherSizeProblem(DataProblem):
     """The search's data sets have `model.nobs` rows. A batch without a scheme is cut to the observed size."""
 
-    simulates_likes: ClassVar[bool] = False
+    simulates_replicas: ClassVar[bool] = False
 
     @cached_property
     def simulated_design(self) -> DataProblem:
@@ -86,11 +86,11 @@ class OtherSizeProblem(DataProblem):
         return DataProblem(**parts)
 
     @property
-    def _sets_per_like(self) -> int:
+    def _sets_per_replica(self) -> int:
         return math.ceil(self.nobs / self.simulated_design.nobs)
 
     def checked(self) -> Self:
-        if self._sets_per_like > 1 and not self.rows_are_exchangeable:
+        if self._sets_per_replica > 1 and not self.rows_are_exchangeable:
             raise ValueError(
                 f"A time series, or data with groups, needs simulated data sets of at least its own {self.nobs:,} "
                 f"rows, but the model has nobs={self.model.nobs:,}. Raise it and lower n_sim, or use simest.Targets "
@@ -124,41 +124,41 @@ class OtherSizeProblem(DataProblem):
 
     @property
     def draw_size(self) -> int:
-        return self.simulated_design.draw_size * self._sets_per_like
+        return self.simulated_design.draw_size * self._sets_per_replica
 
     def draw(self, batch: Batch) -> Any:
         if batch.scheme is not None:
             return self.simulated_design.draw(batch)
-        return self._draw_likes(generator(self.seed, *batch.key), batch.size)
+        return self._draw_replicas(generator(self.seed, *batch.key), batch.size)
 
-    def _draw_likes(self, rng: np.random.Generator, size: int) -> _Likes:
+    def _draw_replicas(self, rng: np.random.Generator, size: int) -> _Replicas:
         design = self.simulated_design
-        shocks = design.layout.draw(PseudoRandom(), rng, size * self._sets_per_like)
+        shocks = design.layout.draw(PseudoRandom(), rng, size * self._sets_per_replica)
         shocks = each(lambda values: values.reshape(size, -1, *values.shape[1:]), shocks)
         if not self.rows_are_exchangeable:
-            return _Likes(shocks, np.tile(np.arange(self.nobs), (size, 1)))
+            return _Replicas(shocks, np.tile(np.arange(self.nobs), (size, 1)))
         # A simulator may order its rows by type, so the first ones would not be typical.
-        n_rows = design.nobs * self._sets_per_like
-        return _Likes(shocks, np.array([rng.choice(n_rows, self.nobs, replace=False) for _ in range(size)]))
+        n_rows = design.nobs * self._sets_per_replica
+        return _Replicas(shocks, np.array([rng.choice(n_rows, self.nobs, replace=False) for _ in range(size)]))
 
     def select(self, shocks: Any, sets: slice) -> Any:
-        if isinstance(shocks, _Likes):
-            return _Likes(super().select(shocks.shocks, sets), shocks.rows[sets])
+        if isinstance(shocks, _Replicas):
+            return _Replicas(super().select(shocks.shocks, sets), shocks.rows[sets])
         return super().select(shocks, sets)
 
     def simulate(self, thetas: Array, shocks: Any, strict: bool = False) -> Simulated:
-        if not isinstance(shocks, _Likes):
+        if not isinstance(shocks, _Replicas):
             return Simulated(self.simulated_design.simulate(thetas, shocks, strict).statistics)
         values = [[self.statistics_of(data)[0] for data in self.data_chunks(theta, shocks, strict)] for theta in thetas]
         return Simulated(np.array(values))
 
     def simulate_data(self, thetas: Array, shocks: Any, strict: bool = False) -> Array:
-        if not isinstance(shocks, _Likes):
+        if not isinstance(shocks, _Replicas):
             return self.simulated_design.simulate_data(thetas, shocks, strict)
         return np.array([np.concatenate(list(self.data_chunks(theta, shocks, strict))) for theta in thetas])
 
     def data_chunks(self, theta: Array, shocks: Any, strict: bool = False) -> Iterator[Array]:
-        if not isinstance(shocks, _Likes):
+        if not isinstance(shocks, _Replicas):
             yield from self.simulated_design.data_chunks(theta, shocks, strict)
             return
         for index, rows in enumerate(shocks.rows):

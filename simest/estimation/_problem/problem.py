@@ -20,14 +20,14 @@ from simest.models.solving import has_solve, kept_solutions, with_solutions
 
 # Where the sample size is unknown, the search's steps are those that suit a middling one.
 _TYPICAL_UNITS = 1000
-# The solutions of one central Jacobian are kept, as fresh data sets follow there, and so many of the steps around it.
+# The solutions of one central Jacobian are kept, as fresh data sets follow there, and this many of the steps around it.
 _SPARE_SOLUTIONS = 8
 
 
 class Batch(NamedTuple):
     """`size` data sets of the stream `key`. Fewer than all of the fit's own are the first of those.
 
-    Without a scheme they are independent likes of the observed data set.
+    Without a scheme they are independent replicas of the observed data set.
     """
 
     key: tuple[int, ...]
@@ -62,7 +62,7 @@ class Problem(ABC):
     shift: Array | float = 0.0
 
     # Whether a simulated data set has the design of the observed one, and so can stand in for it.
-    simulates_likes: ClassVar[bool] = False
+    simulates_replicas: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         missing = [name for name, value in zip(self.moment_names, self.observed, strict=True) if not np.isfinite(value)]
@@ -138,7 +138,7 @@ class Problem(ABC):
 
     @property
     def has_plain_draws(self) -> bool:
-        """Whether the search's data sets are independent likes of the observed one."""
+        """Whether the search's data sets are independent replicas of the observed one."""
         return False
 
     @property

@@ -28,7 +28,7 @@ _PERSISTENCE_RANGE = (0.8, 0.95)
 class ShortPathProblem(DataProblem):
     """Each low-discrepancy point drives one short path. A batch without a scheme is still of whole series."""
 
-    simulates_likes: ClassVar[bool] = False
+    simulates_replicas: ClassVar[bool] = False
 
     @property
     def _path_model(self) -> ShortPaths:

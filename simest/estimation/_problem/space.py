@@ -19,10 +19,10 @@ _MARGIN = 1e-2
 _LEAST_MARGIN = 1e-8
 # Scaled equalities count as met, or as repeating each other, below this.
 _NEGLIGIBLE = 1e-7
-# Newton's method solves the equalities to this relative step, in at most so many iterations.
+# Newton's method solves the equalities to this relative step, in at most this many iterations.
 _SOLVED = 1e-11
 _MOST_ITERATIONS = 50
-# A move that breaks an inequality shrinks by this factor, at most so many times.
+# A move that breaks an inequality shrinks by this factor, at most this many times.
 _SHRINK = 0.6
 _MOST_SHRINKS = 40
 

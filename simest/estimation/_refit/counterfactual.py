@@ -29,9 +29,9 @@ from simest.models.parameters import check_within, named_values
 from simest.models.vectors import ByName
 
 ROWS = ("baseline", "counterfactual", "difference")
-# So many data sets leave the simulation about 3% of the variance of a mean, and measure that share well enough.
+# This many data sets leave the simulation about 3% of the variance of a mean, and measure that share well enough.
 N_SETS = 30
-# In standard errors. So many data sets have small steps, so this can be narrow.
+# In standard errors. This many data sets have small steps, so this can be narrow.
 _WIDTH = 1.5
 # From here on Student's critical values are within 1% of the normal ones.
 _LARGE_DF = 120

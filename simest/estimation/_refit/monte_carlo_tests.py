@@ -174,7 +174,7 @@ class MonteCarloTest:
             model = EmulatedModel.around(under_null, self.seed, theta)
         is_local = self.nuisance is None and not under_null.problem.has_unequal_weights
         refit = (Refit if is_local else FullRefit)(under_null.fit, under_null.options, model)
-        doubt = under_null.fit.assessment.signs.doubt
+        doubt = under_null.fit.assessment.diagnostics.doubt
         sampler = Parametric(base=under_null, space=under_null.space(theta), reestimated=doubt if is_local else 0.0)
         return Engine(sampler, refit, self.seed, _KEY)
 

@@ -66,7 +66,7 @@ class Outcomes(DataProblem):
         return self.statistics.of_many(data, self.sample)
 
     def fresh_sample(self, theta: Array, rng: np.random.Generator) -> Sample:
-        data = self.simulate_data(theta[None], self._draw_likes(rng, 1), strict=True)[0]
+        data = self.simulate_data(theta[None], self._draw_replicas(rng, 1), strict=True)[0]
         if not self._admits(data):
             raise ValueError(f"The simulated data hold NaN or infinity. {self.nan_advice}".strip())
         return self.sample.with_endog(data[0])

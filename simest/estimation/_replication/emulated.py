@@ -24,10 +24,10 @@ from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.estimation._store.simulator import Request
 from simest.estimation._store.store import Evaluation
 
-# The live points reach so many standard errors beyond the typical replication, and this share of the way to a bound.
+# The live points reach this many standard errors beyond the typical replication, and this share of the way to a bound.
 _REACH = 2.3
 _ROOM = 0.95
-# Beyond those of a quadratic, there are so many for each parameter. They are chosen among so many candidates.
+# Beyond those of a quadratic, there are this many for each parameter. They are chosen among this many candidates.
 _POINTS_PER_PARAMETER = 6
 _CANDIDATES = 1000
 

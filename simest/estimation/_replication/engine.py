@@ -21,7 +21,7 @@ from simest.exceptions import ReplicationWarning
 
 # The emulated replications at these quantiles of their distance from the centre are also run live.
 CHECKED_QUANTILES = (0.5, 0.8, 0.95)
-# They may differ by so many standard errors. A live search on rough moments ends that far from their smooth minimum.
+# They may differ by this many standard errors. A live search on rough moments ends that far from their smooth minimum.
 _AGREEMENT = 0.5
 _AGREEMENT_IF_ROUGH = 1.0
 

@@ -41,7 +41,9 @@ def population(base: Refitter, theta: Array, scheme: str | Scheme | None, reps: 
     if kind is ResampledTargets and not base.fit.noise.for_weights.simulation.any():
         n_sets = 1
     expected = base.expected(theta, seed, n_sets)
-    return kind(base=base, space=base.space(theta), expected=expected, reestimated=base.fit.assessment.signs.doubt)
+    return kind(
+        base=base, space=base.space(theta), expected=expected, reestimated=base.fit.assessment.diagnostics.doubt
+    )
 
 
 def with_misfit(sampler: Sampler, seed: int) -> Sampler:

@@ -33,7 +33,7 @@ _NOISY_SHARE = (0.1, 0.2)
 _CURVED = (1.6, 2.4)
 # The refits overrule the formula as their variance is this many times as large. Chance gives 4 once in 10,000.
 _OVERRULES = (3.0, 5.0)
-# A search starts at least so many standard errors from a bound, or else in the middle between two.
+# A search starts at least this many standard errors from a bound, or else in the middle between two.
 _ROOM = 0.5
 
 

@@ -68,7 +68,7 @@ class Refit:
             weights=found.weights,
             criterion=found.criterion,
             noise=found.noise.without_rows(),
-            assessment=replace(assessment, signs=earlier.assessment.signs),
+            assessment=replace(assessment, diagnostics=earlier.assessment.diagnostics),
             distributions=earlier.distributions.of_replication(j_test, found.noise.data.df),
             control_cov=adjusted.control_cov,
             converged=has_converged(found, stage.unadjusted),
@@ -148,7 +148,7 @@ class RobustRefit(Refit):
 
 @dataclass(frozen=True)
 class NewtonRefit(Refit):
-    """So many Newton `steps` with the earlier fit's Jacobian, in place of the search."""
+    """A number of Newton `steps` with the earlier fit's Jacobian, in place of the search."""
 
     steps: int = 1
 

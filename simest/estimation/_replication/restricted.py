@@ -13,7 +13,7 @@ from simest.estimation._replication.refitter import Refitter
 from simest.estimation._replication.samplers import Draw
 from simest.estimation._store.evaluator import numerics
 
-# An emulated fit is repeated from its own end at most so many times.
+# An emulated fit is repeated from its own end at most this many times.
 _MOST_ROUNDS = 4
 
 

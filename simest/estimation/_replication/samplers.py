@@ -11,7 +11,7 @@ import numpy as np
 
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, new_seed
-from simest.estimation._covariance.contributions import N_COMPANIONS
+from simest.estimation._covariance.contributions import N_CONDITIONING_SETS
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.redrawn import of_resample, of_simulated_sample
 from simest.estimation._covariance.resampling import TIED, Resampler, find_resampler
@@ -104,8 +104,8 @@ class Parametric(Sampler):
         if not (self.reestimated and noise.method.conditional and noise.data.jackknife):
             return []
         problem = self.base.data(PURPOSE)
-        companions = Evaluator(problem).fresh_datasets(self.space.theta, Stream.CONDITIONAL, N_COMPANIONS)
-        return noise.data.jackknife.of_regressors(problem, companions, None)
+        conditioning_sets = Evaluator(problem).fresh_datasets(self.space.theta, Stream.CONDITIONAL, N_CONDITIONING_SETS)
+        return noise.data.jackknife.of_regressors(problem, conditioning_sets, None)
 
     def _sample(self, rng: np.random.Generator, for_noise: np.random.Generator) -> tuple[Problem, Noise]:
         problem = self.base.data(PURPOSE)

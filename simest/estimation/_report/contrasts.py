@@ -28,7 +28,7 @@ Restrictions: TypeAlias = (
     str | ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, float] | Callable[[dict[str, float]], Any]
 )
 
-# Two simulated shares are equal by chance now and then, and hardly ever so many more.
+# Two simulated shares are equal by chance now and then, and hardly ever this many more.
 _CALLS_TO_SHOW_RANDOMNESS = 4
 _UNIDENTIFIED = "It involves parameters that the moments do not identify, or that the fit held fixed."
 

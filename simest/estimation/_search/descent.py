@@ -28,20 +28,20 @@ _GOOD_RATIO = 0.7
 _POOR_RATIO = 0.1
 _EXPAND = 2.5
 _SHRINK = 0.5
-# A step is idle if it is poor, within the tolerance, or lost in the jitter. So many may follow each other.
+# A step is idle if it is poor, within the tolerance, or lost in the jitter. This many may follow each other.
 _MOST_IDLE_STEPS = 6
 # A last step that is below this share of the typical sizes needs no simulation. Longer ones run along a weak direction.
 _BLIND_STEP = 3e-3
-# A search that stalls makes at most so many fresh starts.
+# A search that stalls makes at most this many fresh starts.
 _MOST_FRESH_STARTS = 6
-# Jitter can explain a difference of so many blurs between two criteria. A promise of this share of one is little.
-_BLURS = 4
-_LITTLE = 0.03
-# A search is at an edge after so many steps found no solution, although each promised this little of what a long one
+# Jitter can explain this many of its standard deviations between two criteria. A gain of this share is small.
+_JITTER_IN_SDS = 4
+_SMALL_GAIN = 0.03
+# A search is at an edge after this many steps found no solution, although each promised this little of what a long one
 # does.
 _FAILURES_AT_EDGE = 3
 _SHARE_AT_EDGE = 0.05
-# A search gives up after so many steps, and so many more for each parameter.
+# A search gives up after this many steps, and this many more for each parameter.
 _MOST_STEPS = (150, 30)
 _SCOUTING_STEPS = (8, 2)
 
@@ -165,13 +165,13 @@ class Descent:
     def _after_stalling(self, proposal: Proposal) -> Stop | None:
         """The Jacobian asks for a step that gains nothing. Make fresh starts for as long as they gain."""
         local = self._local
-        jitter = _BLURS * self._blur(proposal)
+        jitter = _JITTER_IN_SDS * self._blur(proposal)
         negligible = jitter + self._n_free * (_SLACK * self._tolerance) ** 2 * self._squared_standard_error(proposal)
         before = self._before_fresh_starts
         has_stayed = bool(before) and before[-1].value - local.value <= negligible
         # A large misfit magnifies the curvature and any noise in the Jacobian, which then asks for a step at the
         # minimum too.
-        if has_stayed and proposal.gain <= negligible + _LITTLE * local.value:
+        if has_stayed and proposal.gain <= negligible + _SMALL_GAIN * local.value:
             if not local.nonsmooth:
                 return Stop.CONVERGED
             # The many evaluations from before smooth the jitter better than the few since.

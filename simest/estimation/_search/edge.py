@@ -21,11 +21,11 @@ from simest.estimation._store.evaluator import OutOfEvaluations
 # The edge is probed at this share of the way that lies ahead, and at most at this share of the typical sizes.
 _PROBE = 0.3
 _LONGEST_PROBE = 0.2
-# So many bisections find its angle in each direction, to about 1.5 degrees.
+# This many bisections find its angle in each direction, to about 1.5 degrees.
 _BISECTIONS = 6
 # The search along it keeps this share of a probe's length away from it.
 _DEPTH = 0.1
-# An edge may be curved, and is measured at most so many times, and in about so many directions in one fit.
+# An edge may be curved, and is measured at most this many times, and in about this many directions in one fit.
 _MOST_ROUNDS = 8
 _MOST_DIRECTIONS = 20
 # Another round is worth its cost if the last one gained this many squared standard errors.

@@ -22,7 +22,7 @@ _ON_THE_WAY = np.array([0.25, 0.5, 0.75])
 # moments they need only exceed the rounding of another machine.
 _LEAST_SPREAD = 1e-3
 _ROUNDING = 1e-7
-# Only a search of smooth moments simulates many points within so many standard errors of its best one.
+# Only a search of smooth moments simulates many points within this many standard errors of its best one.
 _FINE = 0.05
 
 

@@ -33,7 +33,7 @@ _HOLDS_IF_LINEAR = 1.5
 _LINEAR = 0.1
 # An error of the Jacobian moves the estimate in proportion to the misfit, so beyond this one less is allowed.
 _SMALL_MISFIT = 3.0
-# The test of smoothness is repeated when the moments have moved so many standard errors per parameter.
+# The test of smoothness is repeated when the moments have moved this many standard errors per parameter.
 _TEST_HOLDS = 5.0
 
 
@@ -66,7 +66,7 @@ class LocalModel:
         return norm(step / self.sizes)
 
     def is_near(self, other: Point, tolerance: float) -> bool:
-        """Tell whether the moments are within so many standard errors per parameter of another point's."""
+        """Tell whether the moments are within a given number of standard errors per parameter of another point's."""
         apart = self.surface.length(self.point.bare().moments - other.moments)
         return apart < tolerance * math.sqrt(len(other.x))
 

@@ -31,7 +31,7 @@ from simest.models.solutions import Solution
 from simest.models.solving import kept_solutions
 
 _CANDIDATES_PER_START = 10
-# This share of the starts, and at least so many, set out from where they are. The others move so much of the way to
+# This share of the starts, and at least this many, set out from where they are. The others move so much of the way to
 # the best end so far, in one wave for each share.
 _SHARE_FREE_STANDING = 0.4
 _LEAST_FREE_STANDING = 6
@@ -46,7 +46,7 @@ _RIVAL_MARGIN = 10.0
 _MOST_RIVALS = 5
 # A search that stopped a hair short must not displace one that converged to the same place.
 _UNCONVERGED_HANDICAP = 1.02
-# Ends that are nearer than so many standard errors per parameter are the same minimum.
+# Ends that are nearer than this many standard errors per parameter are the same minimum.
 _SAME = 0.7
 _SAME_IF_NONSMOOTH = 1.5
 # A squared misfit is poor if it exceeds its mean by this many times the root of that: far beyond chance.

@@ -21,10 +21,10 @@ _BOUNDED = ("nelder-mead", "powell", "l-bfgs-b", "tnc", "slsqp", "cobyla", "coby
 _UNBOUNDED = ("bfgs", "cg")
 _LEAST_SQUARES = ("trf", "dogbox", "lm")
 _GLOBAL = ("differential_evolution", "dual_annealing", "direct")
-# SciPy's unit is so many standard errors, but at least this share of a parameter's size.
+# SciPy's unit is this many standard errors, but at least this share of a parameter's size.
 _UNIT = 10
 _LEAST_UNIT = 0.01
-# The start lies so many units from the origin, which gives SciPy's relative steps and first simplex a size.
+# The start lies this many units from the origin, which gives SciPy's relative steps and first simplex a size.
 _OFFSET = 10
 # Models are often undefined on a bound, so an optimiser keeps this share of its room, or of an inequality's.
 _KEPT_ROOM = 1e-9

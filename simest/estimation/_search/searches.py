@@ -24,10 +24,10 @@ from simest.estimation._store.evaluator import OutOfEvaluations
 
 # SciPy's methods stop at a count of iterations. A restart rescales the problem, and often finishes.
 _ATTEMPTS = 3
-# An outside optimiser has converged if the remaining step is shorter than so many standard errors per parameter.
+# An outside optimiser has converged if the remaining step is shorter than this many standard errors per parameter.
 _OUTSIDE_TOLERANCE = 0.1
 _OUTSIDE_NONSMOOTH_TOLERANCE = 1.0
-# That step may span so many typical sizes of the parameters.
+# That step may span this many typical sizes of the parameters.
 _OUTSIDE_RADIUS = 1.5
 # A Newton step that no trial checks goes at most this share of the way to a bound.
 _NEWTON_SHARE = 0.99
@@ -51,7 +51,7 @@ class LocalSearch:
 
 @dataclass(frozen=True)
 class NewtonSteps:
-    """So many steps with the Jacobian that the start holds, at one evaluation each."""
+    """A number of steps with the Jacobian that the start holds, at one evaluation each."""
 
     steps: int
     takes_rough_ends: ClassVar[bool] = False

@@ -17,7 +17,7 @@ from simest.estimation._search.surrogate import Secants
 from simest.estimation._store.evaluator import Evaluator
 from simest.models.solving import has_solve
 
-# Moments further than so many standard errors from the data count as undefined, lest their squares overflow.
+# Moments further than this many standard errors from the data count as undefined, lest their squares overflow.
 _OVERFLOW = 1e120
 # A difference goes at most this share of the way to a bound.
 ROOM = 0.7
@@ -27,7 +27,7 @@ _STEERING_SHARE = 0.2
 _DERIVATIVE_NOISE = 2.0
 # A relative error of the Jacobian that no standard error shows.
 _NEGLIGIBLE_ERROR = 2e-3
-# That error moves the estimate in proportion to the misfit, which is harmless up to so many standard errors.
+# That error moves the estimate in proportion to the misfit, which is harmless up to this many standard errors.
 _HARMLESS_MISFIT = 5.0
 
 

@@ -28,7 +28,7 @@ _THIRD_ORDER = 1 / 3
 # A secant that is this many times steeper than those near the centre has met a wall, and says little about the centre.
 _STEEP = 3.0
 _STEEPEST = 1e30
-# So many of the nearest secants are used, per parameter and in addition. More add time and no accuracy.
+# This many of the nearest secants are used, per parameter and in addition. More add time and no accuracy.
 _SECANTS_PER_PARAMETER = 8
 _EXTRA_SECANTS = 8
 # No slope is known more exactly than rounding allows.

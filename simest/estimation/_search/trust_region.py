@@ -15,7 +15,7 @@ from simest.estimation._search.minimum import Point
 from simest.estimation._search.surface import Surface
 from simest.estimation._search.surrogate import Surrogate
 
-# Newton's method on the surrogate stops after so many iterations, or when the surrogate was linear to within this
+# Newton's method on the surrogate stops after this many iterations, or when the surrogate was linear to within this
 # share of the gain.
 _MOST_ITERATIONS = 4
 _LINEAR = 0.01
@@ -24,7 +24,7 @@ _BACKTRACKING = (0.5, 0.2, 0.05, 0.01)
 _SHARE = 0.9
 # With unit columns in the Jacobian, this damping leaves out the very weak directions.
 _DAMPING = 0.01
-# Within so many standard errors of the data, a last step ignores the curvature, and so meets a root exactly.
+# Within this many standard errors of the data, a last step ignores the curvature, and so meets a root exactly.
 _ALMOST_A_ROOT = 0.1
 # No simulation checks a last step, so it stays within this share of the typical sizes.
 _LAST_RADIUS = 0.05

@@ -142,7 +142,7 @@ class Evaluator:
         return self.max_evaluations - self.reserved - for_log - self.n_evaluations
 
     def affords(self, n_evaluations: int) -> bool:
-        """Tell whether so many more evaluations are allowed. A caller who hears no is taken to leave work undone."""
+        """Tell whether `n_evaluations` more are allowed. A caller who hears no is taken to leave work undone."""
         if n_evaluations <= self.remaining:
             return True
         self.was_cut_short = True
@@ -317,7 +317,7 @@ class Evaluator:
             yield from chunk
 
     def fresh_datasets(self, theta: Array, stream: Stream, total: int) -> Iterator[Array]:
-        """Yield `total` independent likes of the observed data set."""
+        """Yield `total` independent replicas of the observed data set."""
         for batch in self.batches(stream, total):
             yield from self.datasets(theta, batch)
 

@@ -24,7 +24,7 @@ from simest.exceptions import NoSolution
 from simest.models.solutions import Solution, Solutions
 from simest.models.solving import has_solve, kept_solutions, simulates_sets_apart, solution_at
 
-# More tasks than so many for each worker balance the load no better, and each has a cost.
+# More tasks than this many for each worker balance the load no better, and each has a cost.
 _TASKS_PER_WORKER = 8
 # Another processor may round differently, which an iteration can carry up to this share of a statistic's size.
 _ROUNDING = 1e-7

@@ -43,7 +43,7 @@ def measure_jacobian_noise(
     weights = first.slope_weights(first.origin)
     averaged = emulated = DataSets.own(surface, first.points).joined_by(list(climb.batches))
     sets = emulated.topped_up(FEW_SETS)
-    textbook = quadratic_forms(bread @ condition.weighted_jacobian, condition.sandwich.filling.simulation)
+    textbook = quadratic_forms(bread @ condition.weighted_jacobian, condition.sandwich.meat.simulation)
     variance, _ = _added_by_one(sets, weights, condition)
     if np.any(quadratic_forms(bread, variance / n_sim) > _MATTERS * textbook):
         if refine:

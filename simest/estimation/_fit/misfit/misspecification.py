@@ -33,7 +33,7 @@ from simest.estimation._store.evaluator import Evaluator
 
 # How weights from the model change with the parameters is measured with this share of their simulations.
 _EFFORT = 0.2
-# A step on the quadratic expansion spans at most so many of the moves that measured it.
+# A step on the quadratic expansion spans at most this many of the moves that measured it.
 _LONGEST_STEP = 30.0
 # Fewer degrees of freedom than these would rest on a first-order expansion that no longer holds.
 _LEAST_DF = 4
@@ -103,7 +103,7 @@ def robust(
 ) -> Sandwich:
     """Correct the covariance for the curvature, the noise of the weights, and the given noise of the Jacobian."""
     condition = FirstOrderCondition(sandwich)
-    textbook = sandwich.filling.transformed(condition.weighted_jacobian, terms.calibration)
+    textbook = sandwich.meat.transformed(condition.weighted_jacobian, terms.calibration)
     of_weights = WeightsNoise(
         found.weights, found.noise, sandwich.criterion, sandwich.point.jacobian, sandwich.point.moments
     )

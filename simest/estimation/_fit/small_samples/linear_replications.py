@@ -123,7 +123,7 @@ class LinearReplications:
     def outcomes(self, simulation: Array, n_sets: int | None) -> Outcomes:
         """Return the outcomes where the simulated mean has the covariance `simulation`.
 
-        `n_sets` is the number of data sets in that mean, if they are plain likes of the observed one.
+        `n_sets` is the number of data sets in that mean, if they are plain replicas of the observed one.
         """
         normals, on_misfit, on_parameters = self._calibration
         moment_errors = self._moment_errors(simulation, n_sets) + normals @ on_misfit.T
@@ -167,16 +167,16 @@ def _refit(
     statistics: Array,
     estimate: CovarianceEstimate,
 ) -> _Replication:
-    matrix = filling = _filled(estimate.matrix, noise, sandwich)
+    matrix = meat = _filled(estimate.matrix, noise, sandwich)
     data = replace(estimate, matrix=matrix, rows=None, influences=None)
     if len(sandwich.criterion.metric) > sandwich.rank and (weights.optimal_share or weights.diagonal_share):
         own = replace(noise, data=data)
         criterion = weights.criterion(sandwich.criterion.observed, own.for_weights, own, len(sandwich.point.x))
         sandwich = replace(sandwich, criterion=criterion)
         corrected = leverage_corrected_covariance(sandwich, evaluator, noise.method, estimate, weights.optimal_share)
-        filling = _filled(corrected, noise, sandwich)
+        meat = _filled(corrected, noise, sandwich)
     sensitivity = sandwich.sensitivity
-    return _Replication(statistics, data, sensitivity, sensitivity @ filling @ sensitivity.T)
+    return _Replication(statistics, data, sensitivity, sensitivity @ meat @ sensitivity.T)
 
 
 def _filled(matrix: Array, noise: Noise, sandwich: Sandwich) -> Array:

@@ -15,7 +15,7 @@ from simest.estimation._problem.data_problem import DataProblem
 
 # The gap between two series is as persistent as each of them, up to a chance factor of about this.
 _SLACK_OF_GAPS = 1.5
-# So many of the slowest cycles of each series test the HAC estimate.
+# This many of the slowest cycles of each series test the HAC estimate.
 _SLOW_CYCLES = 4
 
 

@@ -17,7 +17,7 @@ from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.parts import CovarianceEstimate, without_explosions
 from simest.estimation._store.evaluator import Evaluator
 
-# The samples of statistics are recombined from the parts of so many simulated data sets.
+# The samples of statistics are recombined from the parts of this many simulated data sets.
 _POOLED_SETS = 25
 
 

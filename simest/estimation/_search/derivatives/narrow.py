@@ -22,12 +22,12 @@ _NOT_NARROW = 5e-2
 FIRST_NARROW_STEP = 1e-6
 _LARGEST_NARROW_STEP = 1e-4
 FIRST_BROAD_STEP = 0.1
-# A broad difference must move the moments by more than their jitter. It aims at so many standard errors.
+# A broad difference must move the moments by more than their jitter. It aims at this many standard errors.
 _TOO_FAINT = 1.0
 _BROAD = 3.0
 # It may have saturated if it moves the moments by this share of the standard deviation of single rows.
 _SATURATING = 0.5
-# A step that moved nothing is tried on the other side, and then this much longer, up to so many rounds in all.
+# A step that moved nothing is tried on the other side, and then this much longer, up to this many rounds in all.
 _WIDEN = 10.0
 _MOST_ROUNDS = 10
 # Singular values of the Jacobian with unit columns: forward differences cannot tell the first from zero, nor central

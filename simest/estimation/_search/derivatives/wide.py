@@ -29,7 +29,7 @@ _LARGE_MISFIT = 15.0
 _MOST_GROWTH = 3.0
 # A first move is at most this share of the parameters' typical sizes.
 LONGEST_MOVE = 0.5
-# A stencil is adjusted until its effects are within this factor of the width, for at most so many rounds.
+# A stencil is adjusted until its effects are within this factor of the width, for at most this many rounds.
 _SLACK = 2.5
 _MOST_ROUNDS = 4
 # One round changes a move by at most these factors.
@@ -43,7 +43,7 @@ _CURVED = 0.4
 # Noise gives every parameter a part in a null direction, of up to about this.
 _NOISY_LOADING = 0.04
 # Fresh data sets are added until each standard error has this relative noise, and a relative bias, which the noise of
-# many moments causes, of at most this. The estimate itself may move by so many standard errors.
+# many moments causes, of at most this. The estimate itself may move by this many standard errors.
 _NOISE = 0.04
 _BIAS = 0.02
 _SHIFT = 0.2

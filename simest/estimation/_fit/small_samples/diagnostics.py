@@ -33,26 +33,26 @@ _BIAS = (0.28, 0.42)
 _SKEWNESS_OF_J = (0.36, 0.54)
 _INDEPENDENT_PERIODS = (17, 11)
 _SLOW_PART_PVALUE = (0.01, 0.003)
-# Optimal weights give way to the model's as they bias an estimate by so many standard errors.
+# Optimal weights give way to the model's as they bias an estimate by this many standard errors.
 _BIAS_OF_WEIGHTS = (0.35, 0.7)
 # They also do so as their noise adds this share to a variance, by the kurtosis of the model's simulations.
 _NOISE_OF_WEIGHTS = (0.12, 0.22)
 # The model's tails cease to count as J, under its own covariance, is this many times the critical value at 0.1%.
 _REJECTION = (4.0, 12.0)
-# A first look at few data sets may miss a tail, so what it finds counts so many times: in size, and then in strength.
+# A first look at few data sets may miss a tail, so what it finds counts this many times: in size, and then in strength.
 _SCREENING = (1.5, 4.0)
-# A sign is read again on a fifth of so many data sets, and then on all; or on as many as hold so many rows or parts.
+# A sign is read again on a fifth of the confirming data sets, and then on all. These limit their number.
 _CONFIRMING_SETS = 50
 _CONFIRMING_ROWS = 150_000
 _CONFIRMING_PARTS = 5000
 
 
 @dataclass(frozen=True)
-class Signs:
+class Diagnostics:
     """What speaks against the formulas, by its name and strength.
 
     `effective_units` counts the equal units that would be as informative as the unequal ones. `unsoundness` is how far
-    optimal weights should give way, because of `fault`, and `severity` leaves out mere noise. Signs are not
+    optimal weights should give way, because of `fault`, and `severity` leaves out mere noise. The weights are not
     `checked` if the statistics have no influences.
     """
 
@@ -73,37 +73,43 @@ class Signs:
     def reasons(self) -> list[str]:
         return [reason for reason, strength in self.strengths.items() if strength]
 
-    def with_fault(self, unsoundness: float, fault: str) -> Signs:
-        signs = replace(self, severity=max(self.severity, unsoundness))
-        return replace(signs, unsoundness=unsoundness, fault=fault) if unsoundness > self.unsoundness else signs
+    def with_fault(self, unsoundness: float, fault: str) -> Diagnostics:
+        diagnostics = replace(self, severity=max(self.severity, unsoundness))
+        return (
+            replace(diagnostics, unsoundness=unsoundness, fault=fault)
+            if unsoundness > self.unsoundness
+            else diagnostics
+        )
 
-    def at_most(self, limit: float) -> Signs:
+    def at_most(self, limit: float) -> Diagnostics:
         strengths = {reason: min(strength, limit) for reason, strength in self.strengths.items()}
         return replace(self, strengths=strengths, unsoundness=min(self.unsoundness, limit))
 
 
-def read_signs(evaluator: Evaluator, noise: Noise, sandwich: Sandwich, theta: Array, own: list[SimulatedSet]) -> Signs:
+def diagnose(
+    evaluator: Evaluator, noise: Noise, sandwich: Sandwich, theta: Array, own: list[SimulatedSet]
+) -> Diagnostics:
     """Examine the data, and the fit's `own` data sets at `theta`."""
     problem = evaluator.problem
     is_overidentified = len(sandwich.criterion.metric) > sandwich.rank
-    signs = Signs(checked=not is_overidentified)
+    diagnostics = Diagnostics(checked=not is_overidentified)
     observed = noise.data.influences if noise.data.rows is None else _unit_errors(evaluator, noise, noise.data.rows)
     if sandwich.rank and observed is not None:
         rest = beyond_influences(noise)
         if problem.known_covariance is None:
-            signs = _Reader(evaluator, noise, sandwich, theta, observed, rest).confirmed(own)
+            diagnostics = _Reader(evaluator, noise, sandwich, theta, observed, rest).confirmed(own)
         else:
             rest = rest + sandwich.moment_cov.simulation
         bias = _leverage_terms(observed[None], rest, sandwich)[0]
-        signs = signs.with_fault(ramp(bias, _BIAS_OF_WEIGHTS), _biased(bias))
-        signs = replace(signs, checked=True)
+        diagnostics = diagnostics.with_fault(ramp(bias, _BIAS_OF_WEIGHTS), _biased(bias))
+        diagnostics = replace(diagnostics, checked=True)
     if not is_overidentified:
-        return signs
-    if signs.unsoundness > signs.doubt and problem.known_covariance is None:
-        signs = replace(signs, strengths=signs.strengths | {"heavy tails": signs.unsoundness})
-    signs = signs.with_fault(*many_moments(problem, noise, sandwich.rank))
+        return diagnostics
+    if diagnostics.unsoundness > diagnostics.doubt and problem.known_covariance is None:
+        diagnostics = replace(diagnostics, strengths=diagnostics.strengths | {"heavy tails": diagnostics.unsoundness})
+    diagnostics = diagnostics.with_fault(*many_moments(problem, noise, sandwich.rank))
     is_sparse = float(noise.constants.empty.any())
-    return signs.with_fault(is_sparse, "optimal weights favour moments that are nearly empty in the data")
+    return diagnostics.with_fault(is_sparse, "optimal weights favour moments that are nearly empty in the data")
 
 
 def _biased(bias: float) -> str:
@@ -128,22 +134,22 @@ class _Reader:
     observed: Array
     rest: Array
 
-    def confirmed(self, own: list[SimulatedSet]) -> Signs:
+    def confirmed(self, own: list[SimulatedSet]) -> Diagnostics:
         """Read the signs, and again on more data sets if there are any: a false alarm costs all the replications."""
         size, strength = _SCREENING
         most = min(_CONFIRMING_SETS, _CONFIRMING_ROWS / self.evaluator.data_problem.nobs)
         if self.noise.data.jackknife is not None:
             most = min(most, _CONFIRMING_PARTS / self.observed.shape[1])
-        signs = self._read(own, [one.endog for one in own], size)
+        diagnostics = self._read(own, [one.endog for one in own], size)
         for count, factor in ((most / 5, size), (most, 1.0)):
-            if not signs.doubt:
+            if not diagnostics.doubt:
                 break
             datasets = list(self.evaluator.fresh_datasets(self.theta, Stream.DIAGNOSTICS, max(math.ceil(count), 3)))
             sets = []
             if self.noise.data.rows is not None:
                 sets = with_covariances(self.evaluator, self.noise, self.theta, datasets)
-            signs = self._read(sets, datasets, factor).at_most(strength * signs.doubt)
-        return signs
+            diagnostics = self._read(sets, datasets, factor).at_most(strength * diagnostics.doubt)
+        return diagnostics
 
     def _simulated(self, sets: list[SimulatedSet], datasets: list[Array]) -> list[Array]:
         data = self.noise.data
@@ -155,7 +161,7 @@ class _Reader:
         alike = [rows for rows in all_rows if rows is not None and rows.shape == data.rows.shape]
         return [_unit_errors(self.evaluator, self.noise, rows) for rows in alike]
 
-    def _read(self, sets: list[SimulatedSet], datasets: list[Array], factor: float) -> Signs:
+    def _read(self, sets: list[SimulatedSet], datasets: list[Array], factor: float) -> Diagnostics:
         """Return the signs, with those of heavy tails and of a slow component magnified by `factor`."""
         sandwich = self.sandwich
         problem = self.evaluator.data_problem
@@ -195,7 +201,7 @@ class _Reader:
             unsoundness *= 1 - self._rejection(errors[1:], n_overidentifying)
         fault = f"{_biased(bias)}, and much noise"
         severity = min(unsoundness, ramp(bias, _BIAS_OF_WEIGHTS))
-        return Signs(strengths, effective_units, unsoundness, fault, severity, persistence)
+        return Diagnostics(strengths, effective_units, unsoundness, fault, severity, persistence)
 
     def _rejection(self, simulated: Array, df: int) -> float:
         """Tell how plainly the data are not the model's, whose simulations then say little of them."""
