@@ -26,7 +26,7 @@ from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 
 # The emulator's minimum may fit worse than the search's end by this many times the criterion's roughness, since a
 # search ends in a dip.
-_DIP = 2.0
+DIP = 2.0
 # It may do so in any case by this many squared standard errors.
 _NEGLIGIBLE_RISE = 0.5
 # Many moments reach a misfit of this many standard errors without a rejection, and it multiplies their roughness.
@@ -90,7 +90,7 @@ def _climbed(
     if not needs_curvature:
         return found.with_best(replace(searched, point=replace(searched.point, jacobian=jacobian))), emulation
     is_exact = searched.converged and not (searched.nonsmooth or found.noise.for_weights.simulation.any())
-    allowed = _DIP * climb.noise + _NEGLIGIBLE_RISE * climb.region.unit(climb.minimum)
+    allowed = DIP * climb.noise + _NEGLIGIBLE_RISE * climb.region.unit(climb.minimum)
     point = _if_no_worse(around.surface, climb.minimum, searched, 0.0 if is_exact else allowed)
     stop = Stop.CONVERGED if climb.has_settled and climb.is_usable else searched.stop
     best = replace(searched, point=replace(point or searched.point.bare(), jacobian=jacobian), stop=stop)

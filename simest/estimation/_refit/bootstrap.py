@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simest._data.trials import attempt
 from simest._utils.aliases import alias_index
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice, check_count, warn
@@ -56,8 +57,8 @@ def bootstrap(
     model = EmulatedModel.around(base, seed) if emulate else None
     if base.fit.misspecification is not None and steps is None and not isinstance(sampler, Parametric):
         sampler = with_misfit(sampler, seed)
-        refit = RobustRefit(base.fit, base.options)
         model = model and model.with_own_slopes()
+        refit = RobustRefit(base.fit, base.options, guide=model or _guide(base, seed))
     else:
         _warn_if_spread_differs(base, sampler)
     engine = Engine(sampler, replace(refit, model=model), seed, (Stream.BOOTSTRAP,))
@@ -94,6 +95,14 @@ def _refit(base: Refitter, steps: int | None, emulate: bool) -> Refit:
     if steps is None:
         return Refit(base.fit, base.options)
     return NewtonRefit(base.fit, base.options, steps=check_count(steps, "steps"))
+
+
+def _guide(base: Refitter, seed: int) -> EmulatedModel | None:
+    """Return an emulator from whose minima the searches on rough moments set out."""
+    if not base.fit.minima[0].nonsmooth:
+        return None
+    model = attempt(lambda: EmulatedModel.around(base, seed))
+    return model and model.with_own_slopes()
 
 
 def _acceleration(engine: Engine) -> Array:

@@ -12,6 +12,7 @@ from simest.estimation._covariance.noise import Noise
 from simest.estimation._fit.adjustment import Adjusted, adjust
 from simest.estimation._fit.assessment import assess, sandwich_of
 from simest.estimation._fit.critical_values import formula_j_test
+from simest.estimation._fit.emulation import DIP
 from simest.estimation._fit.fit import Assessment, Emulation, Estimated, Misspecification
 from simest.estimation._fit.misfit.stage import WithMisfit, made_robust
 from simest.estimation._fit.options import Options
@@ -95,15 +96,14 @@ class Refit:
         space = draw.space
         same_parameters = np.array_equal(space.free, earlier.space.free)
         jacobian = earlier.point.jacobian if same_parameters else None
+        is_rough = earlier.nonsmooth and self.model is None
         guesses = [space.start]
         if same_parameters and (expected := self._expected(draw)) is not None:
             guesses.insert(0, linear_step(space, expected, objective.criterion, _GUESS_SHARE, reparameterize=True).x)
         for guess in guesses:
             point = replace(evaluate(objective, space, guess), jacobian=jacobian)
             if np.isfinite(point.moments).all():
-                return [
-                    Minimum(space, point, nonsmooth=earlier.nonsmooth and self.model is None, smoothness_is_known=True)
-                ]
+                return [Minimum(space, point, nonsmooth=is_rough, smoothness_is_known=True)]
         raise ValueError("The simulated moments are NaN or infinite at the start values.")
 
     def _later_steps(self, evaluator: Evaluator, found: Estimate) -> Estimate:
@@ -120,9 +120,25 @@ class Refit:
 
 @dataclass(frozen=True)
 class RobustRefit(Refit):
-    """For a population that the model misses. A Gauss-Newton step of a loose search would ignore the curvature."""
+    """For a population that the model misses. A Gauss-Newton step of a loose search would ignore the curvature.
+
+    So would a search on rough moments, which ends near its start. It sets out from the minimum of a `guide`, and with
+    the slopes there, unless that point fits worse than roughness explains.
+    """
+
+    guide: EmulatedModel | None = None
 
     accuracy: ClassVar[Accuracy] = Accuracy.FULL
+
+    def _start(self, draw: Draw, objective: Objective) -> list[Minimum]:
+        (start,) = super()._start(draw, objective)
+        climb = self.earlier.emulation.climb
+        if self.guide is None or self.model is not None or climb is None:
+            return [start]
+        emulated = replace(self, model=self.guide)(draw).minima[0].point
+        guided = replace(evaluate(objective, draw.space, emulated.x), jacobian=emulated.jacobian)
+        rise = objective.criterion.value(guided.moments) - objective.criterion.value(start.point.moments)
+        return [replace(start, point=guided) if rise <= DIP * climb.noise else start]
 
     @property
     def _terms(self) -> Misspecification:
@@ -130,9 +146,8 @@ class RobustRefit(Refit):
         assert terms is not None
         # The population's misfit is only the share of the data's that the fit allowed for, and so is its curvature.
         curvature, feedback = (self.earlier.allowance * matrix for matrix in (terms.curvature, terms.feedback))
-        return replace(
-            terms, curvature=curvature, feedback=feedback, jacobian_change=np.zeros_like(terms.jacobian_change)
-        )
+        no_change = np.zeros_like(terms.jacobian_change)
+        return replace(terms, curvature=curvature, feedback=feedback, jacobian_change=no_change)
 
     def _with_misfit(self, evaluator: Evaluator, stage: WithMisfit, adjusted: Adjusted) -> WithMisfit:
         return made_robust(evaluator, stage, adjusted, self._terms).with_sandwiches(self._with_feedback)

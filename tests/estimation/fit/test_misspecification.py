@@ -214,3 +214,20 @@ def test_refining_on_a_flat_criterion_does_not_carry_the_estimate_off(seed):
     noise = 3.5 / np.sqrt(10 * NOBS)
     a, best = fit.params["a"], grid[criterion(grid).argmin()]
     assert criterion(a) - criterion(best) < 2 * noise * np.hypot(a - best, a**2 - best**2) + 1 / NOBS
+
+
+def test_the_bootstrap_of_step_functions_follows_that_of_their_smooth_limit():
+    """A normal model of exponential shares has a flat criterion, on which a search must not stop near its start."""
+    cuts = np.array([0.2, 0.5, 1.0, 2.0, 3.0])
+    rng = np.random.default_rng(0)
+    y = rng.exponential(size=2000)
+
+    def exact(y):
+        rows = y[:, None] < cuts
+        root = np.linalg.inv(np.linalg.cholesky(np.cov(rows.T)))
+        return optimize.least_squares(lambda t: root @ (rows.mean(axis=0) - stats.norm.cdf(cuts, *t)), [1, 1]).x
+
+    spread = np.std([exact(rng.choice(y, len(y))) for _ in range(300)], axis=0)
+    model = simest.Model(lambda p, e: p["mu"] + p["s"] * e, {"mu": 1.0, "s": 1.0}, bounds={"s": (0, None)})
+    boot = simest.SMM(y, model, lambda y: y[:, None] < cuts, seed=1).fit().bootstrap(200, seed=2)
+    np.testing.assert_allclose(boot.bse, spread, rtol=3.5 * np.sqrt(1 / 400 + 1 / 600))
