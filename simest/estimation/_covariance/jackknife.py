@@ -63,6 +63,10 @@ class Jackknife:
         """Each part's share of the rows."""
         return np.bincount(self.parts) / len(self.parts)
 
+    @property
+    def all_are_smooth(self) -> bool:
+        return np.array_equal(self.loadings, np.eye(len(self.loadings)))
+
     def with_parts(self, problem: DataProblem, scheme: Scheme, n_parts: int) -> Jackknife:
         return replace(self, parts=_parts(problem, scheme, n_parts))
 

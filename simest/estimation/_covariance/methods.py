@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -269,6 +270,9 @@ class BootstrapCovariance(_ReplicatedCovariance):
             return estimate
         n_parts = max(_LEAST_PARTS, _REPS_PER_MOMENT * len(problem.observed))
         jackknife = Jackknife.of(problem, resampler.scheme, n_parts, estimate.matrix, evaluator.log)
+        if jackknife is not None and jackknife.all_are_smooth:
+            # Shares tie as quantiles do, but no density enters their covariance.
+            estimate = replace(estimate, density_df=math.inf)
         return _with_influences(estimate, resampler, jackknife)
 
     def extended(self, evaluator: Evaluator, theta: Array, data: CovarianceEstimate, reps: int) -> CovarianceEstimate:
