@@ -141,7 +141,7 @@ class _Reader:
         if self.noise.data.jackknife is not None:
             most = min(most, _CONFIRMING_PARTS / self.observed.shape[1])
         diagnostics = self._read(own, [one.endog for one in own], size)
-        for count, factor in ((most / 5, size), (most, 1.0)):
+        for count, factor in ((most / 5, math.sqrt(size)), (most, 1.0)):
             if not diagnostics.doubt:
                 break
             datasets = list(self.evaluator.fresh_datasets(self.theta, Stream.DIAGNOSTICS, max(math.ceil(count), 3)))
@@ -167,6 +167,10 @@ class _Reader:
         problem = self.evaluator.data_problem
         data = self.noise.data
         errors = np.array([self.observed, *self._simulated(sets, datasets)])
+        # Pooled with simulations that vary less, the data would pass for a heavy tail.
+        variances = np.sum((sandwich.criterion.metric @ errors) ** 2, axis=(1, 2))
+        if len(errors) > 1 and variances[0] > variances[1:].mean() > 0:
+            errors[0] *= math.sqrt(variances[1:].mean() / variances[0])
         sensitivity = sandwich.sensitivity[sandwich.space.free]
         influences = _standardised(sensitivity @ errors, quadratic_forms(sensitivity, self.rest))
         is_series = self.noise.method.name == "hac"
