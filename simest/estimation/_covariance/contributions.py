@@ -54,6 +54,10 @@ class Dependence:
             return problem.clusters(n_rows)
         return None
 
+    def unit_errors(self, problem: DataProblem, rows: Array, block_length: int = 1) -> Array:
+        """Return the ``(m, n_units)`` errors that independent units add to the mean of `rows`."""
+        return unit_sums(centred(rows), self.units(problem, len(rows), block_length)) / len(rows)
+
 
 def cluster_covariance(rows: Array, groups: Array | None) -> Array:
     """Return the covariance of the mean of independent clusters. Without `groups`, each row is one."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -58,7 +59,7 @@ class Jackknife:
         whitener = whiten(cov * np.outer(is_smooth, is_smooth)).matrix
         return cls(parts, np.where(is_smooth[:, None], np.eye(len(cov)), cov @ whitener.T @ whitener))
 
-    @property
+    @cached_property
     def shares(self) -> Array:
         """Each part's share of the rows."""
         return np.bincount(self.parts) / len(self.parts)

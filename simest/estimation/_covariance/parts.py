@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from simest._utils.blending import blend
+from simest._utils.linalg import positive_part
 from simest._utils.typing import Array
 from simest.estimation._covariance.jackknife import Jackknife
 from simest.estimation._problem.published import Source
@@ -84,6 +85,12 @@ class CovarianceEstimate:
     def leverage_shift(self) -> float:
         """What turns a part's leverage into that which this estimate has, for each over-identifying moment."""
         return 0.0 if self.jackknife is None else 1 / self.reps - self.grouping
+
+    def beyond_influences(self, matrix: Array) -> Array:
+        """Return the part of `matrix` that belongs to no unit, such as the variance of quantiles."""
+        if self.influences is None:
+            return np.zeros_like(matrix)
+        return positive_part(matrix - self.influences @ self.influences.T, matrix)
 
     def pooled_with(self, matrix: Array, reps: int) -> CovarianceEstimate:
         """Return the estimate with the covariance of `reps` further resamples or simulations."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from simest._utils.blending import blend
-from simest._utils.linalg import positive_part, whiten
+from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest.estimation._covariance.jackknife import given_regressors, rescaled
 from simest.estimation._covariance.parts import CovarianceEstimate
@@ -24,7 +24,7 @@ def of_resample(
     if rows is None or data.jackknife is None or data.influences is None:
         return _changed(data, _wishart(data.matrix, df, rng), share)
     of_units = data.influences * data.jackknife.counts(rows) @ data.influences.T
-    return _changed(data, of_units + _wishart(_beyond_units(data), df, rng), share)
+    return _changed(data, of_units + _wishart(data.beyond_influences(data.matrix), df, rng), share)
 
 
 def of_simulated_sample(
@@ -34,12 +34,7 @@ def of_simulated_sample(
     if not share or data.jackknife is None:
         return data
     influences = given_regressors(data.jackknife.influences(drawn, drawn.sample.endog, None), of_regressors)
-    return _changed(data, influences @ influences.T + _beyond_units(data), share)
-
-
-def _beyond_units(data: CovarianceEstimate) -> Array:
-    assert data.influences is not None
-    return positive_part(data.matrix - data.influences @ data.influences.T, data.matrix)
+    return _changed(data, influences @ influences.T + data.beyond_influences(data.matrix), share)
 
 
 def _changed(data: CovarianceEstimate, matrix: Array, share: float) -> CovarianceEstimate:

@@ -7,12 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simest._data.labels import default_names
-from simest._utils.linalg import centred
 from simest._utils.typing import Array
 from simest._utils.validation import recorded_warnings
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.choice import choose_method_without_model
-from simest.estimation._covariance.contributions import unit_sums
 from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.methods import Method, default_reps
 from simest.estimation._covariance.parts import CovarianceEstimate
@@ -65,8 +63,7 @@ def source_of(problem: DataProblem, cov_type: str | HAC | Scheme, reps: int | No
         influences=estimate.influences,
     )
     if estimate.rows is not None and method.name != "hac":
-        units = method.dependence_in(evaluator).units(problem, len(estimate.rows))
-        sums = unit_sums(centred(estimate.rows), units) / len(estimate.rows)
+        sums = method.dependence_in(evaluator).unit_errors(problem, estimate.rows)
         return replace(source, influences=sums * np.sqrt(sums.shape[1] / (sums.shape[1] - 1)))
     resampler = find_resampler(evaluator, estimate.scheme or CircularBlock(), None, prefer_contributions=True)
     if resampler is None:

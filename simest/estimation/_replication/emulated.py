@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from simest._utils.linalg import pseudo_inverse, whiten
 from simest._utils.typing import Array
@@ -85,15 +86,9 @@ class EmulatedModel:
 
     def with_own_slopes(self) -> EmulatedModel:
         """Return the emulator for a model with a misfit, under which the noise of the slopes moves the estimate."""
-        remaining = self._coordinates(self.points) - self._coordinates(self.anchors[:1])
-        anchors = [self.anchors[0]]
-        for _ in self.varied:
-            index = int(np.linalg.norm(remaining, axis=1).argmax())
-            anchors.append(self.points[index])
-            remaining = remaining - np.outer(remaining @ remaining[index], remaining[index]) / (
-                remaining[index] @ remaining[index]
-            )
-        return replace(self, anchors=np.array(anchors))
+        offsets = self._coordinates(self.points) - self._coordinates(self.anchors[:1])
+        _, most_independent = linalg.qr(offsets.T, mode="r", pivoting=True)
+        return replace(self, anchors=np.vstack([self.anchors[0], self.points[most_independent[: len(self.varied)]]]))
 
     def _coordinates(self, thetas: Array) -> Array:
         return self.emulator.coordinates(thetas[:, self.varied])

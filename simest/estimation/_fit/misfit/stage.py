@@ -67,13 +67,14 @@ def allow_for_misfit(
         )
     if _is_regular(stage.final, found):
         stage = replace(stage, allowance=allowance)
-    result = _with_spread_of_refits(evaluator, stage)
+    robust = None
     if stage.allowance:
         with contextlib.suppress(OutOfEvaluations):
-            robust = _measured(evaluator, options, stage, adjusted)
-            robust = _with_spread_of_refits(evaluator, robust)
-            result = robust if robust.terms is None else result.blended(robust)
-    return result
+            robust = _with_spread_of_refits(evaluator, _measured(evaluator, options, stage, adjusted))
+    if robust is not None and (robust.terms is None or stage.allowance == 1):
+        return robust
+    textbook = _with_spread_of_refits(evaluator, stage)
+    return textbook if robust is None else textbook.blended(robust)
 
 
 def _is_regular(sandwich: Sandwich, found: Estimate) -> bool:

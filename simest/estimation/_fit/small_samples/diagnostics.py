@@ -8,21 +8,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from simest._utils.blending import ramp
-from simest._utils.linalg import centred, pseudo_inverse, quadratic_forms, svd, whiten
+from simest._utils.linalg import pseudo_inverse, quadratic_forms, svd, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream
-from simest.estimation._covariance.contributions import unit_sums
 from simest.estimation._covariance.jackknife import centred_influences
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.weights import many_moments
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.persistence import independent_periods, slow_part_pvalue
-from simest.estimation._fit.small_samples.samples import SimulatedSet, beyond_influences, jackknifed, with_covariances
+from simest.estimation._fit.small_samples.samples import SimulatedSet, jackknifed, with_covariances
 from simest.estimation._store.evaluator import Evaluator
 
 # In the middle of each range, formulas miss the level of a 95% interval or a 5% test by about two points.
@@ -95,12 +95,12 @@ def diagnose(
     diagnostics = Diagnostics(checked=not is_overidentified)
     observed = noise.data.influences if noise.data.rows is None else _unit_errors(evaluator, noise, noise.data.rows)
     if sandwich.rank and observed is not None:
-        rest = beyond_influences(noise)
+        rest = noise.data.beyond_influences(noise.filled(noise.data.matrix))
         if problem.known_covariance is None:
             diagnostics = _Reader(evaluator, noise, sandwich, theta, observed, rest).confirmed(own)
         else:
             rest = rest + sandwich.moment_cov.simulation
-        bias = _leverage_terms(observed[None], rest, sandwich)[0]
+        bias = _leverage_terms(_Pool.of(observed[None], rest, sandwich), sandwich)[0]
         diagnostics = diagnostics.with_fault(ramp(bias, _BIAS_OF_WEIGHTS), _biased(bias))
         diagnostics = replace(diagnostics, checked=True)
     if not is_overidentified:
@@ -117,10 +117,7 @@ def _biased(bias: float) -> str:
 
 
 def _unit_errors(evaluator: Evaluator, noise: Noise, rows: Array) -> Array:
-    """Return the ``(m, n_units)`` errors that independent units add to the mean of the contributions."""
-    dependence = noise.method.dependence_in(evaluator)
-    units = dependence.units(evaluator.data_problem, len(rows), noise.data.block_length)
-    return unit_sums(centred(rows), units) / len(rows)
+    return noise.method.dependence_in(evaluator).unit_errors(evaluator.data_problem, rows, noise.data.block_length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +173,8 @@ class _Reader:
         is_series = self.noise.method.name == "hac"
         effective_units = math.inf if is_series else _effective_units(influences, data.grouping)
         effective_df = float(np.median([data.effective_df, *(one.estimate.effective_df for one in sets)]))
-        bias, skewness_of_j = _leverage_terms(errors, self.rest, sandwich)
+        pool = _Pool.of(errors, self.rest, sandwich)
+        bias, skewness_of_j = _leverage_terms(pool, sandwich)
         skewness = float(np.abs(np.sum(influences**3, axis=2).mean(axis=0)).max(initial=0))
         persistence = slow_part = 0.0
         if problem.is_one_series:
@@ -185,7 +183,7 @@ class _Reader:
             pvalue = slow_part_pvalue(problem, sensitivity, data, sets)
             slow_part = ramp(pvalue / factor**4, _SLOW_PART_PVALUE)
         n_overidentifying = len(sandwich.criterion.metric) - sandwich.rank
-        kurtosis = _kurtosis(errors, self.rest, sandwich)
+        kurtosis = _kurtosis(pool)
         tails = [
             ramp(factor * skewness, _SKEWNESS),
             ramp(factor * bias, _BIAS),
@@ -236,29 +234,39 @@ def _effective_units(influences: Array, grouping: float) -> float:
     return 1 / (concentration - grouping) if concentration > grouping else math.inf
 
 
-def _kurtosis(errors: Array, rest: Array, sandwich: Sandwich) -> float:
+class _Pool(NamedTuple):
+    """The errors of the units of `n_sets` data sets in the criterion's metric, and the whitener of one data set's."""
+
+    errors: Array
+    whitener: Array
+    n_sets: int
+
+    @classmethod
+    def of(cls, errors: Array, rest: Array, sandwich: Sandwich) -> _Pool:
+        metric = sandwich.criterion.metric
+        pooled = metric @ np.hstack(list(errors))
+        return cls(pooled, whiten(pooled @ pooled.T / len(errors) + metric @ rest @ metric.T).matrix, len(errors))
+
+
+def _kurtosis(pool: _Pool) -> float:
     """Return the units' multivariate kurtosis, scaled so that it is 1 / n for n normal ones."""
-    metric = sandwich.criterion.metric
-    pooled = metric @ np.hstack(list(errors))
-    whitened = whiten(pooled @ pooled.T / len(errors) + metric @ rest @ metric.T).matrix @ pooled
+    whitened = pool.whitener @ pool.errors
     n_moments = max(len(whitened), 1)
-    return float(np.sum(np.sum(whitened**2, axis=0) ** 2)) / len(errors) / (n_moments * (n_moments + 2))
+    return float(np.sum(np.sum(whitened**2, axis=0) ** 2)) / pool.n_sets / (n_moments * (n_moments + 2))
 
 
-def _leverage_terms(errors: Array, rest: Array, sandwich: Sandwich) -> tuple[float, float]:
+def _leverage_terms(pool: _Pool, sandwich: Sandwich) -> tuple[float, float]:
     """Return the bias of optimal weights in standard errors, and the skewness of the combinations that J tests.
 
     Both are covariances with a unit's leverage among the over-identifying combinations (Newey and Smith 2004).
     """
-    metric = sandwich.criterion.metric
-    pooled = metric @ np.hstack(list(errors))
-    whitener = whiten(pooled @ pooled.T / len(errors) + metric @ rest @ metric.T).matrix
+    errors, whitener, n_sets = pool
     if len(whitener) <= sandwich.rank:
         return 0.0, 0.0
-    jacobian = whitener @ metric @ sandwich.point.jacobian @ sandwich.directions.identified
-    over_identifying = svd(jacobian.T)[2][sandwich.rank :] @ whitener @ pooled
-    leverage = np.einsum("ij,ij->j", over_identifying, over_identifying) / len(errors)
+    jacobian = whitener @ sandwich.criterion.metric @ sandwich.point.jacobian @ sandwich.directions.identified
+    over_identifying = svd(jacobian.T)[2][sandwich.rank :] @ whitener @ errors
+    leverage = np.einsum("ij,ij->j", over_identifying, over_identifying) / n_sets
     sensitivity = sandwich.directions.identified @ pseudo_inverse(jacobian)
     standard_errors = np.linalg.norm(sensitivity, axis=1)
-    bias = sensitivity @ whitener @ (pooled @ leverage) / np.where(standard_errors > 0, standard_errors, 1)
+    bias = sensitivity @ whitener @ (errors @ leverage) / np.where(standard_errors > 0, standard_errors, 1)
     return float(np.abs(bias).max()), float(np.sqrt(np.mean((over_identifying @ leverage) ** 2)))

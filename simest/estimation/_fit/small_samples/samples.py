@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from simest._data.trials import attempt
-from simest._utils.linalg import positive_part, whiten
+from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.jackknife import Jackknife, centred_influences
@@ -52,14 +51,6 @@ def jackknifed(evaluator: Evaluator, noise: Noise, jackknife: Jackknife, dataset
     return pool - np.outer(pool.mean(axis=0).sum(axis=1), jackknife.shares)
 
 
-def beyond_influences(noise: Noise) -> Array:
-    """Return the part of the data's covariance that belongs to no unit, such as that of quantiles."""
-    matrix = noise.filled(noise.data.matrix)
-    if noise.data.influences is None:
-        return np.zeros_like(matrix)
-    return positive_part(matrix - noise.data.influences @ noise.data.influences.T, matrix)
-
-
 def independent_statistics(evaluator: Evaluator, noise: Noise, theta: Array, reps: int) -> Array | None:
     """Return the statistics of `reps` simulated data sets, if the `samples` are recombined from fewer.
 
@@ -91,15 +82,12 @@ def _recombined(
     datasets = list(evaluator.fresh_datasets(theta, Stream.SIGNS, _POOLED_SETS))
     level = np.nanmean([evaluator.data_problem.statistics_of(endog[None])[0] for endog in datasets], axis=0)
     pool = jackknifed(evaluator, noise, jackknife, datasets)
-    rest = beyond_influences(noise)
+    rest = noise.data.beyond_influences(noise.filled(noise.data.matrix))
     root = whiten(rest).matrix @ rest
     rng = generator(evaluator.problem.seed, Stream.MORE_RESAMPLES, 0, 1)
     n_parts = len(jackknife.shares)
     for _ in range(reps if len(pool) > _POOLED_SETS / 2 else 0):
         parts = pool[rng.integers(len(pool), size=n_parts), :, np.arange(n_parts)].T
         influences = centred_influences(parts, jackknife.shares)
-        estimate = CovarianceEstimate(influences @ influences.T + rest, "", n_parts - 1)
-        yield (
-            level + parts.sum(axis=1) + rng.standard_normal(len(root)) @ root,
-            replace(estimate, influences=influences),
-        )
+        estimate = CovarianceEstimate(influences @ influences.T + rest, "", n_parts - 1, influences=influences)
+        yield level + parts.sum(axis=1) + rng.standard_normal(len(root)) @ root, estimate
