@@ -80,7 +80,7 @@ def _kind(base: Refitter, scheme: str | Scheme | None, seed: int) -> Callable[..
         return functools.partial(ResampledRows, scheme=chosen)
     resampler = resampler_of(base, chosen)
     # Blocks of data are the default only where the fit has found that they keep the statistics.
-    if scheme is None and (resampler is None or (resampler.joins_blocks and not base.fit.noise.series_share)):
+    if scheme is None and (resampler is None or (resampler.joins_blocks and not _rests_on_series(base))):
         return Parametric
     if resampler is None:
         raise ValueError(f'{TIED} Pass what it needs as exog=, or use scheme="parametric".')
@@ -89,6 +89,12 @@ def _kind(base: Refitter, scheme: str | Scheme | None, seed: int) -> Callable[..
         if resampler.joins_blocks:
             resampler.checked_errors(rng, _REPS_TO_CHECK_JOINS)
         return functools.partial(ResampledStatistics, resampler=resampler.centred(rng, _SETS_TO_RECENTRE[1]))
+
+
+def _rests_on_series(base: Refitter) -> bool:
+    """Tell whether the standard errors come mainly from resamples of a series, in place of simulations."""
+    noise = base.fit.noise
+    return noise.series_share * noise.series.share > 1 / 2
 
 
 def _check_targets(base: Refitter, scheme: str | Scheme | None) -> None:
@@ -104,7 +110,7 @@ def _choose_scheme(base: Refitter, scheme: str | Scheme | None) -> Scheme | None
     """Return the resampling scheme, or None for the parametric bootstrap."""
     problem = base.data(PURPOSE)
     if scheme is None:
-        if base.fit.noise.series_share * base.fit.noise.series.share > 1 / 2:
+        if _rests_on_series(base):
             return base.fit.noise.series.scheme
         # Blocks cannot refit the estimate at which a score is taken, and without that large errors have no root.
         if problem.matches_score and problem.sample.dynamic:

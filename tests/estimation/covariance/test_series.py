@@ -1,5 +1,7 @@
 """The covariance of a series' statistics, where the model's variance is not the data's."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -84,6 +86,20 @@ def test_a_rejected_model_gets_the_spread_over_samples():
     fits = [fit(seed, weights="identity") for seed in range(5)]
     np.testing.assert_allclose(np.median([one.bse for one in fits], axis=0), spread, rtol=3.5 / np.sqrt(200))
     assert "VAR" in fits[0].bootstrap(5, seed=1).scheme
+
+
+def test_a_small_share_of_the_series_variance_keeps_the_parametric_bootstrap(series):
+    """The model has under half of the data's variance, so the data's own has a small part in the standard errors."""
+
+    def simulate(params, shocks):
+        return params["mu"] + lfilter([0.65], [1, -0.5], shocks)
+
+    model = simest.Model(simulate, {"mu": 0.0}, dynamic=True)
+    fit = simest.SMM(series, model, lambda y: [y.mean()], seed=1).fit()
+    assert "data sets) with" in words(fit)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReplicationWarning)
+        assert fit.bootstrap(5, seed=2).scheme == "parametric"
 
 
 def test_volatility_clustering_is_not_resampled_away():
