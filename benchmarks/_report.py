@@ -31,7 +31,8 @@ def outputs(results, truth, prefix=""):
     """Return what a study records of one fit: errors, standard errors, and J's p-value."""
     figures = {"error": results.params[list(truth)] - list(truth.values()), "se": results.bse[list(truth)]}
     interval = results.conf_int().loc[list(truth)]
-    figures["margin"] = (interval["upper"] - interval["lower"]) / 2
+    true = list(truth.values())
+    figures["covers"] = ((interval["lower"] <= true) & (interval["upper"] >= true)).astype(float)
     figures |= {"j": results.j_test().pvalue, "converged": float(results.converged)}
     return {prefix + name: value for name, value in figures.items()}
 
@@ -43,7 +44,7 @@ def columns(draws, name):
 
 def coverage(draws, prefix=""):
     """Return each parameter's coverage by its 95% interval. A failed fit or a missing standard error is a miss."""
-    return (abs(columns(draws, prefix + "error")) <= columns(draws, prefix + "margin")).mean(axis=0)
+    return (columns(draws, prefix + "covers") == 1).mean(axis=0)
 
 
 def percents(values):

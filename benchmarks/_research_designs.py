@@ -132,11 +132,7 @@ def untargeted_moment(rng):
     model = simest.Model(lambda p, e: p["mu"] + e, {"mu": 0.0})
     results = simest.SMM(rng.normal(1.0, 1.0, NOBS), model, lambda y: y, seed=rng).fit()
     fit = results.moment_fit(lambda y: {"square": y**2})
-    margin = 1.96 * fit["t_std_err"]
-    table = pd.DataFrame({"estimate": fit["difference"], "std_err": fit["t_std_err"]})
-    return outcome(
-        table.assign(lower=fit["difference"] - margin, upper=fit["difference"] + margin), {"square": 0.0}, results
-    )
+    return outcome(fit.assign(estimate=fit["difference"], std_err=fit["t_std_err"]), {"square": 0.0}, results)
 
 
 DESIGNS = {

@@ -58,7 +58,12 @@ def interval(rng, design):
     model, truth, statistics, nobs, name = INTERVALS[design]
     fit = simest.IndirectInference(model.generate(truth, nobs, seed=rng), model, statistics, seed=rng).fit()
     boot = fit.bootstrap(79, scheme="parametric", seed=rng)
-    tables = {"Wald": fit.conf_int(), "Percentile": boot.conf_int(), "Studentised": boot.conf_int(method="studentized")}
+    tables = {
+        "Default": fit.conf_int(),
+        "Wald": fit.conf_int(method="wald"),
+        "Percentile": boot.conf_int(),
+        "Studentised": boot.conf_int(method="studentized"),
+    }
     covers = {
         kind: table.loc[name, "lower"] <= truth[name] <= table.loc[name, "upper"] for kind, table in tables.items()
     }
@@ -70,7 +75,7 @@ def intervals(args):
     draws = mc.Study(interval, {"design": list(INTERVALS)}).run(args.reps or 400, seed=1, n_jobs=args.jobs).draws
     return [
         {"Design": name}
-        | {kind: percent(cell[kind]) for kind in ("Wald", "Percentile", "Studentised", "Inverted")}
+        | {kind: percent(cell[kind]) for kind in ("Default", "Wald", "Percentile", "Studentised", "Inverted")}
         | {"Failed": int(cell["Wald"].isna().sum())}
         for name, cell in draws.groupby("design", sort=False, observed=True)
     ]

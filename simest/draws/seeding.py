@@ -43,6 +43,7 @@ class Stream(enum.IntEnum):
     MORE_RESAMPLES = 34
     # Its draws are the same under every seed, so that no seed chooses a method.
     DIAGNOSTICS = 35
+    INTERVALS = 36
 
 
 def resolve_seed(seed: Seed) -> int:

@@ -26,6 +26,7 @@ from simest.draws.schemes import Scheme, resolve_scheme
 from simest.draws.seeding import resolve_seed
 from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.weights import Weights
+from simest.estimation._fit.allowed_region import with_allowed_region
 from simest.estimation._fit.held import least_evaluations
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.pipeline import estimate
@@ -324,7 +325,7 @@ class SimulatedEstimator:
         IdentificationWarning
             If the moments determine some parameters weakly or not at all, or another minimum fits about as well.
         BoundaryWarning
-            If the estimate is on a bound, where the intervals do not hold. Use `Results.pmc_conf_set`.
+            If the estimate is on a bound, where standard errors and Wald tests do not hold. `Results.conf_int` does.
         MomentWarning
             If moments are constant, collinear or mostly empty, optimal weights were asked for and are biased, or the
             standard errors rest on a variance of the model that is in doubt.
@@ -400,6 +401,7 @@ class SimulatedEstimator:
                 evaluator.count(0, () if opened is None else opened.repeated)
                 try:
                     fit = with_redraws(evaluator, options, estimate(evaluator, options, space))
+                    fit = with_allowed_region(evaluator, fit)
                 except ValueError as error:
                     if str(error) == OTHER_CODE:
                         # The store holds what those workers returned.

@@ -150,11 +150,21 @@ class FittedModel(Estimates):
         ValueError
             If `params` lies outside the bounds, or the statistic is random or not finite.
 
+        Warns
+        -----
+        SimulationWarning
+            If the change leaves some of the parameters that the data allow without a solution. Their share is also in
+            the frame's ``attrs["share_without_solution"]``.
+
         Notes
         -----
         The standard errors count the estimated and the calibrated parameters, and the noise of these simulations.
         They rest on differences of 1.5 standard errors, and so hold for discrete outcomes. With k such parameters the
-        model is solved at 2k + 1 points for each scenario.
+        model is solved at 2k + 2 points for each scenario.
+
+        Where the statistic or the moments bend, or a bound is near, the intervals and p-values come from the profiled
+        criterion, as in `conf_int`. That takes up to a few dozen solutions for each parameter. If the fit's own
+        intervals needed it, the standard errors are the spread over refits on the emulator.
 
         The simulated data have the sampling weights of the observed ones, and under ``missing="mask"`` their holes.
 
@@ -170,7 +180,7 @@ class FittedModel(Estimates):
         """
         base = self._base("counterfactual")
         return counterfactual.counterfactual(
-            base, self._record, statistic, params, exog, n_sim, self._seed(seed), alpha
+            base, self._intervals, statistic, params, exog, n_sim, self._seed(seed), alpha
         )
 
     def moment_fit(self, other_moments: Callable[..., Data] | Auxiliary | None = None) -> pd.DataFrame:
@@ -187,10 +197,12 @@ class FittedModel(Estimates):
             ``std_err`` is that of the difference at the true parameters. ``t_std_err`` allows for their estimation,
             and ``t`` is the difference over it. Those two are NaN for a moment that is matched by construction.
             For rough moments, ``t`` leaves out the little of the difference that the search's tolerance explains.
+            Other moments also get ``lower`` and ``upper``, a 95% interval for the difference. Like ``t``, it comes
+            from the profiled criterion where `conf_int` does, or where the moment bends.
         """
         if other_moments is None:
             return diagnostics.moment_fit(self._record)
-        return untargeted.moment_fit(self._base("The fit of other moments"), self._record, other_moments)
+        return untargeted.moment_fit(self._base("The fit of other moments"), self._intervals, other_moments)
 
     def plot_data(
         self, ax: Axes | Sequence[Axes] | None = None, *, n_sim: int = 5, seed: int | np.random.Generator | None = None

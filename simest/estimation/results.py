@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from simest._utils.aliases import resolve, with_aliases
-from simest._utils.validation import as_floats, check_count, check_names
+from simest._utils.validation import as_floats, check_choice, check_count, check_names, check_number
 from simest.draws.seeding import resolve_seed
-from simest.estimation._refit import bootstrap, check, profile
+from simest.estimation._refit import bootstrap, check, confidence_sets, profile
 from simest.estimation._refit.check import Check
+from simest.estimation._refit.distance_test import distance_test
 from simest.estimation._refit.monte_carlo_sets import confidence_set
 from simest.estimation._refit.monte_carlo_tests import MonteCarloTest
 from simest.estimation._refit.study import study_replication
 from simest.estimation._report import plots, storage
+from simest.estimation._report.contrasts import Restrictions
 from simest.estimation.fitted_model import FittedModel
 from simest.inference.bootstrap import BootstrapResults
 from simest.inference.confidence import ConfidenceSet
@@ -37,13 +38,14 @@ if TYPE_CHECKING:
 Nuisance = Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]] | None
 # A standard error of more than this many times a parameter's size gives no scale for a search.
 _USELESS_STANDARD_ERROR = 10
+_PLOTTED_LEVEL = 0.05
 
 
 class Results(FittedModel):
     """The results of a fit. Printing them shows the `summary`.
 
-    - Estimates: `params`, `bse`, `conf_int`, `cov_params`, `to_frame`.
-    - Tests: `j_test`, `t_test`, `wald_test`; in small samples `bootstrap`, `pmc_test`, `pmc_conf_set`.
+    - Estimates: `params`, `bse`, `conf_int`, `conf_set`, `cov_params`, `to_frame`.
+    - Tests: `j_test`, `t_test`, `wald_test`, `distance_test`; in small samples `bootstrap`, `pmc_test`, `pmc_conf_set`.
     - Diagnostics: `moment_fit`, `identification`, `sensitivity`, `profile`, `check`, and the plots.
     - Uses: `counterfactual`, `delta_method`, `simulate`, `save`.
 
@@ -89,6 +91,95 @@ class Results(FittedModel):
     (2, 2)
     """
 
+    def conf_set(
+        self,
+        name_or_function: str | Callable[[dict[str, Any]], Any],
+        alpha: float = 0.05,
+        method: Literal["profile", "projection"] = "profile",
+    ) -> ConfidenceSet:
+        """Return the values of a parameter, or of a function of the parameters, that the criterion does not reject.
+
+        The set holds under weak identification and near bounds, for any weights and for a rejected model. It may be
+        unbounded, in pieces, or the whole range. `conf_int` gives its hull.
+
+        Parameters
+        ----------
+        name_or_function : str or callable
+            An estimated parameter, or a function from the mapping of parameters to one number.
+        alpha : float
+            The set has the level 1 − alpha.
+        method : {"profile", "projection"}
+            ``"profile"`` measures the cutoff by replications under each null, at the estimates of the other
+            parameters. ``"projection"`` takes that of a joint test of all moments. It is longer, and under optimal
+            weights it holds whatever the other parameters are.
+
+        Returns
+        -------
+        simest.inference.ConfidenceSet
+            Its ``note`` says how the ends were checked. That takes some solutions of the model, unless the fit has
+            done it. Saved results give the set without a further check.
+
+        Raises
+        ------
+        ValueError
+            If the name is not that of an estimated parameter, or the function has several values.
+
+        Notes
+        -----
+        The criterion is followed outwards from the estimate, and from other minima that `n_starts` found. A piece
+        of the set that lies far from those can be missed.
+
+        Examples
+        --------
+        >>> import numpy as np, simest
+        >>> model = simest.Model(lambda p, e: [p["a"], p["b"]] + e, {"a": 0.0, "b": 0.0}, shocks=simest.Normal(2))
+        >>> y = model.generate({"a": 1.0, "b": 0.0}, nobs=100, seed=1)
+        >>> ratio = simest.SMM(y, model, lambda y: y, seed=1).fit().conf_set(lambda p: p["a"] / p["b"])
+        >>> len(ratio.intervals), ratio.is_bounded, 0 in ratio
+        (2, False, False)
+        """
+        check_choice(method, "method", ("profile", "projection"))
+        alpha = check_number(alpha, "alpha", 0, 1)
+        target = name_or_function
+        if isinstance(target, str):
+            target = target if target in self._record.calibrated else self._estimated(target, "conf_set")
+        elif not callable(target):
+            raise TypeError(f"conf_set takes a parameter's name or a function of the parameters, not {target!r}.")
+        return confidence_sets.confidence_set(self._intervals, self._refitter, target, alpha, method)
+
+    def distance_test(self, r_matrix: Restrictions) -> HypothesisTest:
+        """Test restrictions by how much the criterion rises under them.
+
+        Unlike `wald_test`, it does not depend on how a restriction is written, and holds under weak identification and
+        on a bound. It holds for any weights and for a rejected model. It costs one search.
+
+        Parameters
+        ----------
+        r_matrix : str, matrix, tuple, mapping or callable
+            As for `wald_test`.
+
+        Returns
+        -------
+        HypothesisTest
+            The ``statistic`` is the rise, with the fit's draws and weights. Under optimal weights and a true model it
+            is chi-squared, and otherwise ``distribution`` gives the multiple of a chi-squared that stands in.
+
+        Raises
+        ------
+        ValueError
+            If a restriction cannot be read, or no parameters within the bounds meet it.
+
+        Examples
+        --------
+        >>> import numpy as np, simest
+        >>> model = simest.Model(lambda p, e: p["mu"] + p["sigma"] * e, {"mu": 0.0, "sigma": 1.0})
+        >>> y = model.generate({"mu": 1.0, "sigma": 2.0}, nobs=5000, seed=0)
+        >>> results = simest.SMM(y, model, lambda y: np.column_stack([y, y**2]), seed=1).fit()
+        >>> results.distance_test("mu = sigma").pvalue < 0.001
+        True
+        """
+        return distance_test(self._intervals, self._base("distance_test"), r_matrix)
+
     def check(
         self,
         reps: int = 200,
@@ -99,7 +190,7 @@ class Results(FittedModel):
         client: Client | None = None,
         progress: bool | None = None,
     ) -> Check:
-        """Measure the bias, the coverage of the 95% intervals and the size of J, in data simulated at the estimate.
+        """Measure the bias, the coverage of Wald's intervals and the size of J, in data simulated at the estimate.
 
         Each data set gets a search, and its own weights and standard errors. The rule for the weights and the critical
         values are the fit's; `study` chooses those again too. The check takes the model as true, so it fails where
@@ -380,7 +471,7 @@ class Results(FittedModel):
         name = self._estimated(name, "profile")
         if values is None:
             centre = self.params_unadjusted[name]
-            values = profile.default_values(centre, self._spread(name), base.problem.model.bounds[name])
+            values = profile.default_values(centre, (self._spread(name),) * 2, base.problem.model.bounds[name])
         values = np.atleast_1d(as_floats(values, "values"))
         for value in values:
             check_within({name: value}, base.problem.model.bounds, "values")
@@ -391,7 +482,7 @@ class Results(FittedModel):
     ) -> Figure:
         """Plot the `profile` of some or all free parameters, and return the figure.
 
-        Under optimal weights, a dashed line marks the 95% interval that the criterion implies.
+        A dashed line marks the cutoff of the 95% interval. It need not be level, since it is measured under each null.
 
         Parameters
         ----------
@@ -404,11 +495,23 @@ class Results(FittedModel):
             names = self._record.free
         elif isinstance(names, str):
             names = [names]
-        curves = {name: self.profile(name)["criterion"] for name in names}
-        cutoff = None
-        if self._record.has_optimal_weights and not (self._record.calibrated or self._record.worst_case):
-            cutoff = self._record.distinct_minima.criterion[0] + special.chdtri(1, 0.05)
-        return plots.profiles(curves, self.params_unadjusted, cutoff, ax)
+        base = self._base("plot_profiles")
+        names = [self._estimated(name, "plot_profiles") for name in names]
+        curves = {name: self.profile(name, self._values_to_plot(name))["criterion"] for name in names}
+        cutoffs = {
+            name: profile.cutoffs(self._intervals, base, name, curve.index.to_numpy(), _PLOTTED_LEVEL)
+            for name, curve in curves.items()
+        }
+        return plots.profiles(curves, self.params_unadjusted, cutoffs, ax)
+
+    def _values_to_plot(self, name: str) -> ArrayLike | None:
+        """Return values that reach beyond the ends of an interval that is not Wald's."""
+        index = self._record.names.index(name)
+        if index not in self._intervals.margins:
+            return None
+        below, above = np.nan_to_num(self._intervals.margins[index].at(2.0) / 2, posinf=3 * self._spread(name))
+        bounds = self._base("plot_profiles").problem.model.bounds[name]
+        return profile.default_values(self.params_unadjusted[name], (below, above), bounds)
 
 
 def load(path: str | os.PathLike[str]) -> Results:

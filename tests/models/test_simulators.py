@@ -125,5 +125,5 @@ def test_smoothing_gives_a_smooth_simulator_with_the_same_estimate(regression):
     ):
         model = simest.Model(lambda p, e, x, choose=choose: choose(x @ [p["a"], p["b"]] + e), {"a": 0.0, "b": 0.0})
         fits.append(simest.SMM(y, model, lambda y, x: x * y[:, None], exog=x, seed=1).fit())
-    assert fits[1].n_simulations < fits[0].n_simulations
+    assert ["non-smooth" in str(fit) for fit in fits] == [True, False, False]
     assert all((np.abs(fit.params - fits[0].params) < 0.3 * fit.bse).all() for fit in fits)

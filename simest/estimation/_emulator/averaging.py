@@ -67,23 +67,34 @@ def averaged(surface: Surface, live: Live, stencil: Stencil, needs_curvature: bo
         is_bent = np.any(surface.lengths(stencil.bends) > _BENT * surface.lengths(stencil.slopes))
         sets = sets.topped_up(min(ENOUGH_SETS, _MOST_GROWTH * n_sim) if is_bent else ENOUGH_SETS)
     shifts = sets.deviations.mean(axis=1)
-
-    def values(xs: Array) -> Array:
-        moments = live.values(xs)
-        has_value = np.isfinite(moments).all(axis=1)
-        if has_value.any() and sets.batches:
-            fresh = of_batches(surface, xs[has_value], sets.batches) - moments[has_value, None]
-            moments[has_value] += np.nansum(fresh, axis=1) / (n_sim + np.isfinite(fresh).sum(axis=1)) - shifts[0]
-        return moments
-
     changes = stencil.changes + (shifts[1:] - shifts[0]).reshape(stencil.changes.shape)
     return Averaged(
-        replace(live, values=values),
+        _with_shift(surface, live, sets.batches, shifts[0]),
         replace(stencil, changes=changes),
         sets.batches,
         math.sqrt(check_variance / len(sets)),
         math.sqrt(variances.criterion.mean() / n_sim),
     )
+
+
+def with_batches(surface: Surface, live: Live, batches: tuple[Batch, ...]) -> Live:
+    """Return the moments as `averaged` did, if it chose these batches."""
+    if not batches:
+        return live
+    shift = _with_shift(surface, live, batches, np.zeros(len(live.centre))).values(live.x[None])[0] - live.centre
+    return _with_shift(surface, live, batches, shift)
+
+
+def _with_shift(surface: Surface, live: Live, batches: tuple[Batch, ...], shift: Array) -> Live:
+    def values(xs: Array) -> Array:
+        moments = live.values(xs)
+        has_value = np.isfinite(moments).all(axis=1)
+        if has_value.any() and batches:
+            fresh = of_batches(surface, xs[has_value], batches) - moments[has_value, None]
+            moments[has_value] += np.nansum(fresh, axis=1) / (surface.n_sets + np.isfinite(fresh).sum(axis=1)) - shift
+        return moments
+
+    return replace(live, values=values)
 
 
 def _variances(criterion: Criterion, live: Live, stencil: Stencil, sets: DataSets) -> _Variances:

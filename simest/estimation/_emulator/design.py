@@ -13,6 +13,7 @@ from simest.draws.seeding import Stream, generator
 from simest.estimation._emulator.averaging import Averaged
 from simest.estimation._emulator.region import Region
 from simest.estimation._emulator.regression import Regression, Terms
+from simest.estimation._emulator.stencil import Stencil
 from simest.estimation._emulator.surroundings import Surroundings
 from simest.estimation._problem.problem import Batch
 from simest.estimation._search.surrogate import JITTER
@@ -31,8 +32,10 @@ class Climb:
     ----------
     terms, region, minimum
         The rung, its emulator under the criterion, and that emulator's minimum.
-    first_regression, moves
-        The lowest rung, and the rows along which it took its differences.
+    values
+        The live moments at the region's points.
+    first_regression, stencil
+        The lowest rung, and the differences that it took.
     batches
         The data sets that were averaged with the fit's own. The emulator has their shape, and the own ones' level.
     noise
@@ -48,14 +51,19 @@ class Climb:
     terms: Terms
     region: Region
     minimum: Array
+    values: Array
     first_regression: Regression
-    moves: Array
+    stencil: Stencil
     batches: tuple[Batch, ...]
     noise: float
     has_settled: bool
     spans: Array
     drift: Array
     error: float = math.inf
+
+    @property
+    def moves(self) -> Array:
+        return self.stencil.moves
 
     @property
     def is_usable(self) -> bool:
@@ -114,8 +122,9 @@ class Design:
             terms=regression.terms,
             region=region,
             minimum=minimum,
+            values=self.values,
             first_regression=regression if self.reached is None else self.reached.first_regression,
-            moves=self.stencil.moves,
+            stencil=self.stencil,
             batches=self.averaged.batches,
             noise=self.roughness(regression, minimum, region) + self.averaged.criterion_noise,
             has_settled=region.surrounds(minimum),

@@ -24,7 +24,7 @@ def climb(around: Surroundings, is_smooth: bool, needs_curvature: bool) -> Climb
     """Return the first rung that holds, or the last that could be built. None means not even the lowest."""
     design = None
     with contextlib.suppress(OutOfEvaluations, np.linalg.LinAlgError):
-        stencil = _first_differences(around, is_smooth)
+        stencil = first_differences(around, NARROW_WIDTH if is_smooth else _wide_width(around))
         if not stencil.is_complete:
             return None
         moments = Averaged(around.live, stencil)
@@ -37,13 +37,15 @@ def climb(around: Surroundings, is_smooth: bool, needs_curvature: bool) -> Climb
     return None if design is None else design.reached
 
 
-def _first_differences(around: Surroundings, is_smooth: bool) -> Stencil:
-    """Return differences that move the moments, or the criterion, by a few standard errors."""
+def _wide_width(around: Surroundings) -> float:
+    misfit = around.surface.criterion.misfit(around.live.centre)
+    return WIDE_WIDTH * float(np.clip(misfit / _LARGE_MISFIT, 1, WIDE_WIDTH))
+
+
+def first_differences(around: Surroundings, width: float) -> Stencil:
+    """Return differences that move the moments, or the criterion, by `width` standard errors."""
     criterion = around.surface.criterion
     centre = around.live.centre
-    width = NARROW_WIDTH
-    if not is_smooth:
-        width = WIDE_WIDTH * float(np.clip(criterion.misfit(centre) / _LARGE_MISFIT, 1, WIDE_WIDTH))
 
     def effects(changes: Array) -> Array:
         by_rise = np.sqrt(np.abs(rises(criterion, centre, centre + changes)))

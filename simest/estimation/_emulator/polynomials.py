@@ -26,7 +26,7 @@ def holds_as_polynomial(design: Design) -> bool:
     for terms in (Terms.SQUARES, Terms.QUADRATIC)[: len(stencil.moves)]:
         # With two parameters, the line that refuted the lower rung has measured the one cross term.
         if terms is Terms.QUADRATIC and not (design.is_smooth and len(stencil.moves) == 2):
-            design.evaluate(_between_lines(design.live, stencil))
+            design.evaluate(between_lines(design.live, stencil))
         design.reached = _polynomial(design, terms)
         error = _error_on_new_lines(design, design.reached)
         design.reached = replace(design.reached, error=error)
@@ -70,7 +70,7 @@ def _least_rise(design: Design, reached: Climb) -> float:
     return float(np.abs(np.linalg.eigvalsh(hessian)).min())
 
 
-def _between_lines(live: Live, stencil: Stencil) -> Array:
+def between_lines(live: Live, stencil: Stencil) -> Array:
     """Return a point for each cross term. Turns of sign keep third-order terms from adding up."""
     points = []
     for number, lines in enumerate(itertools.combinations(range(len(stencil.moves)), 2)):

@@ -12,7 +12,7 @@ from simest._utils.linalg import sample_covariance, svd
 from simest._utils.typing import Array
 from simest.estimation._emulator.design import SPAN, USABLE, Climb, Design
 from simest.estimation._emulator.region import rises, without_far_tail
-from simest.estimation._emulator.regression import Regression, Terms, n_quadratic_terms
+from simest.estimation._emulator.regression import Regression, Terms, farthest_first, n_quadratic_terms
 from simest.estimation._emulator.surroundings import NARROW_WIDTH, is_weak
 
 # The region is this many standard errors wide, or as wide as it takes for the criterion to rise by this many times
@@ -78,15 +78,6 @@ def _emptiest(design: Design, sample: Array, count: int) -> Array:
     gaps = cdist(us, (np.vstack([design.points, design.failed]) - design.live.x) @ scale)
     distances = np.where(gaps.argmin(axis=1) < len(design.points), gaps.min(axis=1), 0.0)
     return sample[farthest_first(us, distances, count)]
-
-
-def farthest_first(points: Array, distances: Array, count: int) -> list[int]:
-    """Choose points one by one, each as far as can be from the others and from those at the given `distances`."""
-    chosen = []
-    for _ in range(count):
-        chosen.append(int(distances.argmax()))
-        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return list(dict.fromkeys(chosen))
 
 
 def _radial_regression(design: Design, reached: Climb, sample: Array, width: float) -> Regression:

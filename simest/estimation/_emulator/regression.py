@@ -19,6 +19,8 @@ from simest._utils.typing import Array
 _SIGNAL_TO_NOISE = np.r_[0.0, np.logspace(-2, 8, 21)]
 # Where a point failed, this leaves the terms at zero that the others do not determine.
 _RIDGE = 1e-12
+# Radial terms below this share of the polynomial are rounding error.
+_ROUNDING = 1e-7
 
 
 class Terms(enum.Enum):
@@ -56,18 +58,48 @@ class Emulator:
         no_knots = np.empty((0, len(x))), np.empty((0, len(values)))
         return cls(x, np.linalg.inv(moves), values, moves @ jacobian.T, bends, *no_knots)
 
+    @classmethod
+    def linear(cls, x: Array, values: Array, jacobian: Array) -> Emulator:
+        """Return the plane with these values at `x`."""
+        return cls.expansion(x, np.eye(len(x)), values, jacobian, np.zeros((len(values), len(x), len(x))))
+
+    @property
+    def n_values(self) -> int:
+        return len(self.level)
+
+    def columns(self, chosen: slice | list[int]) -> Emulator:
+        """Return the emulator of some of the values."""
+        parts = {name: getattr(self, name)[..., chosen] for name in ("level", "slopes", "bends", "loadings")}
+        return replace(self, **parts)
+
+    def simplified(self) -> Emulator:
+        """Leave out radial terms that are only rounding error, as they take most of the time."""
+        sizes = np.abs(self.slopes).sum(axis=0) + np.abs(self.bends).sum(axis=(0, 1))
+        if np.any(np.abs(_fifth_powers(self.knots, self.knots) @ self.loadings) > _ROUNDING * sizes):
+            return self
+        return replace(self, knots=self.knots[:0], loadings=self.loadings[:0])
+
     def coordinates(self, xs: Array) -> Array:
         return (xs - self.origin) @ self.scale
 
     def __call__(self, xs: Array) -> Array:
         us = self.coordinates(xs)
-        quadratic = np.einsum("ni,nim->nm", us, np.tensordot(us, self.bends, axes=1)) / 2
-        return self.level + us @ self.slopes + quadratic - cdist(us, self.knots) ** 5 @ self.loadings
+        slopes = self.slopes + self._changes_of_slopes(us) / 2
+        values = self.level + (us[:, None] @ slopes)[:, 0]
+        return values - _fifth_powers(us, self.knots) @ self.loadings if len(self.knots) else values
+
+    def _changes_of_slopes(self, us: Array) -> Array:
+        return (us @ self.bends.reshape(len(self.bends), -1)).reshape(len(us), *self.slopes.shape)
 
     def jacobians(self, xs: Array) -> Array:
         """Return the ``(n_points, m, k)`` first derivatives."""
         us = self.coordinates(xs)
-        slopes = self.slopes + np.tensordot(us, self.bends, axes=1) + _radial_slopes(us, self.knots) @ self.loadings
+        slopes = self.slopes + self._changes_of_slopes(us)
+        if len(self.knots):
+            distances = cdist(us, self.knots)
+            cubes = 5 * distances * distances * distances
+            by_knots = (self.knots[:, :, None] * self.loadings[:, None]).reshape(len(self.knots), -1)
+            slopes += (cubes @ by_knots).reshape(slopes.shape) - us[:, :, None] * (cubes @ self.loadings)[:, None]
         return (self.scale @ slopes).transpose(0, 2, 1)
 
     def hessians(self, xs: Array, combinations: Array) -> Array:
@@ -82,14 +114,18 @@ class Emulator:
 
     def second_derivatives(self, x: Array) -> Array:
         """Return the ``(m, k, k)`` second derivatives of all values."""
-        n_values = len(self.level)
-        return self.hessians(np.tile(x, (n_values, 1)), np.eye(n_values))
+        return self.hessians(np.tile(x, (self.n_values, 1)), np.eye(self.n_values))
 
     def through(self, x: Array, values: Array, jacobian: Array) -> Emulator:
         """Return the emulator that has these values and this Jacobian at `x`, and the same curvature."""
         tilt = np.linalg.solve(self.scale, (jacobian - self.jacobians(x[None])[0]).T)
         tilted = replace(self, slopes=self.slopes + tilt)
         return replace(tilted, level=self.level + values - tilted(x[None])[0])
+
+
+def _fifth_powers(us: Array, knots: Array) -> Array:
+    squares = cdist(us, knots, "sqeuclidean")
+    return squares * squares * np.sqrt(squares)
 
 
 def _radial_slopes(us: Array, knots: Array) -> Array:
@@ -127,7 +163,7 @@ class Regression:
         if terms is not Terms.RADIAL:
             nothing = np.empty((0, len(us)))
             return cls(terms, points, origin, scale, solver * weights, nothing, nothing)
-        kernel = -(cdist(us, us) ** 5) * weights * weights[:, None]
+        kernel = -_fifth_powers(us, us) * weights * weights[:, None]
         contrasts = linalg.qr(basis)[0][:, len(gram) :]
         spectrum, rotation = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
         contrasts = contrasts @ rotation
@@ -167,6 +203,15 @@ class Regression:
     def roughness(self, values: Array) -> float:
         """Return the standard deviation of one value around its smooth trend; zero if that is not known."""
         return float(np.linalg.norm(self.to_roughness @ (values - values[0])))
+
+
+def farthest_first(points: Array, distances: Array, count: int) -> list[int]:
+    """Choose points one by one, each as far as can be from the others and from those at the given `distances`."""
+    chosen = []
+    for _ in range(count):
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return list(dict.fromkeys(chosen))
 
 
 def _pairs(terms: Terms, n_free: int) -> tuple[Array, ...]:

@@ -31,3 +31,8 @@ class FirstOrderCondition:
     def gauss_newton(self) -> Array:
         """G'WG."""
         return self.weighted_jacobian @ self.sandwich.point.jacobian
+
+    @property
+    def hessian(self) -> Array:
+        """H, which is G'WG unless the fit allows for a misfit."""
+        return self.gauss_newton if self.sandwich.hessian is None else self.sandwich.hessian

@@ -16,6 +16,7 @@ from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.diagnostics import Diagnostics
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
+from simest.estimation._intervals.criterion import EmulatedCriterion
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._report.reference import CovarianceNoise, Reference
 from simest.estimation._search.edge import Edge
@@ -110,6 +111,20 @@ class Misspecification:
     calibration: Array | None
 
 
+@dataclass(frozen=True, eq=False)
+class AllowedRegion:
+    """The `share` that profiles should have in the intervals, and the emulator that gives them, if there is one.
+
+    The intervals `have_settled` if the last live points moved none of their ends, or if Wald's hold.
+    """
+
+    share: float = 0.0
+    criterion: EmulatedCriterion | None = None
+    have_settled: bool = True
+    n_evaluations: int = 0
+    was_cut_short: bool = False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimated:
     """An estimate with all that a replication takes over from it.
@@ -178,3 +193,4 @@ class Fit(Estimated):
     n_failed: int
     edge: Edge | None
     depends_on_draws: bool = False
+    region: AllowedRegion = field(default_factory=AllowedRegion)

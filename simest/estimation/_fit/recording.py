@@ -9,7 +9,7 @@ from simest.estimation._fit.fit import Fit
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.warnings import Review
 from simest.estimation._problem.problem import Problem
-from simest.estimation._report.record import Record
+from simest.estimation._report.record import Record, fields_of
 
 
 def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, warned: list[str]) -> Record:
@@ -95,6 +95,11 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
         sensitivity=final.sensitivity,
         minima=np.array(minima),
         path=np.array(path).reshape(-1, len(names) + 1),
+        bounds=np.array(list(problem.model.bounds.values()), dtype=float),
+        profile_share=fit.region.share,
+        region_evaluations=fit.region.n_evaluations,
+        region_has_settled=fit.region.have_settled,
+        **({} if fit.region.criterion is None else fields_of(fit.region.criterion)),
     )
 
 

@@ -55,6 +55,8 @@ class Sandwich:
     uses in its place. A `corrected_cov` replaces the textbook covariance of the estimates, and under a
     misfit the `hessian` of the criterion replaces G'WG. `calibration` is the effect of the calibrated parameters'
     errors on all parameters, while the free ones stay. Refits on the emulator may `stretch` the estimates' errors.
+
+    Under a misfit, half the criterion's gradient has the covariance `gradient_cov`, and the `slope_noise` besides.
     """
 
     space: ParameterSpace
@@ -66,6 +68,8 @@ class Sandwich:
     corrected_cov: Covariance | None = None
     hessian: Array | None = None
     stretch: Array | None = None
+    gradient_cov: Array | None = None
+    slope_noise: Array | None = None
 
     @cached_property
     def theta(self) -> Array:
@@ -94,7 +98,14 @@ class Sandwich:
     def bread(self) -> Array:
         """The derivative of the estimates with respect to the criterion's gradient, under a misfit."""
         assert self.hessian is not None
-        return self.tangent @ np.linalg.inv(self.hessian)
+        return self.tangent @ self.inverse(self.hessian)
+
+    def inverse(self, hessian: Array) -> Array:
+        """Invert a Hessian along the directions that move the statistics."""
+        if self.rank == len(hessian):
+            return np.linalg.inv(hessian)
+        identified = self.directions.identified
+        return identified @ np.linalg.solve(identified.T @ hessian @ identified, identified.T)
 
     @property
     def response(self) -> Array:

@@ -18,6 +18,7 @@ from simest.estimation._fit.fit import Fit
 from simest.estimation._fit.model_variance import VARIANCE_RATIO
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.resamples import NEGLIGIBLE
+from simest.estimation._intervals.refinement import MOST_PARAMETERS
 from simest.estimation._problem.problem import Problem
 from simest.estimation._search.derivatives.first_look import is_presumed_smooth
 from simest.estimation._search.edge import Edge
@@ -62,7 +63,7 @@ class Review:
         notes = []
         if fit.emulation.error > USABLE and self.is_presumed_smooth:
             notes.append(
-                "The moments bend strongly across a standard error, so normal intervals are only a rough guide."
+                "The moments bend strongly across a standard error, so standard errors are only a rough guide."
             )
         if fit.noise.share_from_model > 1 / 2:
             notes.append("The standard errors rest on the variance of the model's simulations, and not on the data's.")
@@ -71,7 +72,20 @@ class Review:
                 f"The few resamples behind the weights add up to {fit.share_of_resampling:.0%} to a variance. A larger "
                 "cov_reps lowers that."
             )
-        return notes
+        return notes + self._notes_on_intervals()
+
+    def _notes_on_intervals(self) -> list[str]:
+        region = self.fit.region
+        if region.have_settled:
+            return []
+        cause = "the model has too few solutions around the estimate"
+        if self.fit.region.was_cut_short:
+            cause = "max_evaluations was reached"
+        elif region.criterion is not None:
+            return ["Live evaluations were still moving the ends of the intervals. conf_set goes on with one of them."]
+        elif len(self.fit.final.point.x) > MOST_PARAMETERS:
+            cause = f"there are more than {MOST_PARAMETERS} free parameters"
+        return [f"The intervals may not allow for weak identification or a bound, because {cause}. See profile()."]
 
     def warnings(self) -> list[SimestWarning]:
         found = (check(self) for check in _CHECKS)
@@ -119,8 +133,8 @@ def estimate_on_bound(review: Review) -> SimestWarning | None:
     if not review.at_bound:
         return None
     return BoundaryWarning(
-        f"The estimate is on the bound of {listing(review.at_bound)}. Normal intervals and tests do not hold there; "
-        "use pmc_test or pmc_conf_set."
+        f"The estimate is on the bound of {listing(review.at_bound)}. Standard errors and Wald tests do not hold "
+        "there; use conf_int and distance_test, which allow for the bound."
     )
 
 
@@ -139,8 +153,8 @@ def flat_criterion(review: Review) -> SimestWarning | None:
         return None
     return IdentificationWarning(
         f"The parameters {listing(dict.fromkeys(names))} are weakly identified: the criterion is nearly flat over much "
-        "of their range. Their standard errors are a rough guide, and normal intervals do not hold. See profile(), "
-        "and use pmc_conf_set."
+        "of their range. Their standard errors are a rough guide, and Wald tests do not hold. Use conf_int, conf_set "
+        "and distance_test, which allow for that."
     )
 
 
@@ -225,7 +239,8 @@ def rival_minimum(review: Review) -> SimestWarning | None:
     if misfit(rival.point.moments) ** 2 - misfit(best.point.moments) ** 2 >= _RIVAL_MARGIN:
         return None
     return IdentificationWarning(
-        "Another minimum fits about as well, and the standard errors do not allow for it. See results.minima."
+        "Another minimum fits about as well, and the standard errors do not allow for it. See results.minima and "
+        "conf_set."
     )
 
 

@@ -42,7 +42,7 @@ class Check(Printout):
     std : Series
         The standard deviation of each estimate.
     coverage : Series
-        The share of the 95% intervals that hold the true value.
+        The share of Wald's 95% intervals that hold the true value.
     j_size : float
         The share of the J tests that reject at 5%; NaN if there is no test.
     problems : list of str
@@ -123,7 +123,8 @@ def _problems(found: Check, unsolved: float, has_estimated_weights: bool) -> lis
     too_short = found.coverage < _LEAST_COVERAGE - margin
     if too_short.any():
         problems.append(
-            f"The intervals of {listing(found.coverage.index[too_short])} cover too rarely. Use pmc_conf_set."
+            f"Wald's intervals of {listing(found.coverage.index[too_short])} cover too rarely. conf_int allows for "
+            "curvature and bounds, and pmc_conf_set needs no large sample."
         )
     if found.j_size > _LARGEST_J_SIZE + margin:
         problems.append('J rejects too often. Use bootstrap(scheme="parametric").j_test(), or fewer moments.')
@@ -137,7 +138,7 @@ def _limits(base: Refitter) -> list[str]:
     fit = base.fit
     limits = []
     if fit.final.at_bound() or not fit.is_solution:
-        limits.append("The estimate is on a bound or the search did not converge. Use pmc_conf_set.")
+        limits.append("The estimate is on a bound or the search did not converge. Use conf_set or pmc_conf_set.")
     if fit.j_test.rejection == 1:
         limits.append(
             "J clearly rejects the model, so its simulations do not show how the fit behaves. Use bootstrap()."

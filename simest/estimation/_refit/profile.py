@@ -5,8 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from simest._utils.blending import blend
+from simest._utils.linalg import quadratic_forms
 from simest._utils.typing import Array
+from simest.estimation._fit.condition import FirstOrderCondition
+from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._replication.refitter import Refitter
+from simest.estimation._report.intervals import Intervals
+from simest.estimation._report.reference import critical_values
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective
 from simest.estimation._search.searches import LocalSearch, evaluate
 from simest.estimation._store.evaluator import numerics
@@ -18,10 +24,11 @@ _REACH = 3
 _SHARE = 0.98
 
 
-def default_values(centre: float, spread: float, bounds: tuple[float, float]) -> Array:
+def default_values(centre: float, spreads: tuple[float, float], bounds: tuple[float, float]) -> Array:
+    """Return values around the centre, where a standard error below and above it is as long as `spreads`."""
     lower, upper = bounds
-    left = centre - min(_REACH * spread, _SHARE * (centre - lower))
-    right = centre + min(_REACH * spread, _SHARE * (upper - centre))
+    left = centre - min(_REACH * spreads[0], _SHARE * (centre - lower))
+    right = centre + min(_REACH * spreads[1], _SHARE * (upper - centre))
     return np.unique([np.linspace(centre, end, _VALUES_PER_SIDE) for end in (left, right)])
 
 
@@ -61,8 +68,35 @@ def _minimize_given(objective: Objective, best: Minimum, guesses: list[Array], h
         except ValueError:
             # The constraints leave no room at this value.
             return None
-        point = evaluate(objective, space, space.start)
-        if np.isfinite(point.moments).all():
-            start = Minimum(space, point, nonsmooth=best.nonsmooth, smoothness_is_known=True)
-            return LocalSearch(Accuracy.FULL, persist=False).minimize(objective, start)
+        if (found := minimum_from(objective, space, best.nonsmooth)) is not None:
+            return found
     return None
+
+
+def minimum_from(objective: Objective, space: ParameterSpace, nonsmooth: bool) -> Minimum | None:
+    """Search from the start of the space, or return None if the model is not defined there."""
+    point = evaluate(objective, space, space.start)
+    if not np.isfinite(point.moments).all():
+        return None
+    start = Minimum(space, point, nonsmooth=nonsmooth, smoothness_is_known=True)
+    return LocalSearch(Accuracy.FULL, persist=False).minimize(objective, start)
+
+
+def cutoffs(intervals: Intervals, base: Refitter, name: str, values: Array, alpha: float) -> Array:
+    """Return the criterion above which `conf_int` rejects each value of a parameter."""
+    record = intervals.record
+    final = base.fit.final
+    index = base.names.index(name)
+    unit = np.eye(len(base.names))[[index]]
+    hessian = FirstOrderCondition(final).hessian
+    (curvature,) = quadratic_forms(unit @ final.tangent, final.inverse(hessian))
+    with numerics():
+        scales = np.full(len(values), record.variances(unit)[0] / curvature)
+    if index in intervals.profiles:
+        below, above = intervals.profiles[index].sides
+        offsets = np.r_[-below.distances[::-1], above.distances]
+        measured = np.interp(values - record.params[index], offsets, np.r_[below.scales[::-1], above.scales])
+        if record.worst_case:
+            measured *= record.variances(unit)[0] / record.cov[index, index]
+        scales = blend(scales, measured, intervals.share)
+    return record.distinct_minima.criterion[0] + critical_values(alpha, record.reference.dfs(unit)) ** 2 * scales

@@ -7,6 +7,7 @@ from the same data, so they are measured together with the matched moments.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,21 +16,26 @@ import numpy as np
 import pandas as pd
 
 from simest._data.sample import Sample
-from simest._utils.linalg import quadratic_forms
+from simest._utils.linalg import identified_directions, quadratic_forms, svd, whiten
 from simest._utils.typing import Array
 from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.moments import Moments
 from simest.estimation._covariance.choice import choose_method
 from simest.estimation._covariance.contributions import SANDWICHES
 from simest.estimation._covariance.influence_check import has_influence_functions
+from simest.estimation._intervals.criterion import EmulatedCriterion
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.statistics import Statistics
-from simest.estimation._refit.counterfactual import N_SETS, each_set, simulate_around
+from simest.estimation._refit.counterfactual import N_SETS, along_region, each_set, simulate_around
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._report import contrasts
 from simest.estimation._report.diagnostics import fit_table
-from simest.estimation._report.record import Record
+from simest.estimation._report.function_intervals import FunctionIntervals
+from simest.estimation._report.intervals import Intervals
+from simest.estimation._report.reference import critical_values
 from simest.estimation._store.evaluator import Evaluator, numerics
+
+_LEVEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -53,15 +59,17 @@ class _Joined(Statistics):
         return np.hstack([first[-n_rows:], second[-n_rows:]])
 
 
-def moment_fit(base: Refitter, record: Record, moments: Callable[..., Any] | Auxiliary) -> pd.DataFrame:
+def moment_fit(base: Refitter, intervals: Intervals, moments: Callable[..., Any] | Auxiliary) -> pd.DataFrame:
     """Compare other moments of the data with the model's."""
     if base.problem.known_covariance is not None:
         raise ValueError(
             "Other moments need the data and a simulator of them, and from_moments has only moments. Use "
             "counterfactual(statistic) for the model's values, and simest.Targets.from_data for those of the data."
         )
+    record = intervals.record
     with numerics():
-        problem = base.confirmed().data("moment_fit")
+        base = base.confirmed()
+        problem = base.data("moment_fit")
         plug_in = moments if isinstance(moments, Auxiliary) else Moments(moments)
         statistics = Statistics.observe(plug_in, problem.sample)
         other = _matching(problem, statistics, statistics.estimate)
@@ -78,7 +86,44 @@ def moment_fit(base: Refitter, record: Record, moments: Callable[..., Any] | Aux
         remaining = of_data + of_estimates + simulated.noise
         remaining[contrasts.open_functions(record, gradients) | np.isnan(simulated.gradients).any(axis=1)] = np.nan
         variances = cov.diagonal()[len(problem.observed) :] + simulated.noise
-        return fit_table(other.moment_names, other.observed, simulated.values, variances, remaining)
+        table = fit_table(other.moment_names, other.observed, simulated.values, variances, remaining)
+        found = along_region(intervals, base, simulated.quantities(remaining))
+        return _with_intervals(table, found, cov[: len(problem.observed), len(problem.observed) :], variances)
+
+
+def _with_intervals(
+    table: pd.DataFrame, found: FunctionIntervals, with_matched: Array, variances: Array
+) -> pd.DataFrame:
+    """Add the interval of each difference, and take its t ratio from that.
+
+    The part of an observed moment's error that the estimate shares goes into the profile, and the rest is independent.
+    """
+    differences = table["difference"].to_numpy()
+    errors = table["t_std_err"].to_numpy(copy=True)
+    critical = critical_values(_LEVEL, found.intervals.record.reference.dfs(found.quantities.gradients))
+    lower = differences - critical * errors
+    upper = differences + critical * errors
+    if found.shares.any() and found.base is not None:
+        loadings = _shared_with_estimate(found.intervals, found.base, with_matched)
+        independent = np.maximum(variances - quadratic_forms(loadings.T, found.base.noise.residuals), 0)
+        for row, margins in replace(found, loadings=loadings).margins(independent).items():
+            # The margins are the simulated moment's, which the difference subtracts.
+            above, below = margins.at(critical[row])
+            lower[row] = differences[row] - below
+            upper[row] = differences[row] + above
+            errors[row] = abs(differences[row]) / margins.ratio(differences[row], math.sqrt(variances[row]))
+    return table.assign(t=differences / errors, t_std_err=errors, lower=lower, upper=upper)
+
+
+def _shared_with_estimate(intervals: Intervals, criterion: EmulatedCriterion, with_matched: Array) -> Array:
+    """Regress the other moments' errors on those errors of the criterion's residuals that move the estimate."""
+    record = intervals.record
+    if intervals.criterion is None:
+        return whiten(intervals.free_cov).matrix @ record.response[intervals.free] @ with_matched
+    identified = identified_directions(record.whitener @ record.jacobian)[0]
+    tangents = svd(record.weight_root @ record.jacobian @ identified)[0]
+    inverse = np.linalg.pinv(tangents.T @ criterion.noise.residuals @ tangents)
+    return tangents @ inverse @ tangents.T @ record.weight_root @ with_matched
 
 
 def _matching(problem: DataProblem, statistics: Statistics, observed: Array) -> DataProblem:

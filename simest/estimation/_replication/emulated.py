@@ -17,8 +17,7 @@ from simest._utils.linalg import pseudo_inverse, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._emulator.data_sets import ENOUGH_SETS
-from simest.estimation._emulator.radial import farthest_first
-from simest.estimation._emulator.regression import Emulator, Regression, Terms, n_quadratic_terms
+from simest.estimation._emulator.regression import Emulator, Regression, Terms, farthest_first, n_quadratic_terms
 from simest.estimation._problem.problem import Batch, Problem
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._store.evaluator import Evaluator, numerics

@@ -69,7 +69,7 @@ def _doubt(fit: Fit) -> float:
     if not (is_minimum and fit.j_test.rejection and fit.noise.for_weights.simulation.any()):
         return 0.0
     rejection = ramp(fit.j_test.pvalue(fit.j_test.statistic()), _CLEAR_REJECTION)
-    if terms is None:
+    if terms is None or final.at_bound():
         return rejection
     if fit.emulation.needs_refits:
         # Refits on the emulator have measured the spread.
@@ -104,4 +104,9 @@ def _redrawn(evaluator: Evaluator, refit: Refit, index: int) -> Array | None:
 
 
 def _with_noise(sandwich: Sandwich, noise: Array) -> Sandwich:
-    return replace(sandwich, corrected_cov=replace(sandwich.cov, simulation=sandwich.cov.simulation + noise))
+    hessian = FirstOrderCondition(sandwich).hessian
+    of_gradient = hessian @ noise[np.ix_(sandwich.space.free, sandwich.space.free)] @ hessian.T
+    if sandwich.slope_noise is not None:
+        of_gradient += sandwich.slope_noise
+    cov = replace(sandwich.cov, simulation=sandwich.cov.simulation + noise)
+    return replace(sandwich, corrected_cov=cov, slope_noise=of_gradient)

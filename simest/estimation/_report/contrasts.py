@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -58,22 +58,41 @@ def standard_errors(record: Record, gradients: Array) -> Array:
     return np.sqrt(np.where(open_functions(record, gradients) | (variances <= 1e-14 * gross), np.nan, variances))
 
 
-def linearise(record: Record, restrictions: Any) -> tuple[Array, Array, Array, list[str]]:
-    """Return the restricted functions' values, their values under the null, their gradients and their names."""
+class Restricted(NamedTuple):
+    """Restricted functions of all parameters, with their `values` at the estimates and under the `null`."""
+
+    function: Callable[[Array], Array]
+    values: Array
+    null: Array
+    gradients: Array
+    labels: list[str]
+    is_smooth: Array
+
+    @property
+    def text(self) -> str:
+        return ", ".join(f"{label} = {value + 0:g}" for label, value in zip(self.labels, self.null, strict=True))
+
+
+def linearise(record: Record, restrictions: Any) -> Restricted:
+    """Read restrictions in any of their forms."""
     if isinstance(restrictions, Mapping):
         restrictions = by_element(restrictions, record.vectors, "The hypothesis")
     if not callable(restrictions):
         linear = read_linear(restrictions, record.names)
         labels = [combination(row, record.names) for row in linear.matrix]
-        return linear.matrix @ record.params, linear.constants, linear.matrix, labels
+        matrix = linear.matrix
+        return Restricted(
+            matrix.dot, matrix @ record.params, linear.constants, matrix, labels, np.full(len(matrix), True)
+        )
     function = ByName(restrictions, record.names, record.vectors)
     with np.errstate(all="ignore"):
         values, names = flattened(function.raw(record.params), "The function's values")
         _check_repeats(function, record.params, values)
-        gradients = gradients_of(record, function)
+        gradients, is_smooth = gradients_of(record, function)
     if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
         raise ValueError("The function or its derivative is NaN or infinite at the estimates.")
-    return values.ravel(), np.zeros(values.size), gradients, names or [f"f{i + 1}" for i in range(values.size)]
+    labels = names or [f"f{i + 1}" for i in range(values.size)]
+    return Restricted(function, values.ravel(), np.zeros(values.size), gradients, labels, is_smooth)
 
 
 def _check_repeats(function: ByName, theta: Array, values: Array) -> None:
@@ -85,33 +104,28 @@ def _check_repeats(function: ByName, theta: Array, values: Array) -> None:
             )
 
 
-def _null(labels: list[str], null: Array) -> str:
-    return ", ".join(f"{label} = {value + 0:g}" for label, value in zip(labels, null, strict=True))
-
-
 def wald_test(record: Record, restrictions: Any) -> HypothesisTest:
     """Test the restrictions jointly."""
-    values, null, gradients, labels = linearise(record, restrictions)
+    restricted = linearise(record, restrictions)
+    _, values, null, gradients, *_ = restricted
     if np.isnan(standard_errors(record, gradients)).any():
-        return HypothesisTest(
-            "Wald test", np.nan, np.nan, _null(labels, null), note=f"There is no test. {_UNIDENTIFIED}"
-        )
+        return HypothesisTest("Wald test", np.nan, np.nan, restricted.text, note=f"There is no test. {_UNIDENTIFIED}")
     cov = gradients @ record.cov @ gradients.T
     root = whiten(cov).matrix
     gaps = values - null
     if np.any(np.abs(cov @ root.T @ (root @ gaps) - gaps) > 1e-4 * (np.sqrt(cov.diagonal()) + np.abs(gaps))):
-        raise ValueError(f"The restrictions {_null(labels, null)} contradict each other or the fit's constraints.")
+        raise ValueError(f"The restrictions {restricted.text} contradict each other or the fit's constraints.")
     statistic = float(np.sum((root @ gaps) ** 2))
     df = len(root)
     if record.worst_case:
         pvalue = record.worst_case.pvalue(statistic, root @ gradients @ record.response)
-        return HypothesisTest("Wald test", statistic, pvalue, _null(labels, null), UNKNOWN_CORRELATIONS, df)
+        return HypothesisTest("Wald test", statistic, pvalue, restricted.text, UNKNOWN_CORRELATIONS, df)
     denominator_df = record.reference.denominator_df(root @ gradients)
     distribution = f"chi2({df})"
     if np.isfinite(denominator_df):
         distribution = f"Hotelling's T2({df}, {denominator_df + df - 1:.3g})"
     pvalue = wald_pvalue(statistic, df, denominator_df)
-    return HypothesisTest("Wald test", statistic, pvalue, _null(labels, null), distribution, df)
+    return HypothesisTest("Wald test", statistic, pvalue, restricted.text, distribution, df)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -153,7 +167,8 @@ class ContrastTest(HypothesisTest):
 
 def t_test(record: Record, restrictions: Any) -> ContrastTest:
     """Test each restriction on its own."""
-    values, null, gradients, labels = linearise(record, restrictions)
+    restricted = linearise(record, restrictions)
+    _, values, null, gradients, labels, _ = restricted
     sd = standard_errors(record, gradients)
     dfs = record.reference.dfs(gradients)
     statistic: Any = (values - null) / sd
@@ -167,7 +182,7 @@ def t_test(record: Record, restrictions: Any) -> ContrastTest:
         name = "t test"
         distribution = f"t({', '.join(f'{df:.3g}' for df in dfs)})"
     note = f"A restriction has no test. {_UNIDENTIFIED}" if np.isnan(sd).any() else ""
-    null_text = _null(labels, null)
+    null_text = restricted.text
     return ContrastTest(
         name, statistic, pvalue, null_text, distribution, note=note, effect=values, sd=sd, labels=labels, df_resid=dfs
     )

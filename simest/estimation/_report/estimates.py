@@ -15,7 +15,8 @@ from simest._utils.aliases import alias_index, with_aliases
 from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice
-from simest.estimation._report import contrasts, diagnostics, plots, storage
+from simest.estimation._report import contrasts, diagnostics, function_intervals, plots, storage
+from simest.estimation._report.intervals import Intervals
 from simest.estimation._report.record import Record
 from simest.estimation._report.reference import t_pvalues
 from simest.estimation._report.summary import summarise
@@ -59,6 +60,10 @@ class Estimates(ABC):
     def _dfs(self) -> Array:
         return self._record.reference.dfs(np.eye(len(self._record.names)))
 
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return Intervals(self._record)
+
     def _share(self, variances: Array) -> Array:
         return variances / self._bse**2
 
@@ -79,8 +84,9 @@ class Estimates(ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of `tvalues`, which agree with `conf_int`."""
-        return self._series(t_pvalues(self._record.params / self._bse, self._dfs), "pvalues")
+        """The two-sided p-values of the hypotheses that each parameter is zero. They agree with `conf_int`."""
+        pvalues = t_pvalues(self._record.params / self._bse, self._dfs)
+        return self._series(self.to_frame()["pvalue"] if self._intervals.share else pvalues, "pvalues")
 
     @property
     def simulation_share(self) -> pd.Series:
@@ -147,12 +153,32 @@ class Estimates(ABC):
             np.fill_diagonal(cov, np.where(open_, np.nan, record.variances(np.eye(len(cov)))))
         return with_aliases(pd.DataFrame(cov, index=record.names, columns=record.names))
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals of level 1 − `alpha`, in the columns ``lower`` and ``upper``.
+    def conf_int(self, alpha: float = 0.05, method: Literal["auto", "wald"] = "auto") -> pd.DataFrame:
+        """Return an interval for each parameter, in the columns ``lower`` and ``upper``.
 
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 − alpha.
+        method : {"auto", "wald"}
+            ``"wald"`` is the estimate plus and minus a multiple of `bse`. ``"auto"`` spans the values at which the
+            criterion, minimised over the other parameters, rises by less than a cutoff. The two are equal where the
+            moments are linear and no bound is near. Only ``"auto"`` holds under weak identification and near a bound,
+            and it never leaves the bounds.
+
+        Returns
+        -------
+        DataFrame
+
+        Notes
+        -----
         The critical values are normal in large samples, and else Student's. The summary gives the degrees of freedom.
         """
-        return self.to_frame(alpha)[["lower", "upper"]]
+        check_choice(method, "method", ("auto", "wald"))
+        return (self.to_frame(alpha) if method == "auto" else self._wald_table(alpha))[["lower", "upper"]]
+
+    def _wald_table(self, alpha: float) -> pd.DataFrame:
+        return contrasts.coefficient_table(self._record.params, self._bse, self._record.names, alpha, self._dfs)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each parameter: estimate, standard error, test, interval and simulation share.
@@ -166,9 +192,10 @@ class Estimates(ABC):
         -------
         DataFrame
             With the columns ``estimate``, ``std_err``, ``z``, ``pvalue``, ``lower``, ``upper`` and
-            ``simulation_share``. The test is that the parameter is zero.
+            ``simulation_share``. The test is that the parameter is zero. Its p-value and the interval are
+            those of `conf_int`, and ``z`` is the estimate over its standard error.
         """
-        table = contrasts.coefficient_table(self._record.params, self._bse, self._record.names, alpha, self._dfs)
+        table = self._intervals.table(self._wald_table(alpha), alpha, self._dfs)
         return table.assign(simulation_share=self.simulation_share)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -184,7 +211,7 @@ class Estimates(ABC):
         simest.estimation.Summary
             It prints as text, and has ``as_latex()`` and ``as_html()``. Its notes repeat the fit's warnings.
         """
-        return summarise(self._record, self.to_frame(alpha), self._dfs, alpha)
+        return summarise(self._record, self.to_frame(alpha), self._wald_table(alpha), self._dfs, alpha)
 
     def t_test(self, r_matrix: contrasts.Restrictions) -> contrasts.ContrastTest:
         """Test each restriction on its own.
@@ -246,7 +273,8 @@ class Estimates(ABC):
         Returns
         -------
         DataFrame
-            A row for each value of the function, with its estimate, standard error, test and interval.
+            A row for each value of the function, with its estimate, standard error, test and interval. The last two
+            come from the profiled criterion, as in `conf_int`, so that a ratio of means gets Fieller's interval.
 
         Raises
         ------
@@ -262,9 +290,7 @@ class Estimates(ABC):
         >>> results.delta_method(lambda p: {"ratio": p["mu"] / p["sigma"]})["estimate"].round(1).tolist()
         [0.5]
         """
-        values, _, gradients, labels = contrasts.linearise(self._record, function)
-        bse = contrasts.standard_errors(self._record, gradients)
-        return contrasts.coefficient_table(values, bse, labels, alpha, self._record.reference.dfs(gradients))
+        return function_intervals.delta_method(self._intervals, function, alpha)
 
     def j_test(self) -> HypothesisTest:
         """Test whether the model misses the moments by more than chance would: the J test.

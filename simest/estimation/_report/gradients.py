@@ -43,24 +43,29 @@ class Neighbourhood:
         return slopes @ pseudo_inverse(self.moves / scale[:, None]) / scale
 
 
-def gradients_of(record: Record, function: Function) -> Array:
-    """Return the derivative of each value that is smooth, and a wide difference of each that has steps."""
-    theta = record.params
-    centre = function(theta)
-    sd = np.sqrt(np.abs(record.cov.diagonal()))
+def where_defined(function: Function, n_values: int) -> Function:
+    """Return the function with NaN for an error. It has a value at the estimates, so such a point is off its domain."""
 
-    def where_defined(point: Array) -> Array:
+    def defined(point: Array) -> Array:
         try:
             return function(point)
         except (ArithmeticError, ValueError, NoSolution):
-            # It has a value at the estimates, so this point lies outside its domain.
-            return np.full(len(centre), np.nan)
+            return np.full(n_values, np.nan)
 
+    return defined
+
+
+def gradients_of(record: Record, function: Function) -> tuple[Array, Array]:
+    """Return the derivative of each value that is smooth and a wide difference of each other, and which are smooth."""
+    theta = record.params
+    centre = function(theta)
+    sd = np.sqrt(np.abs(record.cov.diagonal()))
+    function = where_defined(function, len(centre))
     # A large level, as of a calendar year, says nothing of the scale on which a function bends.
-    gradients = derivative(where_defined, theta, np.where(sd > 0, np.clip(np.abs(theta), sd, 1e3 * sd), np.abs(theta)))
+    gradients = derivative(function, theta, np.where(sd > 0, np.clip(np.abs(theta), sd, 1e3 * sd), np.abs(theta)))
     around = Neighbourhood(record)
     moves = _WIDTH * around.moves
-    is_smooth = confirmed_values(where_defined, theta, centre, moves, gradients @ moves, is_free=True)
+    is_smooth = confirmed_values(function, theta, centre, moves, gradients @ moves, is_free=True)
     if not is_smooth.all():
-        gradients[~is_smooth] = around.wide_gradients(where_defined, centre, _WIDTH)[~is_smooth]
-    return gradients
+        gradients[~is_smooth] = around.wide_gradients(function, centre, _WIDTH)[~is_smooth]
+    return gradients, is_smooth

@@ -35,13 +35,14 @@ def moment_fit(table: pd.DataFrame, alpha: float, ax: Any) -> Any:
     return figure
 
 
-def profiles(curves: Mapping[str, pd.Series], estimates: pd.Series, cutoff: float | None, ax: Any) -> Any:
+def profiles(curves: Mapping[str, pd.Series], estimates: pd.Series, cutoffs: Mapping[str, Array], ax: Any) -> Any:
     figure, panels = axes(ax, len(curves), size=(3.6, 3.0))
     for panel, (name, curve) in zip(panels, curves.items(), strict=True):
         panel.plot(curve.index.to_numpy(), curve.to_numpy(), marker=".")
         panel.axvline(estimates[name], color="C3", linewidth=1, label="estimate")
-        if cutoff is not None:
-            panel.axhline(cutoff, color="grey", linestyle="--", linewidth=1, label="95% cut-off")
+        panel.plot(
+            curve.index.to_numpy(), cutoffs[name], color="grey", linestyle="--", linewidth=1, label="95% cut-off"
+        )
         panel.set(xlabel=literal(name), ylabel="criterion")
     panels[0].legend(fontsize="small")
     return figure

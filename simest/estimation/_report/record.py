@@ -4,15 +4,28 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simest._utils.linalg import quadratic_forms
 from simest._utils.typing import Array
+from simest.estimation._intervals.criterion import EmulatedCriterion
 from simest.estimation._report.reference import CovarianceNoise, Reference
 from simest.estimation._report.worst_case import WorstCase
 from simest.models.vectors import Vector
+
+
+def fields_of(criterion: EmulatedCriterion) -> dict[str, Any]:
+    """Return the fields of a record that hold an emulator whose values are all parameters."""
+    return {
+        "region_params": criterion.points.values,
+        "region_residuals": criterion.points.residuals,
+        "region_margins": criterion.points.margins,
+        "region_residual_cov": criterion.noise.residuals,
+        "region_slope_noise": criterion.noise.slopes,
+        "region_misfit": criterion.noise.misfit,
+    }
 
 
 class Minima(NamedTuple):
@@ -32,7 +45,7 @@ class Record:
     zero. `response` is the `sensitivity` with what a misfit adds to it.
 
     A row of `minima` holds the parameters and then the other fields of `Minima`. A row of `path` holds the parameters
-    and the criterion.
+    and the criterion. The fields of the `region` are the points and the noise of an `EmulatedCriterion`.
     """
 
     estimator: str
@@ -99,6 +112,16 @@ class Record:
     replicated_covs: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
     replicated_share: float = 1.0
     misfit_allowance: float = 1.0
+    bounds: Array = field(default_factory=lambda: np.empty((0, 2)))
+    profile_share: float = 0.0
+    region_evaluations: int = 0
+    region_has_settled: bool = True
+    region_params: Array = field(default_factory=lambda: np.empty((0, 0)))
+    region_residuals: Array = field(default_factory=lambda: np.empty((0, 0)))
+    region_margins: Array = field(default_factory=lambda: np.empty((0, 0)))
+    region_residual_cov: Array = field(default_factory=lambda: np.empty((0, 0)))
+    region_slope_noise: Array = field(default_factory=lambda: np.empty((0, 0)))
+    region_misfit: float = 0.0
 
     @property
     def reference(self) -> Reference:

@@ -89,7 +89,7 @@ class Reference:
         return optimize.brentq(excess, _LEAST_DF, _LARGE_DF)
 
 
-def wald_pvalue(statistic: float, n_restrictions: int, denominator_df: float) -> float:
+def wald_pvalue(statistic: float, n_restrictions: float, denominator_df: float) -> float:
     if math.isinf(denominator_df):
         return float(special.chdtrc(n_restrictions, statistic))
     hotelling = denominator_df / (denominator_df + n_restrictions - 1)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simest._utils.typing import Array
+from simest._utils.validation import listing
 from simest.estimation._report import diagnostics
 from simest.estimation._report.record import Record
 from simest.estimation._report.tables import Summary, number
@@ -14,9 +15,16 @@ from simest.inference.result import HypothesisTest
 _REJECTION = 0.05
 # A rejection this clear, after a single search, can also be a local minimum.
 _CLEAR_REJECTION = 0.001
+# An arm of an interval is unlike the other, or unlike Wald's, if they differ by more than this factor.
+_UNLIKE = 1.5
+_MARKS = {
+    "open": "the criterion stays below its cutoff on one side or both, as far as it was followed. See conf_set.",
+    "bound": "the interval reaches a bound of the parameter.",
+    "skewed": "the interval is far from symmetric.",
+}
 
 
-def summarise(record: Record, table: pd.DataFrame, dfs: Array, alpha: float) -> Summary:
+def summarise(record: Record, table: pd.DataFrame, wald: pd.DataFrame, dfs: Array, alpha: float) -> Summary:
     j_test = diagnostics.j_test(record)
     identification = diagnostics.identification(record)
     facts = [[f"{label}:", text] for label, text in _facts(record, j_test, identification).items()]
@@ -24,7 +32,12 @@ def summarise(record: Record, table: pd.DataFrame, dfs: Array, alpha: float) -> 
     ratio = "t" if np.isfinite(dfs).any() else "z"
     header = ["", "coef", "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "sim. share"]
     rows = [_row(record, name, figures) for name, figures in table.iterrows()]
-    return Summary(record.estimator, [(None, facts), (header, rows)], _notes(record, j_test, identification, dfs))
+    marks = _marks(record, table)
+    if any(marks):
+        header.append("interval")
+        rows = [[*row, mark] for row, mark in zip(rows, marks, strict=True)]
+    notes = _notes(record, j_test, identification, dfs) + _notes_on_intervals(record, table, wald, marks)
+    return Summary(record.estimator, [(None, facts), (header, rows)], notes)
 
 
 def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification) -> dict[str, str]:
@@ -51,6 +64,9 @@ def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.I
         facts["Derivatives"] = "wide differences (non-smooth simulator)"
     if record.free and record.emulator:
         facts["Emulator"] = _emulator(record)
+    if len(record.region_params):
+        ends = "ends checked" if record.region_has_settled else "ends NOT settled"
+        facts["Intervals"] = f"profiled criterion, {record.region_evaluations} more evaluations, {ends}"
     if record.free:
         facts["Condition no."] = f"{identification.condition_number:.3g}"
     if np.isfinite(j_test.pvalue):
@@ -72,11 +88,38 @@ def _emulator(record: Record) -> str:
 
 def _row(record: Record, name: str, figures: pd.Series) -> list[str]:
     row = [name, number(figures["estimate"])]
-    if not np.isfinite(figures["std_err"]):
+    ends = [number(figures["lower"]), number(figures["upper"])]
+    if np.isnan(figures["lower"]):
         return [*row, "fixed" if name in record.fixed else "nan", "", "", "", "", ""]
+    if np.isnan(figures["std_err"]):
+        return [*row, "nan", "", f"{figures['pvalue']:.3f}", *ends, ""]
     row += [number(figures["std_err"]), f"{figures['z']:.3f}", f"{figures['pvalue']:.3f}"]
-    share = "calibrated" if name in record.calibrated else f"{figures['simulation_share']:.1%}"
-    return [*row, number(figures["lower"]), number(figures["upper"]), share]
+    return [*row, *ends, "calibrated" if name in record.calibrated else f"{figures['simulation_share']:.1%}"]
+
+
+def _marks(record: Record, table: pd.DataFrame) -> list[str]:
+    """Name what is unusual about each interval."""
+    if not len(record.bounds):
+        return []
+    ends = table[["lower", "upper"]].to_numpy()
+    arms = np.abs(ends - record.params[:, None])
+    is_unbounded = np.isinf(ends).any(axis=1)
+    is_skewed = arms.max(axis=1) > _UNLIKE * arms.min(axis=1)
+    return np.select([is_unbounded, (ends == record.bounds).any(axis=1), is_skewed], list(_MARKS), "").tolist()
+
+
+def _notes_on_intervals(record: Record, table: pd.DataFrame, wald: pd.DataFrame, marks: list[str]) -> list[str]:
+    notes = [f"{mark}: {meaning}" for mark, meaning in _MARKS.items() if mark in marks]
+    ratios = (
+        (table[["lower", "upper"]].sub(table["estimate"], axis=0)).abs().div(wald["upper"] - wald["estimate"], axis=0)
+    )
+    is_unlike = ((ratios > _UNLIKE) | (ratios < 1 / _UNLIKE)).any(axis=1)
+    if is_unlike.any():
+        notes.append(
+            f"The standard errors of {listing(table.index[is_unlike])} are no guide to their intervals. Report the "
+            "intervals, and test with distance_test."
+        )
+    return notes
 
 
 def _notes(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification, dfs: Array) -> list[str]:
@@ -119,7 +162,4 @@ def _note_on_rejection(record: Record, may_be_local: bool) -> str:
         return f"{note} The standard errors allow for the misfit in part ({share}), as J is near its critical value."
     if record.misspecified:
         return f"{note} The standard errors allow for the misfit."
-    note += " The standard errors do not allow for the misfit."
-    if record.at_bound:
-        note += " They will if you hold the parameters that are on a bound with fixed=, and fit again."
-    return note
+    return f"{note} The standard errors do not allow for the misfit."

@@ -173,7 +173,7 @@ def test_given_regressors_the_data_keep_their_own_noise(weights):
     assert fit.bse["b"] == pytest.approx(np.sqrt((9 + 1) / NOBS), rel=3.5 * np.sqrt(2 / NOBS))
 
 
-def test_a_rejected_fit_on_a_bound_says_how_to_allow_for_the_misfit():
+def test_a_rejected_fit_on_a_bound_allows_for_the_misfit():
     model = simest.Model(
         lambda p, e: np.array([p["a"], p["b"], p["a"] ** 2]) + e,
         {"a": 0.3, "b": 1.0},
@@ -183,8 +183,9 @@ def test_a_rejected_fit_on_a_bound_says_how_to_allow_for_the_misfit():
     y = np.random.default_rng(0).normal([0, -0.5, -1], 1, (1000, 3))
     estimator = simest.SMM(y, model, lambda y: y, seed=1)
     with pytest.warns(simest.exceptions.BoundaryWarning):
-        assert "on a bound with fixed=" in " ".join(str(estimator.fit()).split())
-    assert estimator.fit(fixed={"b": 0.0}).misspecified
+        results = estimator.fit()
+    assert results.misspecified
+    assert results.bse["a"] == pytest.approx(estimator.fit(fixed={"b": 0.0}).bse["a"], rel=0.1)
 
 
 def test_only_the_parameters_that_the_curvature_concerns_lose_degrees_of_freedom():

@@ -51,13 +51,18 @@ def measure(
     condition = FirstOrderCondition(sandwich)
     second_derivatives = climb.region.emulator.second_derivatives(climb.minimum)
     curvature = np.tensordot(condition.weighted_misfit, second_derivatives, axes=1)
+    if not _is_minimum(sandwich, condition.gauss_newton - curvature, climb):
+        # The criterion need not curve upwards in a parameter that a bound holds.
+        is_interior = ~np.isin(np.array(sandwich.space.names)[sandwich.space.free], sandwich.at_bound())
+        second_derivatives = second_derivatives * np.outer(is_interior, is_interior)
+        curvature = np.tensordot(condition.weighted_misfit, second_derivatives, axes=1)
     hessian = condition.gauss_newton - curvature
-    if not np.isfinite(hessian).all() or np.linalg.eigvalsh(climb.moves @ hessian @ climb.moves.T)[0] <= 0:
+    if not _is_minimum(sandwich, hessian, climb):
         return None
     noise = JacobianNoise(np.zeros_like(sandwich.point.jacobian), np.zeros_like(hessian), np.zeros_like(hessian))
     if found.noise.for_weights.simulation.any():
         surface = Surface.of(Objective(evaluator, found.criterion), sandwich.space)
-        bread = np.linalg.inv(hessian)
+        bread = sandwich.inverse(hessian)
         noise = measure_jacobian_noise(surface, climb, condition, bread, refine, bool(options.control_variate))
     if not (emulation.smooth or emulation.has_moved or options.is_adjusted):
         # The estimate is still the search's, which saw only the fit's own data sets.
@@ -71,6 +76,12 @@ def measure(
     return Misspecification(
         curvature, feedback, noise.change, noise.averaged, noise.own, climb.moves, second_derivatives, calibration
     )
+
+
+def _is_minimum(sandwich: Sandwich, hessian: Array, climb: Climb) -> bool:
+    """Tell whether the criterion curves upwards in every direction that moves the moments."""
+    moves = climb.moves if sandwich.rank == len(hessian) else sandwich.directions.identified.T
+    return bool(np.isfinite(hessian).all() and np.linalg.eigvalsh(moves @ hessian @ moves.T)[0] > 0)
 
 
 def _feedback_of_weights(evaluator: Evaluator, found: Estimate, condition: FirstOrderCondition, climb: Climb) -> Array:
@@ -111,7 +122,7 @@ def robust(
     simulation = positive_part(gradient.simulation + jacobian_noise, gradient.total)
     sandwich = replace(sandwich, hessian=condition.gauss_newton - terms.curvature + terms.feedback)
     cov = replace(gradient, simulation=simulation).transformed(sandwich.bread, sandwich.calibration)
-    return replace(sandwich, corrected_cov=cov)
+    return replace(sandwich, corrected_cov=cov, gradient_cov=gradient.total, slope_noise=jacobian_noise)
 
 
 def noise_of_covariance(sandwich: Sandwich, terms: Misspecification, nonsmooth: bool) -> CovarianceNoise:
@@ -123,7 +134,7 @@ def noise_of_covariance(sandwich: Sandwich, terms: Misspecification, nonsmooth: 
     """
     condition = FirstOrderCondition(sandwich)
     jacobian = sandwich.point.jacobian
-    inverse = np.linalg.inv(condition.gauss_newton - terms.curvature)
+    inverse = sandwich.inverse(condition.gauss_newton - terms.curvature)
     moment_cov = sandwich.moment_cov.total
     with_moments = condition.weights @ moment_cov @ condition.weighted_jacobian.T
     cov = inverse @ jacobian.T @ with_moments @ inverse

@@ -44,9 +44,16 @@ class WithMisfit:
         """Return the `robust` estimates, with covariances that lie between these and their own."""
 
         def between(textbook: Sandwich, other: Sandwich) -> Sandwich:
-            assert other.hessian is not None
-            hessian = blend(FirstOrderCondition(other).gauss_newton, other.hessian, self.allowance)
-            return replace(other, corrected_cov=textbook.cov.blended(other.cov, self.allowance), hessian=hessian)
+            assert not (other.hessian is None or other.gradient_cov is None or other.slope_noise is None)
+            condition = FirstOrderCondition(other)
+            of_true_model = other.meat.transformed(condition.weighted_jacobian).total
+            return replace(
+                other,
+                corrected_cov=textbook.cov.blended(other.cov, self.allowance),
+                hessian=blend(condition.gauss_newton, other.hessian, self.allowance),
+                gradient_cov=blend(of_true_model, other.gradient_cov, self.allowance),
+                slope_noise=self.allowance * other.slope_noise,
+            )
 
         noise = replace(robust.cov_noise, changes=self.allowance * robust.cov_noise.changes)
         final = between(self.final, robust.final)
@@ -65,7 +72,7 @@ def allow_for_misfit(
         stage = stage.with_sandwiches(
             lambda sandwich: sandwich.with_data_covariance(noise.for_errors(noise.data.matrix))
         )
-    if _is_regular(stage.final, found):
+    if found.best.converged and stage.final.rank:
         stage = replace(stage, allowance=allowance)
     robust = None
     if stage.allowance:
@@ -75,11 +82,6 @@ def allow_for_misfit(
         return robust
     textbook = _with_spread_of_refits(evaluator, stage)
     return textbook if robust is None else textbook.blended(robust)
-
-
-def _is_regular(sandwich: Sandwich, found: Estimate) -> bool:
-    """An expansion describes the estimator only at an interior minimum that identifies every parameter."""
-    return found.best.converged and 0 < sandwich.rank == len(sandwich.point.x) and not sandwich.at_bound()
 
 
 def _with_spread_of_refits(evaluator: Evaluator, stage: WithMisfit) -> WithMisfit:

@@ -1,0 +1,195 @@
+"""The criterion as a cheap function, over the parameters that the data allow."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from simest._utils.linalg import quadratic_forms, svd, whiten
+from simest._utils.typing import Array
+from simest.estimation._emulator.regression import Emulator, Regression, Terms, n_quadratic_terms
+
+# Points count less once the criterion has risen by this many squared standard errors.
+_HIGH = 25.0
+# The emulator is trusted beyond each point by this share of the points' radius.
+_REACH = 0.7
+# A combination of the moments is held constant if it varies by less than this many standard errors.
+_NEGLIGIBLE = 0.01
+# In squared standard errors over the whole region: the curvature that is given to a flat direction.
+_FLAT = 1e-6
+
+
+class Noise(NamedTuple):
+    """The covariance of the `residuals`, and what the noise of the `slopes` adds to that of the criterion's gradient.
+
+    The share `misfit` of the residuals belongs to the model, and is no chance.
+    """
+
+    residuals: Array
+    slopes: Array
+    misfit: float
+
+    @classmethod
+    def unit(cls, n_free: int) -> Noise:
+        return cls(np.eye(n_free), np.zeros((n_free, n_free)), 0.0)
+
+
+class Points(NamedTuple):
+    """Free parameters in rows, with what is known at each. The first is the estimate.
+
+    The criterion is the squared length of the `residuals`. The `margins` of the constraints must not be negative.
+    `values` are those of the functions whose intervals are wanted.
+    """
+
+    xs: Array
+    residuals: Array
+    margins: Array
+    values: Array
+
+    def joined(self, other: Points) -> Points:
+        return Points(*(np.vstack(pair) for pair in zip(self, other, strict=True)))
+
+    def chosen(self, rows: Array) -> Points:
+        return Points(*(part[rows] for part in self))
+
+    @property
+    def is_finite(self) -> Array:
+        return np.isfinite(np.hstack(self)).all(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class EmulatedCriterion:
+    """A regression through live points, within the bounds `lower` and `upper`."""
+
+    points: Points
+    noise: Noise
+    lower: Array
+    upper: Array
+
+    @property
+    def estimate(self) -> Array:
+        return self.points.xs[0]
+
+    @cached_property
+    def _changes(self) -> Array:
+        return self.points.residuals - self.points.residuals[0]
+
+    @cached_property
+    def _weights(self) -> Array:
+        changes = self._changes
+        rises = np.sum(changes * (changes + 2 * self.points.residuals[0]), axis=1)
+        variances = quadratic_forms(changes, self.noise.residuals)
+        heights = np.maximum(rises, 0) * np.sum(changes**2, axis=1) / np.where(variances > 0, variances, np.inf)
+        return 1 / np.hypot(1, heights / _HIGH)
+
+    @cached_property
+    def _frame(self) -> tuple[Array, Array]:
+        """The origin and scale in which the points that count are uncorrelated, with a variance of one."""
+        xs = self.points.xs
+        origin = np.average(xs, axis=0, weights=self._weights)
+        spreads = xs.std(axis=0)
+        cov = np.atleast_2d(np.cov(((xs - origin) / spreads).T, aweights=self._weights, ddof=0))
+        return origin, np.linalg.inv(np.linalg.cholesky(cov)).T / spreads[:, None]
+
+    def coordinates(self, xs: Array) -> Array:
+        origin, scale = self._frame
+        return (xs - origin) @ scale
+
+    @property
+    def scale(self) -> Array:
+        return self._frame[1]
+
+    @cached_property
+    def knots(self) -> Array:
+        return self.coordinates(self.points.xs)
+
+    @cached_property
+    def reach(self) -> float:
+        return _REACH * float(np.max(np.linalg.norm(self.knots, axis=1) * self._weights))
+
+    def nearest(self, xs: Array) -> tuple[Array, Array]:
+        """Return the nearest point's row, and the distance from it."""
+        distances = cdist(self.coordinates(xs), self.knots)
+        rows = distances.argmin(axis=1)
+        return rows, distances[np.arange(len(xs)), rows]
+
+    def _regression(self, guide: Array) -> Regression:
+        xs = self.points.xs
+        terms = Terms.RADIAL if len(xs) > n_quadratic_terms(xs.shape[1]) + 1 else Terms.QUADRATIC
+        return Regression.of(terms, xs, *self._frame, self._weights, guide)
+
+    @cached_property
+    def regression(self) -> Regression:
+        """Other values share it, so that a function of the moments is emulated with the same errors as they are."""
+        changes = self._changes @ whiten(self.noise.residuals).matrix.T
+        # What the parameters move most must not set the smoothing of the little that they move along a ridge.
+        guide = changes @ svd(changes)[2].T
+        return self._regression(guide[:, np.linalg.norm(guide, axis=0) > 1e-10 * np.linalg.norm(changes)])
+
+    @cached_property
+    def basis(self) -> Array:
+        """Orthonormal columns for the residuals at the estimate, and the combinations that the parameters move."""
+        changes = self._changes * self._weights[:, None]
+        _, sizes, directions = svd(changes)
+        is_moved = sizes > _NEGLIGIBLE * np.sqrt(len(changes) * quadratic_forms(directions, self.noise.residuals))
+        if is_moved.sum() + 1 >= len(directions):
+            return np.eye(len(directions))
+        return np.linalg.qr(np.column_stack([directions[is_moved].T, self.points.residuals[0]]))[0]
+
+    @cached_property
+    def residuals(self) -> Emulator:
+        """The residuals in the `basis`."""
+        return self.regression.fit(self.points.residuals @ self.basis).simplified()
+
+    @cached_property
+    def residual_cov(self) -> Array:
+        return self.basis.T @ self.noise.residuals @ self.basis
+
+    @cached_property
+    def margins(self) -> Emulator:
+        """The margins, each in units of its spread over the points."""
+        margins = self.points.margins[:, np.ptp(self.points.margins, axis=0) > 0]
+        return self.regression.fit(margins / margins.std(axis=0)).simplified()
+
+    @cached_property
+    def values(self) -> Emulator:
+        values = self.points.values
+        # Linear moments say nothing of how rough the values are.
+        regression = self.regression if len(self.residuals.knots) else self._regression(values - values[0])
+        return regression.fit(values).simplified()
+
+    @cached_property
+    def flat(self) -> Array:
+        """A curvature that is too small to matter, except where there is no other."""
+        variances = np.linalg.eigvalsh(self.residual_cov)
+        return _FLAT * variances[variances > 1e-14 * variances[-1]][0] * self.scale @ self.scale.T
+
+    def rises(self, xs: Array) -> Array:
+        """Return how far the criterion lies above its value at the estimate."""
+        residuals = self.residuals(np.vstack([self.estimate, xs]))
+        return np.sum((residuals[1:] - residuals[0]) * (residuals[1:] + residuals[0]), axis=1)
+
+    def variances_of_rises(self, xs: Array) -> Array:
+        """Return the variance that the data's errors give to the difference of the criterion from the estimate's."""
+        residuals = self.residuals(np.vstack([self.estimate, xs]))
+        of_slopes = quadratic_forms(xs - self.estimate, self.noise.slopes)
+        return 4 * (quadratic_forms(residuals[1:] - residuals[0], self.residual_cov) + of_slopes)
+
+    def with_noise(self, noise: Noise) -> EmulatedCriterion:
+        """Return the criterion with the same residuals and their covariance, and another allowance for a misfit."""
+        changed = copy.copy(self)
+        object.__setattr__(changed, "noise", noise)
+        return changed
+
+    def with_values(self, values: Array) -> EmulatedCriterion:
+        return replace(self, points=self.points._replace(values=values))
+
+    def emulated(self, xs: Array) -> Points:
+        """Return further points with emulated residuals and margins, and no values."""
+        residuals, margins = (self.regression.fit(part)(xs) for part in (self.points.residuals, self.points.margins))
+        return Points(xs, residuals, margins, np.empty((len(xs), 0)))

@@ -1,0 +1,136 @@
+"""Functions of the parameters that ride along on the emulator of the criterion."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simest._utils.linalg import whiten
+from simest._utils.typing import Array
+from simest.estimation._emulator.regression import n_quadratic_terms
+from simest.estimation._intervals.criterion import EmulatedCriterion, Noise, Points
+from simest.estimation._intervals.profiles import Profile, Side, Tracer, profiles, with_measured_cutoffs
+from simest.estimation._intervals.refinement import POINTS_PER_PARAMETER, WIDTH, Evaluate, Refined, refine
+
+# An emulated function is wrong if it misses its change by this share, at one of these t ratios.
+_LARGEST_MISS = 0.03
+_CHECKED_LEVELS = (1.3, 1.96, 2.6, 3.1)
+# As a share of the region: the step of a function's differences.
+_STEP = 1e-6
+# An angle this near a right one is a pole, and the step between two angles is divided into this many.
+_POLE = 0.004
+_PARTS = 8
+# A point at which a function has no value moves halfway to the estimate, at most this many times.
+_MOST_HALVINGS = 4
+
+
+def linear_criterion(x: Array, cov: Array, lower: Array, upper: Array) -> EmulatedCriterion | None:
+    """Return the criterion whose intervals are Wald's, through points that fix a quadratic. It has no values yet."""
+    whitener = whiten(cov).matrix
+    if len(whitener) < len(x):
+        return None
+    axes = WIDTH * whitener @ cov
+    crossed = [(first + second) / math.sqrt(2) for first, second in itertools.combinations(axes, 2)]
+    xs = np.clip(x + np.vstack([0 * x, axes, -axes, *crossed]), lower, upper)
+    nothing = np.empty((len(xs), 0))
+    return EmulatedCriterion(Points(xs, (xs - x) @ whitener.T, nothing, nothing), Noise.unit(len(x)), lower, upper)
+
+
+def linearised(criterion: EmulatedCriterion, cov: Array) -> EmulatedCriterion:
+    """Return the criterion of linear moments and this covariance, with the same points and values."""
+    xs = criterion.points.xs
+    residuals = (xs - xs[0]) @ whiten(cov).matrix.T
+    return replace(criterion, points=criterion.points._replace(residuals=residuals), noise=Noise.unit(xs.shape[1]))
+
+
+def ride_along(
+    criterion: EmulatedCriterion, locate: Evaluate, function: Callable[[Points], Array], seed: int, level: float
+) -> Refined | None:
+    """Emulate a function of points whose values are all parameters, and check the ends of its intervals.
+
+    Return None if it has too few values to be emulated.
+    """
+
+    def evaluate(xs: Array, solved: Array) -> Points:
+        points = locate(xs, solved)
+        return points._replace(values=function(points))
+
+    points = new = criterion.points._replace(values=function(criterion.points))
+    n_free = len(criterion.estimate)
+    for _ in range(_MOST_HALVINGS):
+        if points.is_finite.sum() >= n_quadratic_terms(n_free):
+            break
+        nearer = (new.xs[~new.is_finite] + criterion.estimate) / 2
+        new = evaluate(nearer, np.broadcast_to(criterion.estimate, nearer.shape))
+        points = points.joined(new)
+    if points.is_finite.sum() < n_quadratic_terms(n_free):
+        return None
+    criterion = replace(criterion, points=points.chosen(np.isfinite(points.residuals).all(axis=1)))
+    values, is_known = criterion.points.values, criterion.points.is_finite
+    if not is_known.all():
+        where_known = replace(criterion, points=criterion.points.chosen(is_known))
+        values = np.where(np.isfinite(values), values, where_known.values(criterion.points.xs))
+    found = refine(criterion.with_values(values), evaluate, POINTS_PER_PARAMETER * n_free, seed, level)
+    return found._replace(failed=np.vstack([criterion.points.xs[~is_known], found.failed]))
+
+
+def is_accurate(profile: Profile, emulated: Callable[[Array], Array], function: Callable[[Array], float]) -> bool:
+    """Tell whether a function has its emulated values at new points along its profile."""
+    xs = np.array([side.last_below(level)[1] for side in profile.sides for level in _CHECKED_LEVELS])
+    values = emulated(xs)[:, 0]
+    misses = np.abs([function(x) for x in xs] - values)
+    return bool(np.all(misses <= _LARGEST_MISS * np.abs(values - profile.estimate)))
+
+
+def emulated_profiles(criterion: EmulatedCriterion, seed: int, level: float) -> list[Profile]:
+    """Profile each of the criterion's values, with its cutoffs."""
+    functions = criterion.values
+    found = profiles(criterion, functions, level)
+    return [with_measured_cutoffs(criterion, functions.columns([j]), one, seed) for j, one in enumerate(found)]
+
+
+def exact_profile(criterion: EmulatedCriterion, function: Callable[[Array], float], seed: int, level: float) -> Profile:
+    """Profile a smooth function of the free parameters by calling it, as a ratio near its pole needs."""
+    values = np.array([function(x) for x in criterion.points.xs])
+    changes = np.abs(values - values[0])
+    angle = _Angle(function, values[0], np.median(changes[changes > 0]), criterion)
+    (found,) = Tracer(criterion, angle, level, math.pi / 2 - _POLE).profiles()
+    found = with_measured_cutoffs(criterion, angle, found, seed)
+    below, above = (angle.undone(side) for side in found.sides)
+    return Profile(values[0], found.unit, (below, above))
+
+
+@dataclass(frozen=True, eq=False)
+class _Angle:
+    """The arc tangent of a function's change, which is smooth up to a pole and has a bounded range."""
+
+    function: Callable[[Array], float]
+    centre: float
+    spread: float
+    criterion: EmulatedCriterion
+
+    def __call__(self, xs: Array) -> Array:
+        values = [self.function(x) if np.isfinite(x).all() else np.nan for x in xs]
+        return np.arctan((np.reshape(values, (-1, 1)) - self.centre) / self.spread)
+
+    def jacobians(self, xs: Array) -> Array:
+        criterion = self.criterion
+        centres = self(xs)
+        slopes = []
+        for move in np.diag(_STEP * criterion.points.xs.std(axis=0)):
+            signs = np.where((xs + move <= criterion.upper).all(axis=1), 1, -1)[:, None]
+            # Across the pole an angle turns by half a circle.
+            changes = np.arctan(np.tan(self(xs + signs * move) - centres))
+            slopes.append(signs * changes / move.sum())
+        return np.nan_to_num(np.stack(slopes, axis=2))
+
+    def undone(self, side: Side) -> Side:
+        """Return the side in the function's own values. Between angles, the t ratio is about linear."""
+        rows = np.arange(len(side.ratios))
+        finer = np.linspace(0, rows[-1], _PARTS * rows[-1] + 1)
+        angles, ratios, scales = (np.interp(finer, rows, part) for part in (side.distances, side.ratios, side.scales))
+        return Side(self.spread * np.tan(angles), side.xs[np.round(finer).astype(int)], ratios, scales, side.is_whole)

@@ -1,0 +1,83 @@
+"""How far an interval reaches on each side of its estimate, at every level. Its ends and p-values both come from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simest._utils.blending import blend
+from simest._utils.typing import Array
+from simest.estimation._intervals.profiles import TRACED, Profile, Side
+
+# The critical values at which margins are tabulated. Between and beyond them they are linear.
+_RATIOS = np.linspace(0, 8, 401)
+# A measured cutoff may leave a profile that was followed to its end with only this t ratio.
+_CLOSED = 0.8 * TRACED
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """The distances below and above the estimate, in two rows with a column for each critical value."""
+
+    distances: Array
+
+    @classmethod
+    def wald(cls, standard_error: float) -> Margins:
+        return cls(np.tile(standard_error * _RATIOS, (2, 1)))
+
+    @classmethod
+    def of(cls, profile: Profile) -> Margins:
+        """Return the margins of the hull of the values that the profile accepts."""
+        return cls(np.array([_distances(side) for side in profile.sides]))
+
+    def blended(self, other: Margins, share: float) -> Margins:
+        return Margins(blend(self.distances, other.distances, share))
+
+    def with_variance(self, known: float, total: float) -> Margins:
+        """Return the margins of an estimate whose variance is `total`, of which these allow for the `known` part."""
+        if total < known:
+            return Margins(self.distances * np.sqrt(total / known))
+        # Independent errors add in squares, on each side.
+        return Margins(np.hypot(self.distances, np.sqrt(total - known) * _RATIOS))
+
+    def stretched(self, factor: float) -> Margins:
+        """Return the margins of data whose standard errors are larger by this factor."""
+        return Margins(np.array([self.at(factor * ratio) for ratio in _RATIOS]).T)
+
+    def at(self, ratio: float) -> Array:
+        """Return the two distances for a critical value."""
+        inner = min(int(ratio / _RATIOS[1]), len(_RATIOS) - 2)
+        near, far = self.distances[:, inner : inner + 2].T
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isinf(far), far, near + (far - near) * (ratio / _RATIOS[1] - inner))
+
+    def ratio(self, offset: float, standard_error: float) -> float:
+        """Return the least critical value whose interval holds a value at this offset from the estimate.
+
+        Beyond the values that the function can take, the distance counts in standard errors.
+        """
+        distances = self.distances[int(offset > 0)]
+        distance = abs(offset)
+        outer = min(max(int(distances.searchsorted(distance)), 1), len(_RATIOS) - 1)
+        near, far = distances[outer - 1 : outer + 1]
+        if far > near:
+            return float(_RATIOS[outer - 1] + _RATIOS[1] * max(distance - near, 0) / (far - near))
+        beyond = (distance - far) / standard_error if standard_error > 0 else np.inf
+        return float(_RATIOS[distances.searchsorted(far)] + (beyond if distance > far else 0))
+
+
+def _distances(side: Side) -> Array:
+    # An interval holds every value that has an accepted one further out.
+    ratios = np.minimum.accumulate(side.ratios[::-1])[::-1]
+    inner = ratios.searchsorted(_RATIOS, side="right") - 1
+    outer = np.minimum(inner + 1, len(ratios) - 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = (_RATIOS - side.ratios[inner]) / (side.ratios[outer] - side.ratios[inner])
+        within = side.distances[inner] + shares * (side.distances[outer] - side.distances[inner])
+        beyond = side.distances[-1] * _RATIOS / side.ratios[-1]
+    if side.is_whole:
+        beyond = side.distances[-1]
+    elif side.is_open(_CLOSED):
+        beyond = np.inf
+    return np.where(outer > inner, within, beyond)

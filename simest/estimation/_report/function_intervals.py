@@ -1,0 +1,236 @@
+"""The intervals of functions of the parameters, which are Wald's unless the function or the moments bend."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simest._parallel.threads import single_threaded
+from simest._utils.blending import blend, ramp
+from simest._utils.typing import Array
+from simest._utils.validation import warn
+from simest.estimation._emulator.slopes import Function
+from simest.estimation._intervals.criterion import EmulatedCriterion, Points
+from simest.estimation._intervals.cutoffs import refits
+from simest.estimation._intervals.functions import (
+    emulated_profiles,
+    exact_profile,
+    is_accurate,
+    linear_criterion,
+    linearised,
+    ride_along,
+)
+from simest.estimation._intervals.margins import Margins
+from simest.estimation._intervals.profiles import TRACED, Profile
+from simest.estimation._intervals.refinement import BENT, MOST_PARAMETERS, Evaluate, Refined, inside
+from simest.estimation._report import contrasts
+from simest.estimation._report.gradients import Neighbourhood, where_defined
+from simest.estimation._report.intervals import Intervals, with_margins
+from simest.estimation._report.record import Record
+from simest.exceptions import SimulationWarning
+
+# In standard errors: the moves over which a function's bend is measured.
+PROBE = 1.5
+_UNDEFINED = (
+    "The function has no value at most of the parameters that the data allow, so its intervals are Wald's and may not "
+    "hold."
+)
+
+
+class Quantities(NamedTuple):
+    """A `function` of all parameters, NaN where it has no value, with its linear approximation at the estimates.
+
+    `errors` are the standard errors that this gives. A value that `is_smooth` may be called thousands of times, and
+    any other may stray from its trend by its `roughness`.
+    """
+
+    function: Function
+    estimates: Array
+    gradients: Array
+    errors: Array
+    is_smooth: Array
+    roughness: Array
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionIntervals:
+    """The margins of the `quantities` that need any, by position.
+
+    `live` solves the model at further points, where otherwise its emulator serves. The `loadings` times the
+    residuals are taken from the values. Profiles are followed up to the t ratio `level`.
+    """
+
+    intervals: Intervals
+    quantities: Quantities
+    live: Evaluate | None = None
+    loadings: Array | None = None
+    level: float = TRACED
+    _values: dict[bytes, Array] = field(default_factory=dict)
+
+    def _at(self, theta: Array) -> Array:
+        key = theta.tobytes()
+        if key not in self._values:
+            self._values[key] = self.quantities.function(theta)
+        return self._values[key]
+
+    @cached_property
+    def bent_shares(self) -> Array:
+        """The share that each value's profile has for its own bend, apart from that of the moments."""
+        record = self.intervals.record
+        _, estimates, gradients, errors, is_smooth, roughness = self.quantities
+        if self.intervals.share == 1 or not len(record.bounds) or not 0 < len(record.free) <= MOST_PARAMETERS:
+            return np.zeros(len(estimates))
+        moves = (PROBE * Neighbourhood(record).moves).T
+        centre = self._at(record.params)
+        bends = [(self._at(record.params + move) + self._at(record.params - move)) / 2 - centre for move in moves]
+        if len(moves) > 1:
+            # One mixed move shows the cross terms.
+            mixed = np.cos(np.arange(len(moves)) + 1) @ moves / np.linalg.norm(np.cos(np.arange(len(moves)) + 1))
+            bends.append(self._at(record.params + mixed) - centre - gradients @ mixed)
+        sizes = np.linalg.norm(np.maximum(np.abs(bends) - roughness, 0), axis=0) / PROBE**2
+        is_constant = sizes <= 1e-12 * np.abs(estimates)
+        relative = np.where(is_constant, 0.0, np.nan_to_num(sizes / errors, nan=np.inf))
+        # A user's formula is cheap to follow, so a third of the bend is enough.
+        return np.array([ramp(one, BENT) for one in np.where(is_smooth, 3, 1) * relative])
+
+    @cached_property
+    def shares(self) -> Array:
+        return 1 - (1 - self.bent_shares) * (1 - self.intervals.share)
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.flatnonzero(self.shares)
+
+    @cached_property
+    def base(self) -> EmulatedCriterion | None:
+        """The criterion that the values ride on."""
+        intervals = self.intervals
+        record = intervals.record
+        if intervals.criterion is not None:
+            return intervals.criterion
+        if record.rank < len(record.free) or not record.converged:
+            return None
+        x = record.params[intervals.free]
+        lower, upper = intervals.bounds[:, intervals.free]
+        linear = linear_criterion(x, intervals.free_cov, *(inside(x, bound, lower, upper) for bound in (lower, upper)))
+        return None if linear is None else linear.with_values(self._thetas(linear.points.xs))
+
+    def _thetas(self, xs: Array) -> Array:
+        """Return all parameters. Those that follow from a curved equality are emulated."""
+        intervals = self.intervals
+        record = intervals.record
+        thetas = record.params + (xs - record.params[intervals.free]) @ record.tangent.T
+        if intervals.criterion is not None:
+            is_solved = record.tangent.any(axis=1)
+            thetas[:, is_solved] = intervals.criterion.values(xs)[:, is_solved]
+        thetas[:, intervals.free] = xs
+        return thetas
+
+    def _locate(self, xs: Array, solved: Array) -> Points:
+        assert self.base is not None
+        if self.live is not None and self.intervals.criterion is not None:
+            return self.live(xs, solved)
+        xs = inside(self.base.estimate, xs, self.base.lower, self.base.upper)
+        return self.base.emulated(xs)._replace(values=self._thetas(xs))
+
+    def _function(self, points: Points) -> Array:
+        assert self.base is not None
+        values = np.array([self._at(theta) for theta in points.values])
+        if self.loadings is not None:
+            values = values - (points.residuals - self.base.points.residuals[0]) @ self.loadings
+        return values[:, self._rows]
+
+    @cached_property
+    def emulated(self) -> Refined | None:
+        if not len(self._rows) or self.base is None:
+            return None
+        return ride_along(self.base, self._locate, self._function, self.intervals.record.seed, self.level)
+
+    @cached_property
+    def profiles(self) -> list[Profile]:
+        """The profiles of the values that need one."""
+        return [] if self.emulated is None else self._profiles(self.emulated.criterion)
+
+    def _profiles(self, criterion: EmulatedCriterion) -> list[Profile]:
+        """Return a profile for each value of the emulator, from the function itself where that is not accurate."""
+        seed = self.intervals.record.seed
+        profiles = emulated_profiles(criterion, seed, self.level)
+        for column in np.flatnonzero(self.quantities.is_smooth[self._rows]).tolist():
+            function = functools.partial(self._exactly, self._rows[column])
+            if not is_accurate(profiles[column], criterion.values.columns([column]), function):
+                profiles[column] = exact_profile(criterion, function, seed, self.level)
+        return profiles
+
+    def _exactly(self, row: int, x: Array) -> float:
+        assert self.base is not None
+        (theta,) = self._thetas(inside(self.base.estimate, x[None], self.base.lower, self.base.upper))
+        return float(self.quantities.function(theta)[row])
+
+    def margins(self, extra_variances: Array | float = 0.0) -> dict[int, Margins]:
+        """Return the margins, with independent errors of these variances besides those of the parameters."""
+        found = self.emulated
+        if found is None:
+            if len(self._rows) and self.base is not None:
+                warn(_UNDEFINED, SimulationWarning)
+            return {}
+        intervals = self.intervals
+        of_moments = intervals.share
+        profiles = linear = self.profiles
+        if 0 < of_moments < 1 and self.bent_shares.any():
+            linear = self._profiles(linearised(found.criterion, intervals.free_cov))
+        extra_variances = np.broadcast_to(extra_variances, len(self.shares))
+        margins = {}
+        for row, profile, if_linear in zip(self._rows.tolist(), profiles, linear, strict=True):
+            own, of_linear = (
+                intervals.margins_of(one, self.quantities.gradients[row]).with_variance(0, extra_variances[row])
+                for one in (profile, if_linear)
+            )
+            wald = Margins.wald(self.quantities.errors[row])
+            margins[row] = wald.blended(of_linear, self.bent_shares[row]).blended(own, of_moments)
+        return margins
+
+    @cached_property
+    def refits(self) -> Points | None:
+        """Estimates from data whose truth is the estimate, with all parameters as their values."""
+        criterion = self.base if self.emulated is None else self.emulated.criterion
+        if criterion is None:
+            return None
+        xs = inside(criterion.estimate, refits(criterion, self.intervals.record.seed), criterion.lower, criterion.upper)
+        return criterion.emulated(xs)._replace(values=self._thetas(xs))
+
+    def variances(self, by_slopes: Array) -> Array:
+        """Return what the estimates add to each value's variance. Across a bent region, refits show that best."""
+        intervals = self.intervals
+        if self.emulated is None or self.refits is None or not intervals.share:
+            return by_slopes
+        record = intervals.record
+        measured = self.emulated.criterion.values(self.refits.xs).var(axis=0)
+        if record.calibrated or record.worst_case:
+            free_gradients = self.quantities.gradients @ record.tangent
+            others = record.variances(self.quantities.gradients)
+            others -= np.sum(free_gradients @ intervals.free_cov * free_gradients, axis=1)
+            measured = np.maximum(measured + others, 0)
+        return blend(np.where(np.isnan(by_slopes), measured, by_slopes), measured, intervals.share)
+
+
+def of_users_function(record: Record, function: Any) -> tuple[Quantities, list[str]]:
+    """Return a user's function of the named parameters as quantities, and their names."""
+    found = contrasts.linearise(record, function)
+    errors = contrasts.standard_errors(record, found.gradients)
+    defined = where_defined(found.function, len(found.values))
+    return Quantities(defined, found.values, found.gradients, errors, found.is_smooth, 0 * found.values), found.labels
+
+
+def delta_method(intervals: Intervals, function: Callable[[dict[str, Any]], Any], alpha: float) -> pd.DataFrame:
+    """Return the table of a function's values."""
+    quantities, labels = of_users_function(intervals.record, function)
+    dfs = intervals.record.reference.dfs(quantities.gradients)
+    wald = contrasts.coefficient_table(quantities.estimates, quantities.errors, labels, alpha, dfs)
+    with single_threaded(), np.errstate(all="ignore"):
+        return with_margins(wald, FunctionIntervals(intervals, quantities).margins(), alpha, dfs)

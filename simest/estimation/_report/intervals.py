@@ -1,0 +1,121 @@
+"""The intervals of the parameters: Wald's, passing over to those of the profiled criterion as the fit asks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from simest._parallel.threads import single_threaded
+from simest._utils.linalg import quadratic_forms
+from simest._utils.typing import Array
+from simest.estimation._intervals.criterion import EmulatedCriterion, Noise, Points
+from simest.estimation._intervals.functions import emulated_profiles
+from simest.estimation._intervals.margins import Margins
+from simest.estimation._intervals.profiles import TRACED, Profile
+from simest.estimation._report import contrasts
+from simest.estimation._report.record import Record
+from simest.estimation._report.reference import critical_values, t_pvalues
+
+# An end that is within this share of its distance from a bound lies on it.
+_ON_BOUND = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """A fit's intervals at any level. They need only its record, and are computed when they are first asked for."""
+
+    record: Record
+
+    @cached_property
+    def free(self) -> list[int]:
+        return [self.record.names.index(name) for name in self.record.free]
+
+    @property
+    def free_cov(self) -> Array:
+        return self.record.cov[np.ix_(self.free, self.free)]
+
+    @property
+    def bounds(self) -> Array:
+        """The lower and the upper bounds, in two rows. Earlier files hold none."""
+        if len(self.record.bounds):
+            return self.record.bounds.T
+        return np.outer([-np.inf, np.inf], np.ones(len(self.record.names)))
+
+    @cached_property
+    def criterion(self) -> EmulatedCriterion | None:
+        """The emulator of the region that the data allow, with all parameters as its values."""
+        record = self.record
+        if not len(record.region_params):
+            return None
+        thetas = record.region_params
+        points = Points(thetas[:, self.free], record.region_residuals, record.region_margins, thetas)
+        noise = Noise(record.region_residual_cov, record.region_slope_noise, record.region_misfit)
+        return EmulatedCriterion(points, noise, *self.bounds[:, self.free])
+
+    @property
+    def share(self) -> float:
+        """The share that the profiles have in the intervals."""
+        return 0.0 if self.criterion is None else self.record.profile_share
+
+    @cached_property
+    def profiles(self) -> dict[int, Profile]:
+        """The profiles of the parameters that vary over the region, by position."""
+        if self.criterion is None:
+            return {}
+        thetas = self.criterion.points.values
+        varying = np.flatnonzero(np.ptp(thetas, axis=0) > 1e-9 * np.abs(thetas[0]))
+        with single_threaded(), np.errstate(all="ignore"):
+            found = emulated_profiles(self.criterion.with_values(thetas[:, varying]), self.record.seed, TRACED)
+        return dict(zip(varying.tolist(), found, strict=True))
+
+    @cached_property
+    def margins(self) -> dict[int, Margins]:
+        identity = np.eye(len(self.record.names))
+        errors = contrasts.standard_errors(self.record, identity)
+        return {
+            j: Margins.wald(errors[j]).blended(self.margins_of(profile, identity[j]), self.share)
+            for j, profile in self.profiles.items()
+        }
+
+    def margins_of(self, profile: Profile, gradient: Array) -> Margins:
+        """Return a function's margins, with the errors that its profile leaves out."""
+        record = self.record
+        margins = Margins.of(profile)
+        (variance,) = quadratic_forms(gradient[None], record.cov)
+        if record.calibrated:
+            (through_estimates,) = quadratic_forms(gradient[None] @ record.tangent, self.free_cov)
+            margins = margins.with_variance(through_estimates, max(variance, 0))
+        if record.worst_case and variance > 0:
+            margins = margins.stretched(np.sqrt(record.variances(gradient[None])[0] / variance))
+        return margins
+
+    def table(self, wald: pd.DataFrame, alpha: float, dfs: Array) -> pd.DataFrame:
+        """Put the p-values and intervals of the parameters into the table of Wald's."""
+        table = with_margins(wald, self.margins, alpha, dfs)
+        lower, upper = snapped(table[["lower", "upper"]].to_numpy().T, self.record.params, self.bounds)
+        return table.assign(lower=lower, upper=upper)
+
+
+def snapped(ends: Array, estimates: Array | float, bounds: Array) -> Array:
+    """Keep lower and upper ends within their bounds, and put on a bound those that miss it by rounding."""
+    with np.errstate(invalid="ignore"):
+        is_on_bound = np.abs(ends - bounds) <= _ON_BOUND * np.abs(bounds - estimates)
+    return np.where(is_on_bound & np.isfinite(bounds), bounds, np.clip(ends, *bounds))
+
+
+def with_margins(wald: pd.DataFrame, margins: dict[int, Margins], alpha: float, dfs: Array) -> pd.DataFrame:
+    """Replace the p-values and intervals in those rows of a table that have margins."""
+    if not margins:
+        return wald
+    estimates, errors, pvalues, lower, upper = (
+        wald[name].to_numpy(copy=True) for name in ("estimate", "std_err", "pvalue", "lower", "upper")
+    )
+    for row, found in margins.items():
+        below, above = found.at(float(critical_values(alpha, dfs[row])))
+        lower[row] = estimates[row] - below
+        upper[row] = estimates[row] + above
+        pvalues[row] = t_pvalues(np.array(found.ratio(-estimates[row], errors[row])), dfs[row])
+    return wald.assign(pvalue=pvalues, lower=lower, upper=upper)

@@ -1,0 +1,190 @@
+"""The intervals and p-values of parameters, from the profiled criterion."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import simest
+from simest.exceptions import BoundaryWarning, IdentificationWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::simest.exceptions.BoundaryWarning")
+Z = stats.norm.ppf(0.975)
+LAGS = np.arange(10)
+
+
+def decay(params):
+    return params["b"] * params["rho"] ** LAGS
+
+
+def geometric(b, seed, **options):
+    observed = decay({"b": b, "rho": 0.5}) + np.random.default_rng([25, seed]).standard_normal(10)
+    start = {"b": 1.0, "rho": 0.3}
+    return simest.SMM.from_moments(observed, decay, start, cov=np.eye(10), bounds={"rho": (0, 1)}, seed=1).fit(
+        **options
+    )
+
+
+def one_moment(observed, function, start, bounds=None, **options):
+    estimator = simest.SMM.from_moments(
+        [observed], lambda p: [function(p["a"])], {"a": start}, cov=[[1.0]], bounds=bounds
+    )
+    return estimator.fit(**options)
+
+
+@pytest.mark.parametrize("weights", ["optimal", "identity"])
+def test_linear_moments_get_walds_interval(weights):
+    slopes = np.array([[1.0, 0.0], [1.0, 1.0], [1.0, 3.0]])
+    estimator = simest.SMM.from_moments(
+        [1.0, 2.1, 3.9], lambda p: slopes @ [p["a"], p["b"]], {"a": 0.0, "b": 0.0}, cov=np.diag([0.1, 0.2, 0.4])
+    )
+    results = estimator.fit(weights=weights)
+    pd.testing.assert_frame_equal(results.conf_int(), results.conf_int(method="wald"))
+
+
+@pytest.mark.parametrize("alpha", [0.01, 0.05, 0.32])
+def test_the_interval_of_a_curved_moment_is_that_of_the_moment_carried_back(alpha):
+    results = one_moment(3.0, np.exp, 0.0)
+    expected = np.log(3 + stats.norm.ppf([alpha / 2, 1 - alpha / 2]))
+    arms = results.conf_int(alpha).loc["a"] - np.log(3)
+    np.testing.assert_allclose(arms, expected - np.log(3), rtol=0.1)
+
+
+def test_an_end_that_the_data_leave_open_is_infinite():
+    results = one_moment(1.0, np.exp, 0.5)
+    lower, upper = results.conf_int().loc["a"]
+    assert lower == -np.inf
+    assert upper == pytest.approx(np.log(1 + Z), rel=0.05)
+    assert "open" in str(results.summary())
+
+
+def test_an_interval_stops_at_a_bound_and_the_summary_marks_it():
+    results = one_moment(0.8, lambda a: a, 1.0, {"a": (0, None)})
+    assert results.conf_int().loc["a"].tolist() == [0, pytest.approx(0.8 + Z, rel=0.02)]
+    assert results.conf_int(method="wald").loc["a", "lower"] < 0
+    assert "the interval reaches a bound" in str(results.summary())
+
+
+@pytest.mark.filterwarnings("ignore:The just-identified model has no root")
+def test_on_a_bound_the_criterion_rises_from_its_value_there():
+    with pytest.warns(BoundaryWarning):
+        results = one_moment(-1.0, lambda a: a, 1.0, {"a": (0, None)})
+    assert results.conf_int().loc["a"].tolist() == [0, pytest.approx(np.sqrt(Z**2 + 1) - 1, rel=0.03)]
+
+
+def test_an_inequality_limits_the_intervals():
+    estimator = simest.SMM.from_moments([0.0, 0.5], lambda p: [p["a"], p["b"]], {"a": -1.0, "b": 1.0}, cov=np.eye(2))
+    upper = estimator.fit(constraints="a <= b").conf_int().loc["a", "upper"]
+    expected = optimize.brentq(lambda a: a**2 + (a - 0.5) ** 2 - Z**2, 0.5, 3)
+    assert upper == pytest.approx(expected, rel=0.05)
+
+
+def test_a_parameter_that_follows_from_an_equality_gets_the_matching_interval():
+    def moments(params):
+        return [np.exp(params["a"]), params["c"]]
+
+    estimator = simest.SMM.from_moments([2.5, 0.0], moments, {"a": 0.0, "b": 1.0, "c": 0.0}, cov=np.eye(2))
+    ends = estimator.fit(constraints="a + b = 1").conf_int()
+    np.testing.assert_allclose(ends.loc["a"], np.log([2.5 - Z, 2.5 + Z]), atol=0.06)
+    np.testing.assert_allclose(ends.loc["b"], 1 - ends.loc["a"].to_numpy()[::-1], atol=0.02)
+
+
+def test_a_calibrated_value_widens_the_interval():
+    estimator = simest.SMM.from_moments(
+        [1.0], lambda p: [p["a"] + p["c"]], {"a": 1.0, "c": 0.0}, cov=[[1.0]], bounds={"a": (0, None)}
+    )
+    ends = estimator.fit(calibrated={"c": (0.0, 1.0)}).conf_int()
+    assert ends.loc["a"].tolist() == [0, pytest.approx(1 + Z * np.sqrt(2), rel=0.02)]
+    np.testing.assert_allclose(ends.loc["c"], [-Z, Z])
+
+
+@pytest.mark.parametrize("b", [0.0, 2.0])
+@pytest.mark.filterwarnings("ignore::simest.SimestWarning")
+def test_intervals_cover_when_another_parameter_is_not_identified(b):
+    """At b = 0 a cutoff from chi-squared covers b in 82%."""
+    reps = 80
+    ends = np.array([geometric(b, seed).conf_int().to_numpy() for seed in range(reps)])
+    coverage = np.mean((ends[..., 0] <= [b, 0.5]) & ([b, 0.5] <= ends[..., 1]), axis=0)
+    assert np.all(coverage >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / reps))
+    assert np.all((ends[:, 1] >= 0) & (ends[:, 1] <= 1))
+
+
+def test_pvalues_intervals_and_tables_agree():
+    results = geometric(2.0, 0)
+    pvalue = results.pvalues["b"]
+    assert results.conf_int(1.05 * pvalue).loc["b", "lower"] > 0 > results.conf_int(0.95 * pvalue).loc["b", "lower"]
+    table = results.to_frame()
+    pd.testing.assert_frame_equal(table[["lower", "upper"]], results.conf_int())
+    np.testing.assert_array_equal(table["pvalue"], results.pvalues)
+    assert f"{table.loc['b', 'upper']:.4f}" in str(results.summary())
+
+
+def test_a_parameter_that_is_not_identified_spoils_no_other():
+    def moments(params):
+        return [params["a"], params["b"] + params["c"], params["a"] + params["b"] + params["c"]]
+
+    bounds = {"b": (0, 10), "c": (0, 10)}
+    start = {"a": 0.0, "b": 1.0, "c": 1.0}
+    estimator = simest.SMM.from_moments([1.0, 5.0, 6.0], moments, start, cov=0.01 * np.eye(3), bounds=bounds)
+    with pytest.warns(IdentificationWarning):
+        results = estimator.fit()
+    ends = results.conf_int()
+    margin = Z * 0.1 * np.sqrt(2 / 3)
+    np.testing.assert_allclose(ends.loc["a"] - 1, [-margin, margin], rtol=0.05)
+    np.testing.assert_allclose(ends.loc["b"], [0, 5 + margin], atol=0.05)
+
+
+def test_a_rejected_model_on_a_bound_allows_for_its_misfit():
+    """The parabola's best point under a miss of -3 has the standard error 1 / (1 + 6), where the textbook has 1."""
+
+    def moments(params):
+        return [params["a"], params["a"] ** 2, params["v"]]
+
+    start = {"a": 0.5, "v": 1.0}
+    estimator = simest.SMM.from_moments(
+        [0.0, -3.0, -0.1], moments, start, cov=0.01 * np.eye(3), bounds={"v": (0, None)}
+    )
+    results = estimator.fit()
+    assert results.misspecified
+    assert results.bse["a"] == pytest.approx(0.1 / 7, rel=0.1)
+    np.testing.assert_allclose(results.conf_int().loc["a"], [-Z * 0.1 / 7, Z * 0.1 / 7], rtol=0.2)
+
+
+def test_the_intervals_cost_a_few_dozen_solutions_for_each_parameter():
+    text = str(geometric(2.0, 0).summary())
+    assert int(text.split("profiled criterion, ")[1].split()[0]) <= 2 * 32
+
+
+def test_a_limit_on_the_evaluations_is_kept_and_reported():
+    limit = geometric(2.0, 0).n_evaluations - 20
+    results = geometric(2.0, 0, max_evaluations=limit)
+    assert results.n_evaluations <= limit
+    assert "max_evaluations was reached" in " ".join(str(results.summary()).split())
+
+
+def test_saved_results_give_their_intervals_at_any_level(tmp_path):
+    results = geometric(2.0, 0)
+    results.save(tmp_path / "fit.json")
+    loaded = simest.load(tmp_path / "fit.json")
+    for alpha in (0.01, 0.2):
+        pd.testing.assert_frame_equal(loaded.to_frame(alpha), results.to_frame(alpha))
+    assert loaded.conf_set("rho").intervals == results.conf_set("rho").intervals
+
+
+def test_a_file_of_the_second_release_keeps_the_intervals_that_it_had():
+    fixtures = Path(__file__).parents[2] / "fixtures"
+    assert json.loads((fixtures / "results_v2.json").read_text())["version"] == 2
+    loaded = simest.load(fixtures / "results_v2.json")
+    expected = pd.read_csv(fixtures / "results_v2.csv", index_col=0)
+    assert expected.loc["v", "lower"] < 0
+    np.testing.assert_allclose(loaded.to_frame(), expected, rtol=1e-12)
+    ratio = loaded.delta_method(lambda p: p["mu"] / p["v"]).iloc[0]
+    assert ratio["upper"] - ratio["estimate"] == pytest.approx(ratio["estimate"] - ratio["lower"])
+
+
+def test_an_unknown_method_is_refused():
+    with pytest.raises(ValueError, match="method"):
+        one_moment(3.0, np.exp, 0.0).conf_int(method="profile likelihood")
