@@ -71,7 +71,7 @@ def parameters(args):
             "Wald's, %": percents(covers(draws["wald"], draws["truth"]).mean(axis=0)),
             "Median length": lengths(draws["profile"]),
             "Wald's length": lengths(draws["wald"]),
-            "Ends out of bounds": int(np.sum((draws["profile"] - draws["bounds"]) * [-1, 1] > 0)),
+            "Ends out of bounds": int(np.sum(~covers(draws["bounds"][..., None, :], draws["profile"]))),
             "More solutions per parameter": f"{np.median(draws['solutions']):.0f}",
         }
         print(row, file=sys.stderr, flush=True)

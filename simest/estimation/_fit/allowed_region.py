@@ -51,6 +51,7 @@ def with_allowed_region(evaluator: Evaluator, fit: Fit) -> Fit:
     if not (fit.final.rank and (best.stop is Stop.CONVERGED or best.has_stalled)):
         return fit
     n_before = evaluator.n_evaluations
+    n_failed_before = len(evaluator.failures)
     share = 1.0
     region = AllowedRegion(share, None, have_settled=False)
     with contextlib.suppress(OutOfEvaluations, np.linalg.LinAlgError):
@@ -64,8 +65,8 @@ def with_allowed_region(evaluator: Evaluator, fit: Fit) -> Fit:
             region = AllowedRegion(share, found.criterion, found.have_settled)
     is_spent = evaluator.was_cut_short or evaluator.remaining < 1
     region = replace(region, n_evaluations=evaluator.n_evaluations - n_before, was_cut_short=is_spent)
-    counts = {name: getattr(evaluator, name) for name in ("n_evaluations", "n_simulations", "n_failed")}
-    return replace(fit, region=region, **counts)
+    fit = replace(fit, region=region, n_failed=fit.n_failed + len(evaluator.failures) - n_failed_before)
+    return replace(fit, n_evaluations=evaluator.n_evaluations, n_simulations=evaluator.n_simulations)
 
 
 def _need_of_profiles(live: LiveCriterion) -> float:
