@@ -121,6 +121,10 @@ class Sandwich:
         return self.corrected_cov or self.textbook_cov
 
     @property
+    def free_cov(self) -> Array:
+        return self.cov.total[np.ix_(self.space.free, self.space.free)]
+
+    @property
     def textbook_cov(self) -> Covariance:
         return self.meat.transformed(self.sensitivity, self.calibration)
 

@@ -16,9 +16,9 @@ from simest.estimation._intervals.criterion import EmulatedCriterion, Noise, Poi
 from simest.estimation._intervals.profiles import Profile, Side, Tracer, profiles, with_measured_cutoffs
 from simest.estimation._intervals.refinement import POINTS_PER_PARAMETER, WIDTH, Evaluate, Refined, refine
 
-# An emulated function is wrong if it misses its change by this share, at one of these t ratios.
-_LARGEST_MISS = 0.03
-_CHECKED_LEVELS = (1.3, 1.96, 2.6, 3.1)
+# An emulated function is wrong if it misses its change by this share, between these t ratios.
+_LARGEST_MISS = 0.2
+_CHECKED_RATIOS = (1.3, 3.1)
 # As a share of the region: the step of a function's differences.
 _STEP = 1e-6
 # An angle this near a right one is a pole, and the step between two angles is divided into this many.
@@ -78,12 +78,21 @@ def ride_along(
     return found._replace(failed=np.vstack([criterion.points.xs[~is_known], found.failed]))
 
 
-def is_accurate(profile: Profile, emulated: Callable[[Array], Array], function: Callable[[Array], float]) -> bool:
-    """Tell whether a function has its emulated values at new points along its profile."""
-    xs = np.array([side.last_below(level)[1] for side in profile.sides for level in _CHECKED_LEVELS])
-    values = emulated(xs)[:, 0]
-    misses = np.abs([function(x) for x in xs] - values)
-    return bool(np.all(misses <= _LARGEST_MISS * np.abs(values - profile.estimate)))
+def with_true_values(profile: Profile, function: Callable[[Array], float]) -> Profile | None:
+    """Put a function's own values on its emulated profile, or return None if they are too unlike the emulated ones.
+
+    The profile's points are nearly the best for those values too, so only the square of the emulator's error remains.
+    """
+    estimate = function(profile.sides[0].xs[0])
+    sides = []
+    for sign, side in zip((-1, 1), profile.sides, strict=True):
+        distances = sign * (np.array([function(x) for x in side.xs]) - estimate)
+        distances = np.where(np.isnan(distances), side.distances, distances)
+        is_checked = (side.ratios > _CHECKED_RATIOS[0]) & (side.ratios < _CHECKED_RATIOS[1])
+        if np.any(np.abs(distances - side.distances)[is_checked] > _LARGEST_MISS * side.distances[is_checked]):
+            return None
+        sides.append(side._replace(distances=np.maximum.accumulate(distances)))
+    return Profile(estimate, profile.unit, (sides[0], sides[1]))
 
 
 def emulated_profiles(criterion: EmulatedCriterion, seed: int, level: float) -> list[Profile]:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from simest._utils.typing import Array
-from simest.estimation._fit.allowed_region import LiveCriterion
+from simest.estimation._fit.live_criterion import LiveCriterion
 from simest.estimation._intervals.criterion import EmulatedCriterion
 from simest.estimation._intervals.margins import Margins
 from simest.estimation._intervals.profiles import TRACED, Profile

@@ -15,7 +15,7 @@ from simest._utils.memory import check_memory
 from simest._utils.typing import Array
 from simest._utils.validation import check_count, listing, warn
 from simest.draws.seeding import Stream
-from simest.estimation._fit.allowed_region import LiveCriterion
+from simest.estimation._fit.live_criterion import LiveCriterion
 from simest.estimation._problem.data_problem import with_data
 from simest.estimation._problem.problem import Problem
 from simest.estimation._refit.outcomes import Outcomes, simulated_by

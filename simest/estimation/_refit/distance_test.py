@@ -13,8 +13,8 @@ import numpy as np
 from simest._utils.linalg import pseudo_inverse, quadratic_forms, whiten
 from simest._utils.typing import Array
 from simest.estimation._emulator.regression import Emulator
-from simest.estimation._fit.allowed_region import LiveCriterion
 from simest.estimation._fit.condition import FirstOrderCondition
+from simest.estimation._fit.live_criterion import LiveCriterion
 from simest.estimation._intervals import minimize
 from simest.estimation._intervals.criterion import EmulatedCriterion
 from simest.estimation._intervals.cutoffs import Law, Linearised, measured_law, units_at_estimate
@@ -156,7 +156,7 @@ def _live_minimum(live: LiveCriterion, starts: Iterator[Array], null: Restricted
 def _law_at_estimate(live: LiveCriterion, record: Record, null: Restricted) -> Law:
     final = live.fit.final
     hessian = FirstOrderCondition(final).hessian
-    cov = final.cov.total[np.ix_(final.space.free, final.space.free)]
+    cov = final.free_cov
     linear = Linearised(np.empty(0), np.empty(0), final.inverse(hessian)[None], (hessian @ cov @ hessian.T)[None])
     return linear.law((null.gradients @ record.tangent)[None])
 

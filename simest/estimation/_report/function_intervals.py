@@ -21,10 +21,10 @@ from simest.estimation._intervals.cutoffs import refits
 from simest.estimation._intervals.functions import (
     emulated_profiles,
     exact_profile,
-    is_accurate,
     linear_criterion,
     linearised,
     ride_along,
+    with_true_values,
 )
 from simest.estimation._intervals.margins import Margins
 from simest.estimation._intervals.profiles import TRACED, Profile
@@ -163,8 +163,8 @@ class FunctionIntervals:
         profiles = emulated_profiles(criterion, seed, self.level)
         for column in np.flatnonzero(self.quantities.is_smooth[self._rows]).tolist():
             function = functools.partial(self._exactly, self._rows[column])
-            if not is_accurate(profiles[column], criterion.values.columns([column]), function):
-                profiles[column] = exact_profile(criterion, function, seed, self.level)
+            corrected = with_true_values(profiles[column], function)
+            profiles[column] = corrected or exact_profile(criterion, function, seed, self.level)
         return profiles
 
     def _exactly(self, row: int, x: Array) -> float:
