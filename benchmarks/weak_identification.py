@@ -112,7 +112,7 @@ def of_ratio(t_ratio, rng):
     """Return by what share of their distance from the estimate the ends miss Fieller's, where those are finite."""
     cov = np.array([[1.0, 0.3], [0.3, 1.0]])
     a, b = rng.multivariate_normal([5.0, t_ratio], cov)
-    results = simest.SMM.from_moments([a, b], lambda p: [p["a"], p["b"]], {"a": 1.0, "b": 1.0}, cov=cov).fit()
+    results = simest.SMM.from_moments([a, b], lambda p: [p["a"], p["b"]], {"a": 1.0, "b": 1.0}, cov=cov, seed=rng).fit()
     ends = results.delta_method(lambda p: p["a"] / p["b"])[["lower", "upper"]].to_numpy()[0]
     if b**2 <= Z**2:
         return {"miss": np.nan, "agrees": np.isinf(ends).any()}

@@ -17,7 +17,7 @@ from simest.estimation._intervals.profiles import Profile, Side, Tracer, profile
 from simest.estimation._intervals.refinement import POINTS_PER_PARAMETER, WIDTH, Evaluate, Refined, refine
 
 # An emulated function is wrong if it misses its change by this share, between these t ratios.
-_LARGEST_MISS = 0.2
+_LARGEST_MISS = 0.06
 _CHECKED_RATIOS = (1.3, 3.1)
 # As a share of the region: the step of a function's differences.
 _STEP = 1e-6
@@ -69,7 +69,7 @@ def ride_along(
         points = points.joined(new)
     if points.is_finite.sum() < n_quadratic_terms(n_free):
         return None
-    criterion = replace(criterion, points=points.chosen(np.isfinite(points.residuals).all(axis=1)))
+    criterion = replace(criterion, points=points.chosen(np.isfinite(points.residuals.sum(axis=1))))
     values, is_known = criterion.points.values, criterion.points.is_finite
     if not is_known.all():
         where_known = replace(criterion, points=criterion.points.chosen(is_known))

@@ -14,7 +14,9 @@ START = {"a": 0.5, "b": 0.5, "c": 0.5}
 
 def linear(seed=0, misfit=0.0, **options):
     observed = np.random.default_rng([3, seed]).multivariate_normal(SLOPES @ [1.0, 1.0, 2.0] + misfit, COV)
-    return simest.SMM.from_moments(observed, lambda p: SLOPES @ [p["a"], p["b"], p["c"]], START, cov=COV, **options)
+    return simest.SMM.from_moments(
+        observed, lambda p: SLOPES @ [p["a"], p["b"], p["c"]], START, cov=COV, seed=1, **options
+    )
 
 
 @pytest.mark.parametrize("restrictions", ["a = b", "a = 1, b = 1", {"c": 1.5}, "a = 1, b = 1, c = 2"])
@@ -46,7 +48,9 @@ def test_it_does_not_depend_on_how_a_restriction_is_written():
 
 
 def test_a_value_on_a_bound_can_be_tested():
-    estimator = simest.SMM.from_moments([1.5], lambda p: [p["v"]], {"v": 1.0}, cov=[[1.0]], bounds={"v": (0, None)})
+    estimator = simest.SMM.from_moments(
+        [1.5], lambda p: [p["v"]], {"v": 1.0}, cov=[[1.0]], bounds={"v": (0, None)}, seed=1
+    )
     test = estimator.fit().distance_test("v = 0")
     assert test.statistic == pytest.approx(1.5**2, rel=0.01)
     assert stats.norm.sf(1.5) <= test.pvalue <= 2.05 * stats.norm.sf(1.5)
@@ -58,14 +62,16 @@ def test_it_agrees_with_the_interval_under_weak_identification():
 
     observed = decay({"b": 2.0, "rho": 0.5}) + np.random.default_rng(0).standard_normal(10)
     results = simest.SMM.from_moments(
-        observed, decay, {"b": 1, "rho": 0.3}, cov=np.eye(10), bounds={"rho": (0, 1)}
+        observed, decay, {"b": 1, "rho": 0.3}, cov=np.eye(10), bounds={"rho": (0, 1)}, seed=1
     ).fit()
     for end in results.conf_int().loc["b"]:
         assert results.distance_test({"b": end}).pvalue == pytest.approx(0.05, abs=0.02)
 
 
 def test_a_rejected_model_is_tested_at_its_best_fit():
-    estimator = simest.SMM.from_moments([0.0, -3.0], lambda p: [p["a"], p["a"] ** 2], {"a": 0.5}, cov=0.01 * np.eye(2))
+    estimator = simest.SMM.from_moments(
+        [0.0, -3.0], lambda p: [p["a"], p["a"] ** 2], {"a": 0.5}, cov=0.01 * np.eye(2), seed=1
+    )
     assert estimator.fit().distance_test({"a": 0.2 / 7}).pvalue == pytest.approx(2 * stats.norm.sf(2), abs=0.015)
 
 

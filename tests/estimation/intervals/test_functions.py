@@ -12,7 +12,9 @@ Z = stats.norm.ppf(0.975)
 
 
 def two_means(a, b, **options):
-    return simest.SMM.from_moments([a, b], lambda p: [p["a"], p["b"]], {"a": 1.0, "b": 1.0}, cov=np.eye(2), **options)
+    return simest.SMM.from_moments(
+        [a, b], lambda p: [p["a"], p["b"]], {"a": 1.0, "b": 1.0}, cov=np.eye(2), seed=1, **options
+    )
 
 
 def ratio(params):
@@ -53,7 +55,9 @@ def test_the_projection_takes_the_cutoff_of_all_moments():
 
 @pytest.mark.filterwarnings("ignore::simest.exceptions.IdentificationWarning")
 def test_two_minima_give_a_set_in_two_pieces_whose_hull_is_the_interval():
-    estimator = simest.SMM.from_moments([9.0], lambda p: [p["a"] ** 2], {"a": 1.0}, cov=[[1.0]], bounds={"a": (-5, 5)})
+    estimator = simest.SMM.from_moments(
+        [9.0], lambda p: [p["a"] ** 2], {"a": 1.0}, cov=[[1.0]], bounds={"a": (-5, 5)}, seed=1
+    )
     results = estimator.fit(n_starts=8)
     near, far = np.sqrt([9 - Z, 9 + Z])
     np.testing.assert_allclose(results.conf_set("a").intervals, [(-far, -near), (near, far)], atol=0.05)
@@ -137,7 +141,7 @@ def test_a_counterfactual_says_what_share_of_the_region_has_no_solution():
         return params["a"] + params["policy"]
 
     estimator = simest.SMM.from_moments(
-        [2.0], lambda level: [level], {"a": 1.0, "policy": 0.0}, cov=[[1.0]], solve=solve
+        [2.0], lambda level: [level], {"a": 1.0, "policy": 0.0}, cov=[[1.0]], solve=solve, seed=1
     )
     results = estimator.fit(fixed={"policy": 0.0})
     with pytest.warns(SimulationWarning, match="no solution"):

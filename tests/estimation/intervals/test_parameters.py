@@ -30,7 +30,7 @@ def geometric(b, seed, **options):
 
 def one_moment(observed, function, start, bounds=None, **options):
     estimator = simest.SMM.from_moments(
-        [observed], lambda p: [function(p["a"])], {"a": start}, cov=[[1.0]], bounds=bounds
+        [observed], lambda p: [function(p["a"])], {"a": start}, cov=[[1.0]], bounds=bounds, seed=1
     )
     return estimator.fit(**options)
 
@@ -39,7 +39,7 @@ def one_moment(observed, function, start, bounds=None, **options):
 def test_linear_moments_get_walds_interval(weights):
     slopes = np.array([[1.0, 0.0], [1.0, 1.0], [1.0, 3.0]])
     estimator = simest.SMM.from_moments(
-        [1.0, 2.1, 3.9], lambda p: slopes @ [p["a"], p["b"]], {"a": 0.0, "b": 0.0}, cov=np.diag([0.1, 0.2, 0.4])
+        [1.0, 2.1, 3.9], lambda p: slopes @ [p["a"], p["b"]], {"a": 0.0, "b": 0.0}, cov=np.diag([0.1, 0.2, 0.4]), seed=1
     )
     results = estimator.fit(weights=weights)
     pd.testing.assert_frame_equal(results.conf_int(), results.conf_int(method="wald"))
@@ -76,7 +76,9 @@ def test_on_a_bound_the_criterion_rises_from_its_value_there():
 
 
 def test_an_inequality_limits_the_intervals():
-    estimator = simest.SMM.from_moments([0.0, 0.5], lambda p: [p["a"], p["b"]], {"a": -1.0, "b": 1.0}, cov=np.eye(2))
+    estimator = simest.SMM.from_moments(
+        [0.0, 0.5], lambda p: [p["a"], p["b"]], {"a": -1.0, "b": 1.0}, cov=np.eye(2), seed=1
+    )
     upper = estimator.fit(constraints="a <= b").conf_int().loc["a", "upper"]
     expected = optimize.brentq(lambda a: a**2 + (a - 0.5) ** 2 - Z**2, 0.5, 3)
     assert upper == pytest.approx(expected, rel=0.05)
@@ -86,7 +88,7 @@ def test_a_parameter_that_follows_from_an_equality_gets_the_matching_interval():
     def moments(params):
         return [np.exp(params["a"]), params["c"]]
 
-    estimator = simest.SMM.from_moments([2.5, 0.0], moments, {"a": 0.0, "b": 1.0, "c": 0.0}, cov=np.eye(2))
+    estimator = simest.SMM.from_moments([2.5, 0.0], moments, {"a": 0.0, "b": 1.0, "c": 0.0}, cov=np.eye(2), seed=1)
     ends = estimator.fit(constraints="a + b = 1").conf_int()
     np.testing.assert_allclose(ends.loc["a"], np.log([2.5 - Z, 2.5 + Z]), atol=0.06)
     np.testing.assert_allclose(ends.loc["b"], 1 - ends.loc["a"].to_numpy()[::-1], atol=0.02)
@@ -94,7 +96,7 @@ def test_a_parameter_that_follows_from_an_equality_gets_the_matching_interval():
 
 def test_a_calibrated_value_widens_the_interval():
     estimator = simest.SMM.from_moments(
-        [1.0], lambda p: [p["a"] + p["c"]], {"a": 1.0, "c": 0.0}, cov=[[1.0]], bounds={"a": (0, None)}
+        [1.0], lambda p: [p["a"] + p["c"]], {"a": 1.0, "c": 0.0}, cov=[[1.0]], bounds={"a": (0, None)}, seed=1
     )
     ends = estimator.fit(calibrated={"c": (0.0, 1.0)}).conf_int()
     assert ends.loc["a"].tolist() == [0, pytest.approx(1 + Z * np.sqrt(2), rel=0.02)]
@@ -128,7 +130,7 @@ def test_a_parameter_that_is_not_identified_spoils_no_other():
 
     bounds = {"b": (0, 10), "c": (0, 10)}
     start = {"a": 0.0, "b": 1.0, "c": 1.0}
-    estimator = simest.SMM.from_moments([1.0, 5.0, 6.0], moments, start, cov=0.01 * np.eye(3), bounds=bounds)
+    estimator = simest.SMM.from_moments([1.0, 5.0, 6.0], moments, start, cov=0.01 * np.eye(3), bounds=bounds, seed=1)
     with pytest.warns(IdentificationWarning):
         results = estimator.fit()
     ends = results.conf_int()
@@ -145,7 +147,7 @@ def test_a_rejected_model_on_a_bound_allows_for_its_misfit():
 
     start = {"a": 0.5, "v": 1.0}
     estimator = simest.SMM.from_moments(
-        [0.0, -3.0, -0.1], moments, start, cov=0.01 * np.eye(3), bounds={"v": (0, None)}
+        [0.0, -3.0, -0.1], moments, start, cov=0.01 * np.eye(3), bounds={"v": (0, None)}, seed=1
     )
     results = estimator.fit()
     assert results.misspecified
