@@ -1,7 +1,11 @@
 """What the benchmarks share: options, and Markdown tables that the docs include."""
 
 import argparse
+import warnings
 from pathlib import Path
+
+import numpy as np
+from joblib import Parallel, delayed
 
 TABLES = Path(__file__).resolve().parent.parent / "docs" / "tables"
 
@@ -25,6 +29,18 @@ def report(name, rows, write):
     if write:
         TABLES.mkdir(exist_ok=True)
         (TABLES / f"{name}.md").write_text(text, encoding="utf-8")
+
+
+def replicate(function, seed, args, share=1.0):
+    """Call `function(rng)` for a share of the replications, and stack each entry of the dicts that it returns."""
+
+    def quietly(index):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return function(np.random.default_rng([seed, index]))
+
+    found = Parallel(args.jobs)(delayed(quietly)(index) for index in range(max(round(share * args.reps), 1)))
+    return {name: np.array([one[name] for one in found]) for name in found[0]}
 
 
 def outputs(results, truth, prefix=""):

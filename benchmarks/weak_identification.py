@@ -1,14 +1,12 @@
 """Intervals from the profiled criterion under weak identification and near bounds, beside Wald's."""
 
 import sys
-import warnings
 from functools import partial
 
 import _weak_designs as designs
 import intervals as textbook
 import numpy as np
-from _report import options, percents, report
-from joblib import Parallel, delayed
+from _report import options, percents, replicate, report
 from scipy import stats
 
 import simest
@@ -28,17 +26,8 @@ DESIGNS = {
 TEXTBOOK = ("iid", "regressors", "time_series", "clusters", "moving_average", "probit", "users_probit", "quantiles")
 # Counterfactuals and textbook fits get this share of the replications.
 SHARE = 0.2
+SEED = 25
 Z = stats.norm.ppf(0.975)
-
-
-def replicate(function, args, share=1.0):
-    def quietly(index):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return function(np.random.default_rng([25, index]))
-
-    found = Parallel(args.jobs)(delayed(quietly)(index) for index in range(round(share * args.reps)))
-    return {name: np.array([one[name] for one in found]) for name in found[0]}
 
 
 def covers(ends, truth):
@@ -64,7 +53,7 @@ def of_parameters(design, rng):
 
 def parameters(args):
     for label, design in DESIGNS.items():
-        draws = replicate(partial(of_parameters, design), args)
+        draws = replicate(partial(of_parameters, design), SEED, args)
         row = {
             "Design": label,
             "Coverage, %": percents(covers(draws["profile"], draws["truth"]).mean(axis=0)),
@@ -96,7 +85,7 @@ def of_counterfactuals(rng):
 
 
 def counterfactuals(args):
-    draws = replicate(of_counterfactuals, args, SHARE)
+    draws = replicate(of_counterfactuals, SEED, args, SHARE)
     ratio = np.median(np.diff(draws["none"])[:, 0] / draws["closed form"])
     labels = {"none": "As estimated", "noise": "Without the noise", "fixed": "Without the fixed effect"}
     for name, label in labels.items():
@@ -122,7 +111,7 @@ def of_ratio(t_ratio, rng):
 
 def fieller(args):
     for t_ratio in (2.0, 4.0, 10.0):
-        draws = replicate(partial(of_ratio, t_ratio), args, SHARE)
+        draws = replicate(partial(of_ratio, t_ratio), SEED, args, SHARE)
         yield {
             "Denominator's t": f"{t_ratio:g}",
             "Median miss, %": percents([np.nanmedian(draws["miss"])]),
@@ -140,7 +129,7 @@ def of_textbook(design, rng):
 
 def textbook_designs(args):
     for name in TEXTBOOK:
-        draws = replicate(partial(of_textbook, getattr(textbook, name)), args, SHARE / 2)
+        draws = replicate(partial(of_textbook, getattr(textbook, name)), SEED, args, SHARE / 2)
         yield {
             "Design": name.replace("_", " ").replace("users", "user's"),
             "Median move of an end, % of the length": percents(np.median(draws["move"], axis=0)),

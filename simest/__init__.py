@@ -14,6 +14,7 @@ from simest.estimation import (
     Targets,
     compare,
     load,
+    rival_test,
 )
 from simest.exceptions import NoSolution, SimestWarning
 from simest.models import MarkovModel, Model
@@ -46,4 +47,5 @@ __all__ = [
     "load",
     "models",
     "montecarlo",
+    "rival_test",
 ]

@@ -44,6 +44,9 @@ class Stream(enum.IntEnum):
     # Its draws are the same under every seed, so that no seed chooses a method.
     DIAGNOSTICS = 35
     INTERVALS = 36
+    VALIDATION = 37
+    RIVALS = 38
+    POSTERIOR = 39
 
 
 def resolve_seed(seed: Seed) -> int:

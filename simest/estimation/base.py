@@ -223,7 +223,8 @@ class SimulatedEstimator:
         fixed: Values | None = None,
         calibrated: Calibrations | None = None,
         constraints: str | Constraint | Sequence[str | Constraint] | None = None,
-        weights: str | ArrayLike = "auto",
+        drop: str | Sequence[str] | None = None,
+        weights: str | ArrayLike | Mapping[str, float] = "auto",
         misspecified: bool | str = "auto",
         cov_type: str | HAC | resampling.Scheme = "auto",
         cov_reps: int | None = None,
@@ -251,16 +252,18 @@ class SimulatedEstimator:
         calibrated : mapping, fit, or list of them, optional
             Parameters to hold at estimates from other data, whose errors enter the standard errors and the tests.
             A mapping gives independent ``(value, standard error)`` by name. An earlier fit, of simest or
-            statsmodels, gives those of its parameters that the model has, with their whole covariance.
+            statsmodels, gives those of its parameters that the model has and `fixed` lacks, with their covariance.
         constraints : str, Constraint or list of them, optional
             Linear ones as text, such as ``"a + b = 1"`` or ``"a <= b"``, and others as a `Constraint`.
-        weights : {"auto", "optimal", "model", "diagonal", "identity", "iterated"} or matrix
+        drop : str or list of str, optional
+            Moments to leave out of the criterion and of J. `Results.moment_fit` still shows them.
+        weights : {"auto", "optimal", "model", "diagonal", "identity", "iterated"}, matrix, mapping or vector
             ``"optimal"`` inverts the covariance of the observed statistics, and ``"model"`` their covariance in data
             simulated at a first estimate. ``"diagonal"`` divides each squared misfit by its variance, and
             ``"identity"`` leaves it in its own units. ``"auto"`` is optimal, and changes over to the model's as the
             moments become so many or so heavy-tailed that it is biased. ``"iterated"`` repeats the second step of
             ``"optimal"`` until the estimate settles, which matters only where the covariance depends on the
-            parameters.
+            parameters. A mapping or a vector is the diagonal of the matrix.
         misspecified : {"auto", True, False}
             Whether the standard errors allow for a model that misses its moments (Hall and Inoue 2003).
             ``"auto"`` does so more and more as J's p-value falls from 5% to 0.5%.
@@ -359,9 +362,10 @@ class SimulatedEstimator:
         >>> estimator.fit(calibrated={"tax": (0.3, 0.05)}).bse.round(2).tolist()
         [0.07, 0.05]
         """
-        problem = self._problem
-        outside = Calibrated.of(calibrated, problem.model)
-        held = _held_values(fixed, outside, problem.model)
+        problem = self._problem.dropping(drop)
+        held = _fixed_values(fixed, problem.model)
+        outside = Calibrated.of(calibrated, problem.model, held)
+        held = _with_calibrated(held, outside)
         given = _checked_values(start, problem.model, "start")
         check_choice(control_variate, "control_variate", (False, True, "unit"))
         check_choice(misspecified, "misspecified", ("auto", True, False))
@@ -370,7 +374,7 @@ class SimulatedEstimator:
             fixed=held,
             calibrated=outside,
             restrictions=parse_constraints(constraints, problem.model),
-            weights=Weights.of(weights, problem.moment_names),
+            weights=Weights.of(weights, problem),
             misspecified=misspecified if isinstance(misspecified, str) else bool(misspecified),
             cov_type=cov_type,
             cov_reps=None if cov_reps is None else check_count(cov_reps, "cov_reps", 2),
@@ -408,8 +412,10 @@ class SimulatedEstimator:
                         store.forget()
                     raise
             store.estimate = fit.final.theta
-            refitter = Refitter(problem, options, fit, self._model, store, None if opened is None else opened.file.path)
-            return Results(build_record(self._title, problem, options, fit, [*self._warnings, *warned]), refitter)
+            notes = (*self._warnings, *warned)
+            path = None if opened is None else opened.file.path
+            refitter = Refitter(problem, options, fit, self._model, self._title, notes, store, path)
+            return Results(build_record(self._title, problem, options, fit, notes), refitter)
 
 
 def _point_to_check(store: Store, log: Log | None, model: Model, held: Mapping[str, float]) -> Array | None:
@@ -430,14 +436,17 @@ def _checked_values(values: Values | None, model: Model, what: str) -> dict[str,
     return named
 
 
-def _held_values(fixed: Values | None, calibrated: Calibrated | None, model: Model) -> dict[str, float]:
+def _fixed_values(fixed: Values | None, model: Model) -> dict[str, float]:
     if isinstance(fixed, Mapping):
         pairs = [name for name, value in fixed.items() if name in model.bounds and isinstance(value, tuple | list)]
         if pairs:
             raise ValueError(
                 f"fixed takes one number for {listing(pairs)}. Pass (value, standard error) in calibrated=."
             )
-    held = _checked_values(fixed, model, "fixed")
+    return _checked_values(fixed, model, "fixed")
+
+
+def _with_calibrated(held: dict[str, float], calibrated: Calibrated | None) -> dict[str, float]:
     if calibrated is None:
         return held
     both = [name for name in held if name in calibrated.values]

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from simest._utils.typing import Array, Data, Seed
+from simest._data.regressors import NewRows
+from simest._utils.typing import Array, Data, RowLabels, Seed
 from simest._utils.validation import check_count
 from simest.auxiliary.base import Auxiliary
 from simest.draws.seeding import Stream, generator, resolve_seed
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
 
 class FittedModel(Estimates):
-    """Simulated data, counterfactuals and the fit of other moments. `Results` adds what repeats the estimator."""
+    """Simulated data, counterfactuals and the fit of other moments. `Results` adds all else."""
 
     def __init__(self, record: Record, refitter: Refitter | None = None) -> None:
         super().__init__(record)
@@ -119,6 +120,8 @@ class FittedModel(Estimates):
         seed: Seed = None,
         *,
         alpha: float = 0.05,
+        groups: RowLabels | None = None,
+        sample_weights: RowLabels | None = None,
     ) -> pd.DataFrame:
         """Simulate a statistic at the estimates and after a change, with the same draws.
 
@@ -131,13 +134,16 @@ class FittedModel(Estimates):
             New values of some parameters, or a function from the parameters to those, such as
             ``lambda p: {"cost": p["cost"] / 2}``.
         exog : array_like or callable, optional
-            New regressors for the same rows, or a function from the fit's regressors to those.
+            New regressors, or a function from the fit's regressors to those. With another number of rows they are a
+            new population, which cannot share the baseline's draws.
         n_sim : int, optional
             The data sets that are averaged; by default 30.
         seed : int or Generator, optional
             By default the fit's. The draws are independent of the fit's own under any seed.
         alpha : float
             The intervals have the level 1 − alpha.
+        groups, sample_weights : array_like or str, optional
+            Those of a new population, which needs them if the fit has them.
 
         Returns
         -------
@@ -179,8 +185,9 @@ class FittedModel(Estimates):
         [0.7, 0.5, -0.2]
         """
         base = self._base("counterfactual")
+        rows = NewRows(exog, groups, sample_weights)
         return counterfactual.counterfactual(
-            base, self._intervals, statistic, params, exog, n_sim, self._seed(seed), alpha
+            base, self._intervals, statistic, params, rows, n_sim, self._seed(seed), alpha
         )
 
     def moment_fit(self, other_moments: Callable[..., Data] | Auxiliary | None = None) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from simest.estimation._refit.monte_carlo_tests import MonteCarloTest
 from simest.estimation._refit.study import study_replication
 from simest.estimation._report import plots, storage
 from simest.estimation._report.contrasts import Restrictions
-from simest.estimation.fitted_model import FittedModel
+from simest.estimation.referee import RefereeQuestions
 from simest.inference.bootstrap import BootstrapResults
 from simest.inference.confidence import ConfidenceSet
 from simest.inference.resampling import Scheme
@@ -41,13 +41,14 @@ _USELESS_STANDARD_ERROR = 10
 _PLOTTED_LEVEL = 0.05
 
 
-class Results(FittedModel):
+class Results(RefereeQuestions):
     """The results of a fit. Printing them shows the `summary`.
 
     - Estimates: `params`, `bse`, `conf_int`, `conf_set`, `cov_params`, `to_frame`.
     - Tests: `j_test`, `t_test`, `wald_test`, `distance_test`; in small samples `bootstrap`, `pmc_test`, `pmc_conf_set`.
     - Diagnostics: `moment_fit`, `identification`, `sensitivity`, `profile`, `check`, and the plots.
-    - Uses: `counterfactual`, `delta_method`, `simulate`, `save`.
+    - Further questions: `robustness`, `validate`, `posterior`.
+    - Uses: `counterfactual`, `policy_curve`, `delta_method`, `simulate`, `save`.
 
     Methods that simulate raise a ValueError on results from `load`, which hold neither data nor functions.
 

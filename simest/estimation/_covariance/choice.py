@@ -103,7 +103,7 @@ def _check_counts(problem: DataProblem, cov_type: str, reps: int | None, needs_i
     """A covariance of full rank needs more replications, and more units, than there are moments."""
     if reps is not None and cov_type in SANDWICHES:
         raise ValueError(f'cov_reps applies to cov_type="bootstrap" and "simulated", not to {cov_type!r}.')
-    n_moments = len(problem.observed)
+    n_moments = len(problem.observed) - len(problem.dropped)
     if reps is not None and reps <= n_moments:
         raise ValueError(f"The covariance of {n_moments} moments needs more cov_reps than {reps}.")
     serves_without_inverse = not needs_inverse and problem.n_units >= _LEAST_UNITS

@@ -61,6 +61,8 @@ class Noise:
         The effects of the calibrated parameters' errors, once they are measured.
     floor
         A moment whose standard deviation is at most this counts as constant.
+    is_dropped
+        Which moments the user left out.
     n_identities
         The number of statistics that are smooth functions of the others.
     data_is_settled, is_inherited
@@ -73,6 +75,7 @@ class Noise:
     n_sim: int
     has_plain_draws: bool
     floor: Array
+    is_dropped: Array
     n_identities: int
     constants: ConstantMoments
     data_is_settled: bool
@@ -91,7 +94,8 @@ class Noise:
         data = _finite(method.from_data(evaluator))
         floor = _ROUNDING * np.abs(problem.observed)
         variances = data.matrix.diagonal()
-        is_constant = variances <= floor**2
+        is_dropped = problem.is_dropped
+        is_constant = (variances <= floor**2) & ~is_dropped
         constants = ConstantMoments(np.zeros(len(floor)), np.zeros(len(floor)))
         if is_constant.any():
             provisional = is_constant * singular.provisional_variances(problem.observed, variances)
@@ -100,12 +104,12 @@ class Noise:
         if method.is_expensive and evaluator.data_problem.observed_contributions is None:
             n_identities = singular.count_local_identities(evaluator.data_problem, data.matrix)
             # Linear identities show in the covariance itself, and are reported as collinear moments.
-            if n_identities <= np.count_nonzero(~is_constant) - len(whiten(data.matrix, floor).matrix):
+            rank = len(whiten(data.matrix, np.where(is_dropped, np.inf, floor)).matrix)
+            if n_identities <= np.count_nonzero(~(is_constant | is_dropped)) - rank:
                 n_identities = 0
         is_settled = not method.needs_estimate(problem)
-        return cls(
-            method, data, data, problem.n_sim, problem.has_plain_draws, floor, n_identities, constants, is_settled
-        )
+        n_sim, is_plain = problem.n_sim, problem.has_plain_draws
+        return cls(method, data, data, n_sim, is_plain, floor, is_dropped, n_identities, constants, is_settled)
 
     def inherited_by(self, evaluator: Evaluator) -> Noise:
         """Return the noise of a replication, which measures again only what is cheap."""
@@ -140,7 +144,21 @@ class Noise:
 
     def whiten(self, matrix: Array) -> Whitening:
         """Whiten a covariance of the statistics, without the combinations that carry no information."""
-        return whiten(matrix, self.floor, self.n_identities)
+        return whiten(matrix, self.floor_if_matched, self.n_identities)
+
+    @property
+    def floor_if_matched(self) -> Array:
+        """The floor under which a dropped moment counts for as little as a constant one."""
+        return np.where(self.is_dropped, np.inf, self.floor)
+
+    @property
+    def is_constant(self) -> Array:
+        """Which of the matched moments do not vary in the data."""
+        return (self.data.matrix.diagonal() <= self.floor**2) & ~self.is_dropped
+
+    @property
+    def n_matched(self) -> int:
+        return int(np.count_nonzero(~self.is_dropped))
 
     def with_series_share(self, evaluator: Evaluator, theta: Array, share: float) -> Noise:
         """Give the series' own covariance at least this share."""
@@ -179,7 +197,7 @@ class Noise:
             notes.append(DETERMINISTIC)
         if self.n_identities:
             notes.append(
-                f"The {len(moment_names)} statistics are functions of {len(moment_names) - self.n_identities} "
+                f"The {self.n_matched} statistics are functions of {self.n_matched - self.n_identities} "
                 "numbers, so optimal weights and J use only that many combinations of them."
             )
         if self.constants.exact.any():
@@ -224,7 +242,7 @@ class Noise:
         if self.is_inherited:
             return self
         variances = self.data.matrix.diagonal()
-        is_constant = variances <= self.floor**2
+        is_constant = self.is_constant
         if not is_constant.any():
             return replace(self, constants=ConstantMoments(np.zeros(len(variances)), np.zeros(len(variances))))
         observed = evaluator.problem.observed

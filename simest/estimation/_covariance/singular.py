@@ -38,7 +38,7 @@ def count_local_identities(problem: DataProblem, cov: Array) -> int:
         count = min(count, _count_without_response(problem, spread, *_SMALL_MOVE))
     if count and not is_continuous.all():
         # The statistics may differ through the columns that were not moved, which their covariance would show.
-        varies = cov.diagonal() > 0
+        varies = (cov.diagonal() > 0) & ~problem.is_dropped
         sd = np.sqrt(cov.diagonal()[varies])
         eigenvalues = np.linalg.eigvalsh(cov[np.ix_(varies, varies)] / np.outer(sd, sd))
         count = min(count, int(np.count_nonzero(eigenvalues < _SECOND_ORDER)))
@@ -60,7 +60,7 @@ def _count_without_response(problem: DataProblem, spread: Array, share: float, t
         return 0
     sizes = np.linalg.norm(responses, axis=0)
     # Shares and counts do not respond to tiny changes, and say nothing here.
-    responds = sizes > 0
+    responds = (sizes > 0) & ~problem.is_dropped
     if not responds.any() or not np.isfinite(sizes).all():
         return 0
     singular_values = np.linalg.svd(responses[:, responds] / sizes[responds], compute_uv=False)

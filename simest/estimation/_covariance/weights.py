@@ -13,7 +13,7 @@ from simest._utils.validation import check_choice
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.parts import Covariance
 from simest.estimation._problem.criterion import Criterion
-from simest.estimation._problem.matrices import square_matrix
+from simest.estimation._problem.matrices import weighting_matrix
 from simest.estimation._problem.problem import Problem
 
 RULES = ("auto", "optimal", "model", "diagonal", "identity", "iterated")
@@ -36,13 +36,17 @@ class Weights:
     share: float = 1.0
 
     @classmethod
-    def of(cls, weights: object, moment_names: list[str]) -> Weights:
+    def of(cls, weights: object, problem: Problem) -> Weights:
         """Read the argument ``weights=``."""
         if isinstance(weights, str) or weights is None:
             check_choice(weights, "weights", RULES)
             return cls(str(weights))
-        matrix = square_matrix(weights, moment_names, "weights")
+        matrix = weighting_matrix(weights, problem.moment_names, problem.is_dropped)
         return cls(GIVEN, whiten(matrix).matrix @ matrix)
+
+    def of_matched(self, problem: Problem) -> Weights:
+        """Return the weights with zeros for the moments that the problem drops."""
+        return self if self.root is None else Weights.of(self.root.T @ self.root, problem)
 
     @property
     def is_optimal(self) -> bool:
@@ -91,15 +95,16 @@ class Weights:
         if is_efficient:
             root = metric
         elif self.name == "identity":
-            root = np.eye(len(target))
+            root = np.eye(len(target))[~noise.is_dropped]
         elif self.name == "diagonal":
-            root = np.diag(1 / whitening.sd)
+            root = np.diag(1 / whitening.sd)[~noise.is_dropped]
             if self.share < 1:
-                root = whiten(blend(inverted, np.diag(inverted.diagonal()), self.share), noise.floor).matrix
+                blended = blend(inverted, np.diag(inverted.diagonal()), self.share)
+                root = whiten(blended, noise.floor_if_matched).matrix
         else:
             assert self.root is not None
             root = self.root
-            if len(root) < len(target):
+            if len(root) < noise.n_matched:
                 # Only the moments that a singular matrix weighs can count.
                 metric = whiten(root @ covariance.total @ root.T).matrix @ root
         # With as many moments as parameters all weights give one estimate, and the metric gives it most accurately.
@@ -113,7 +118,7 @@ def many_moments(problem: Problem, noise: Noise, n_free: int) -> tuple[float, st
     """Return how far the data are too few to estimate optimal weights from, from 0 to 1, and that in words."""
     if noise.method.name == "simulated" or problem.nobs is None:
         return 0.0, ""
-    n_moments = len(problem.observed) - noise.n_identities
+    n_moments = noise.n_matched - noise.n_identities
     units = "observations" if problem.n_groups is None else "groups"
     share = ramp((n_moments - n_free) / problem.n_units, _MOMENTS_PER_UNIT)
     return share, f"{n_moments} moments are many for {problem.n_units} {units}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,20 +27,20 @@ from simest.estimation._fit.resamples import share_of_resampling, with_enough_re
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.simulator_checks import holds_own_regressors
 from simest.estimation._fit.small_samples.diagnostics import Diagnostics, diagnose
-from simest.estimation._fit.starts import cold_starts, from_more_starts, may_be_false_minimum
+from simest.estimation._fit.starts import cold_starts, from_more_starts, may_be_false_minimum, warm_starts
 from simest.estimation._fit.steps import Estimate, Searches, first_step, later_steps, measured_at_best, searched_again
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.edge import describe_edge
-from simest.estimation._search.minimum import Accuracy, Objective, Stop
+from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Stop
 from simest.estimation._search.searches import evaluate
 from simest.estimation._search.surface import Surface
 from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 
 
-def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace) -> Fit:
-    """Fit the model."""
-    found, emulation, assessment = _search_and_assess(evaluator, options, space)
+def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, earlier: Sequence[Minimum] = ()) -> Fit:
+    """Fit the model, from the start of the space or from the minima of an `earlier` fit of the same problem."""
+    found, emulation, assessment = _search_and_assess(evaluator, options, space, earlier)
     found, assessment = checked_against_data(evaluator, options, found, assessment)
     adjusted = adjust(evaluator, options, found, assessment.sandwich)
     distributions = choose_distributions(evaluator, options, found.noise, assessment, adjusted)
@@ -100,7 +101,7 @@ def has_converged(found: Estimate, sandwich: Sandwich) -> bool:
 
 
 def _search_and_assess(
-    evaluator: Evaluator, options: Options, space: ParameterSpace
+    evaluator: Evaluator, options: Options, space: ParameterSpace, earlier: Sequence[Minimum]
 ) -> tuple[Estimate, Emulation, Assessment]:
     """Find the minimum. Under ``weights="auto"``, go on with sounder weights as far as optimal ones prove biased."""
     problem = evaluator.problem
@@ -110,6 +111,8 @@ def _search_and_assess(
     weights = options.weights.resolved(problem, noise, len(space.free))
     searches = Searches.of(options, Accuracy.FULL, tries_other_starts=True)
     starts = functools.partial(cold_starts, options=options, space=space)
+    if earlier:
+        starts = functools.partial(warm_starts, earlier=earlier, space=space)
     found = first_step(evaluator, weights, noise, len(space.free), starts, searches)
     if holds_own_regressors(evaluator, found.best.anchor):
         found = replace(found, noise=found.noise.made_conditional())

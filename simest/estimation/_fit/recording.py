@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from simest._utils.validation import warn
@@ -12,7 +14,7 @@ from simest.estimation._problem.problem import Problem
 from simest.estimation._report.record import Record, fields_of
 
 
-def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, warned: list[str]) -> Record:
+def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, warned: Sequence[str]) -> Record:
     """Collect a fit's numbers, and warn of whatever makes them doubtful. Its notes repeat what was `warned` of."""
     review = Review(problem, options, fit)
     warnings = review.warnings()
@@ -60,6 +62,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
         free=[names[j] for j in final.space.free],
         at_bound=review.at_bound,
         moment_names=problem.moment_names,
+        dropped=list(problem.dropped),
         criterion=final.criterion.value(fit.fitted),
         j_statistic=j_statistic,
         j_df=j_test.df,

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.simulator_checks import checked_start
-from simest.estimation._fit.steps import Estimate, Searches, measured_at_best, weighted_criterion
+from simest.estimation._fit.steps import MINIMA_FOLLOWED, Estimate, Searches, measured_at_best, weighted_criterion
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.derivatives.first_look import expect_first_look
 from simest.estimation._search.known_points import search_label, with_logged_start
-from simest.estimation._search.minimum import Minimum, Objective, Point
+from simest.estimation._search.minimum import Minimum, Objective, Point, Stop
 from simest.estimation._search.multistart import minimize_all, scattered_starts
 from simest.estimation._search.surface import Surface
 from simest.estimation._store.evaluator import Evaluator
@@ -38,6 +39,17 @@ def cold_starts(objective: Objective, options: Options, space: ParameterSpace) -
     point = Point(space.start, checked_start(evaluator, space.theta))
     start = Minimum(space, point, nonsmooth=evaluator.problem.model.is_smooth is False)
     return with_logged_start(objective, scattered_starts(objective, start, options.n_starts))
+
+
+def warm_starts(objective: Objective, earlier: Sequence[Minimum], space: ParameterSpace) -> list[Minimum]:
+    """Go on from the minima and slopes of a fit with other weights, moments or held values."""
+    best = earlier[0]
+    if space is best.space:
+        return [replace(end, stop=Stop.NOT_STARTED, path=()) for end in earlier[:MINIMA_FOLLOWED]]
+    point = Point(space.start, checked_start(objective.evaluator, space.theta))
+    if np.isin(space.free, best.space.free).all() and not space.equalities:
+        point = replace(point, jacobian=best.point.jacobian[:, np.isin(best.space.free, space.free)])
+    return [Minimum(space, point, nonsmooth=best.nonsmooth, smoothness_is_known=True, had_rivals=best.had_rivals)]
 
 
 def may_be_false_minimum(problem: Problem, options: Options, found: Estimate) -> bool:

@@ -29,7 +29,7 @@ _SETTLED = 1e-3
 _SETTLED_IF_NONSMOOTH = 0.2
 _MOST_ITERATIONS = 30
 # Later steps go on from this many of the best minima.
-_MINIMA_FOLLOWED = 5
+MINIMA_FOLLOWED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +65,12 @@ def weighted_criterion(problem: Problem, weights: Weights, noise: Noise, n_free:
     rank = len(criterion.metric)
     if rank >= max(n_free, 1):
         return criterion
-    message = f"There are fewer moments than free parameters: {n_free} parameters and {len(names)} moments"
-    if rank < len(names):
+    message = f"There are fewer moments than free parameters: {n_free} parameters and {noise.n_matched} moments"
+    if problem.dropped:
+        message += " that drop= leaves"
+    if rank < noise.n_matched:
         message += f", of which only {rank} carry information"
-    is_idle = criterion.whitening.constant | criterion.whitening.redundant
+    is_idle = (criterion.whitening.constant | criterion.whitening.redundant) & ~noise.is_dropped
     if is_idle.any():
         message += f" (these repeat each other or do not vary: {[names[i] for i in np.flatnonzero(is_idle)]})"
     raise ValueError(f"{message}. Add moments, or hold parameters with fixed=.")
@@ -145,10 +147,10 @@ def later_steps(evaluator: Evaluator, found: Estimate, searches: Searches) -> Es
         # Weights from a point at an edge can make any fit look poor, so other starts wait for better ones.
         search = searches.last if may_persist and before.stop is not Stop.AT_EDGE else searches.local
         may_persist = may_persist and before.stop is Stop.AT_EDGE
-        minima = minimize_all(search, Objective(evaluator, criterion), found.minima[:_MINIMA_FOLLOWED])
+        minima = minimize_all(search, Objective(evaluator, criterion), found.minima[:MINIMA_FOLLOWED])
         moved = norm(criterion.metric @ (minima[0].point.moments - before.point.moments))
         settled = not is_iterated or moved < (_SETTLED_IF_NONSMOOTH if before.nonsmooth else _SETTLED)
-        found = Estimate(minima + found.minima[_MINIMA_FOLLOWED:], found.weights, criterion, found.noise, settled)
+        found = Estimate(minima + found.minima[MINIMA_FOLLOWED:], found.weights, criterion, found.noise, settled)
         if found.best.stop is Stop.AT_EDGE or (settled and moved < _FAR_OFF * math.sqrt(max(n_free, 1))):
             break
     return replace(found, noise=found.noise.at(evaluator, found.best.anchor, keep_expensive=True))

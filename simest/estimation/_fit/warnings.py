@@ -97,7 +97,7 @@ def _chosen(names: list[str], mask: Array) -> str:
 
 
 def constant_moments(review: Review) -> SimestWarning | None:
-    constant = review.fit.final.criterion.whitening.constant
+    constant = review.fit.final.criterion.whitening.constant & ~review.problem.is_dropped
     if not constant.any():
         return None
     return MomentWarning(
@@ -294,7 +294,7 @@ def unsound_optimal_weights(review: Review) -> SimestWarning | None:
 
 def sparse_moments(review: Review) -> SimestWarning | None:
     fit = review.fit
-    is_empty = fit.noise.data.matrix.diagonal() <= fit.noise.floor**2
+    is_empty = fit.noise.is_constant[~fit.noise.is_dropped]
     if not fit.noise.constants.empty.any() or is_empty.mean() < _SPARSE_SHARE:
         return None
     return MomentWarning(

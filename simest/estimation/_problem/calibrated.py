@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -32,12 +32,12 @@ class Calibrated:
     root: Array
 
     @classmethod
-    def of(cls, given: Any, model: Model) -> Calibrated | None:
-        """Read the argument ``calibrated=``. The entries of a list are independent of each other."""
+    def of(cls, given: Any, model: Model, fixed: Collection[str]) -> Calibrated | None:
+        """Read the argument ``calibrated=``. The entries of a list are independent, and a fit yields to `fixed`."""
         if given is None:
             return None
         sources = given if isinstance(given, list | tuple) else [given]
-        parts = [_of_fit(source, model) if is_fit(source) else _of_figures(source, model) for source in sources]
+        parts = [_of_fit(one, model, fixed) if is_fit(one) else _of_figures(one, model) for one in sources]
         if not any(len(values) for values, _ in parts):
             return None
         values = pd.concat([values for values, _ in parts])
@@ -51,6 +51,13 @@ class Calibrated:
     @property
     def standard_errors(self) -> Array:
         return np.linalg.norm(self.root, axis=1)
+
+    def without(self, name: str) -> Calibrated | None:
+        """Return the other values, if there are any."""
+        is_kept = np.array([other != name for other in self.values])
+        values = {other: value for other, value in self.values.items() if other != name}
+        cov = self.root[is_kept] @ self.root[is_kept].T
+        return Calibrated(values, cov @ whiten(cov).matrix.T) if values else None
 
     def draw(self, rng: np.random.Generator, bounds: Mapping[str, tuple[float, float]]) -> dict[str, float]:
         """Return the values that the other studies might have found instead, within the bounds."""
@@ -90,7 +97,7 @@ def _by_element(figures: Mapping[str, Any], model: Model) -> dict[str, Any]:
     return pairs
 
 
-def _of_fit(fit: Any, model: Model) -> tuple[pd.Series, Array]:
+def _of_fit(fit: Any, model: Model, fixed: Collection[str]) -> tuple[pd.Series, Array]:
     """Take those of an earlier fit's parameters that the model has, with their covariance."""
     estimates = estimates_table(fit, "calibrated")["estimate"].rename(lambda name: resolve(name, model.bounds))
     shared = np.flatnonzero(estimates.index.isin(list(model.bounds)))
@@ -99,6 +106,7 @@ def _of_fit(fit: Any, model: Model) -> tuple[pd.Series, Array]:
             f"The fit in calibrated has the parameters {listing(estimates.index)}, but the model has none of them: "
             f"its own are {listing(model.bounds)}. Use the same names, or map names to (value, standard error)."
         )
+    shared = shared[~estimates.index[shared].isin(list(fixed))]
     cov = fit.cov_params() if hasattr(fit, "cov_params") else getattr(fit, "cov", ())
     if np.shape(cov) != estimates.shape * 2:
         raise TypeError("The fit in calibrated has no cov_params(). Map names to (value, standard error).")

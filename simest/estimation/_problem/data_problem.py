@@ -67,7 +67,8 @@ class DataProblem(Problem):
 
     def like(self, sample: Sample, seed: int) -> Self:
         """Return the same estimator for other data."""
-        return self.of(sample, self.model, self.template, self.matches_score, self.n_sim, self.scheme, seed)
+        other = self.of(sample, self.model, self.template, self.matches_score, self.n_sim, self.scheme, seed)
+        return replace(other, dropped=self.dropped) if self.dropped else other
 
     def resampled(self, seed: int, shift: Array, contributions: Array | None) -> Self:
         """Return a bootstrap replication in which the statistics alone were resampled, and moved by `shift`."""

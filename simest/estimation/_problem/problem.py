@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from simest._utils.aliases import resolve
 from simest._utils.typing import Array
-from simest._utils.validation import listing
+from simest._utils.validation import check_names, listing
 from simest.draws.layout import each
 from simest.draws.schemes import Scheme
 from simest.draws.seeding import Stream
@@ -50,7 +51,7 @@ class Simulated(NamedTuple):
 class Problem(ABC):
     """Observed statistics, and the model whose simulated statistics should equal them.
 
-    A bootstrap recentres the observed statistics by `shift`.
+    A bootstrap recentres the observed statistics by `shift`. Those that are `dropped` are simulated, but not matched.
     """
 
     model: Model
@@ -60,6 +61,7 @@ class Problem(ABC):
     scheme: Scheme
     seed: int
     shift: Array | float = 0.0
+    dropped: tuple[str, ...] = ()
 
     # Whether a simulated data set has the design of the observed one, and so can stand in for it.
     simulates_replicas: ClassVar[bool] = False
@@ -73,6 +75,23 @@ class Problem(ABC):
     def target(self) -> Array:
         """The values that the simulated statistics should reach."""
         return self.observed + self.shift
+
+    @property
+    def is_dropped(self) -> Array:
+        return np.array([name in self.dropped for name in self.moment_names])
+
+    def dropping(self, names: str | Iterable[str] | None) -> Self:
+        """Read the argument ``drop=``, and return the problem without these moments too."""
+        if names is None:
+            return self
+        if not isinstance(names, Iterable):
+            raise TypeError(f"drop takes the names of moments, such as {self.moment_names[0]!r}, not {names!r}.")
+        given = [resolve(str(name), self.moment_names) for name in ([names] if isinstance(names, str) else names)]
+        check_names(given, self.moment_names, "drop")
+        dropped = tuple(name for name in self.moment_names if name in given or name in self.dropped)
+        if len(dropped) == len(self.moment_names):
+            raise ValueError("drop names every moment, so too few are left to fit.")
+        return replace(self, dropped=dropped)
 
     @property
     @abstractmethod

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simest._data.regressors import with_other_exog
+from simest._data.regressors import NewRows, with_other_exog
 from simest._utils.linalg import quadratic_forms
 from simest._utils.memory import check_memory
 from simest._utils.typing import Array
@@ -41,14 +41,15 @@ _LARGE_DF = 120
 
 
 class Simulated(NamedTuple):
-    """Means of simulated statistics, their variance from `n_sets` fresh data sets, and their gradients.
+    """Means of the statistics of `n_sim` data sets, their variance as the fresh `sets` show it, and their gradients.
 
     `mean` gives them at any parameters, with the same draws.
     """
 
     values: Array
     noise: Array
-    n_sets: int
+    sets: Array
+    n_sim: int
     gradients: Array
     mean: Callable[[Array], Array]
 
@@ -61,12 +62,20 @@ class Simulated(NamedTuple):
 
 def each_set(problem: Problem, theta: Array, n_sets: int, strict: bool) -> Array:
     """Return the statistics of fresh data sets, whose draws are the same at every call."""
-    lower, upper = np.transpose(list(problem.model.bounds.values()))
-    region = problem.model.region
-    if not (np.all((lower <= theta) & (theta <= upper)) and (region is None or np.all(region.margins(theta) >= 0))):
-        return np.full((n_sets, len(problem.observed)), np.nan)
-    batches = Evaluator(problem).batches(Stream.COUNTERFACTUAL, n_sets)
-    return np.concatenate([problem.simulate(theta[None], problem.draw(b), strict).statistics[0] for b in batches])
+    return sets_at(Evaluator(problem), theta[None], n_sets, strict)[0]
+
+
+def sets_at(evaluator: Evaluator, thetas: Array, n_sets: int, strict: bool) -> Array:
+    """Return what `each_set` does at each of the `thetas`, with NaN outside the parameter space."""
+    model = evaluator.problem.model
+    lower, upper = np.transpose(list(model.bounds.values()))
+    is_inside = np.all((lower <= thetas) & (thetas <= upper), axis=1)
+    if model.region is not None:
+        is_inside[is_inside] = [np.all(model.region.margins(theta) >= 0) for theta in thetas[is_inside]]
+    values = np.full((len(thetas), n_sets, len(evaluator.problem.observed)), np.nan)
+    if is_inside.any():
+        values[is_inside] = evaluator.fresh_at(thetas[is_inside], Stream.COUNTERFACTUAL, n_sets, strict)
+    return values
 
 
 def simulate_around(
@@ -99,7 +108,7 @@ def simulate_around(
         )
     # Subtracting one data set makes the variance of a constant exactly zero.
     noise = (sets - sets[0]).var(axis=0, ddof=1) / n_sim
-    return Simulated(sets[:n_sim].mean(axis=0), noise, len(sets), gradients, mean)
+    return Simulated(sets[:n_sim].mean(axis=0), noise, sets, n_sim, gradients, mean)
 
 
 @dataclass(frozen=True)
@@ -139,13 +148,18 @@ class _Scenarios:
                 self.failures.append(theta)
         return np.stack([before, after, after - before], axis=2).reshape(n_sets, -1)
 
+    def is_solved(self, theta: Array) -> tuple[bool, bool]:
+        """Tell whether the model has a solution before the change, and after it."""
+        before, after, _ = np.isfinite(self.statistics(theta, 1, False)).reshape(-1, len(ROWS)).T
+        return bool(before.all()), bool(after.all())
+
 
 def counterfactual(
     base: Refitter,
     intervals: Intervals,
     statistic: Any,
     params: Any,
-    exog: Any,
+    rows: NewRows,
     n_sim: int | None,
     seed: int,
     alpha: float,
@@ -157,16 +171,23 @@ def counterfactual(
         change = _Scenarios(base, base.problem, base.problem, params)
         change.check()
         base = base.confirmed(at=base.with_values(base.theta, change.changes(base.theta)))
-        scenarios = _Scenarios(base, *_problems(base, statistic, exog, seed), params)
-        _check_repeats(scenarios.baseline, base.theta)
+        baseline = measuring(base, statistic, seed)
+        scenarios = _Scenarios(base, baseline, _with_rows(base, baseline, statistic, rows), params)
         index = pd.MultiIndex.from_product([scenarios.baseline.moment_names, ROWS], names=["statistic", "scenario"])
         check_memory(n_sim * len(index), f"The statistics of n_sim={n_sim:,} data sets", "Ask for fewer.")
         simulated = simulate_around(record, scenarios.statistics, n_sim, [f"{name} ({row})" for name, row in index])
-        from_params = _variances_by_slopes(record, simulated)
-        found = along_region(intervals, base, simulated.quantities(from_params + simulated.noise))
-        table = _table(found, simulated, found.variances(from_params), index, alpha)
-        table.attrs["share_without_solution"] = _share_without_solution(found, scenarios)
+        table, found = tabulate(intervals, base, simulated, index, alpha)
+        add_share_without_solution(table, found, scenarios.is_solved if scenarios.failures else None)
         return table
+
+
+def tabulate(
+    intervals: Intervals, base: Refitter, simulated: Simulated, index: pd.Index, alpha: float
+) -> tuple[pd.DataFrame, FunctionIntervals]:
+    """Return the table of simulated quantities, and what their intervals came from."""
+    from_params = _variances_by_slopes(intervals.record, simulated)
+    found = along_region(intervals, base, simulated.quantities(from_params + simulated.noise))
+    return _table(found, simulated, found.variances(from_params), index, alpha), found
 
 
 def along_region(intervals: Intervals, base: Refitter, quantities: Quantities) -> FunctionIntervals:
@@ -175,37 +196,54 @@ def along_region(intervals: Intervals, base: Refitter, quantities: Quantities) -
     return FunctionIntervals(intervals, quantities, live.points)
 
 
-def _share_without_solution(found: FunctionIntervals, scenarios: _Scenarios) -> float:
-    """Measure and report how much of the estimates' distribution the change leaves without a solution."""
-    if not scenarios.failures or found.refits is None:
-        return 0.0
-    tried = np.array([scenarios.statistics(theta, 1, False)[0] for theta in found.refits.values[:_N_TRIED]])
-    has_baseline, has_changed = np.isfinite(tried.reshape(len(tried), -1, len(ROWS))).all(axis=1).T[:2]
-    share = float(np.mean(~has_changed[has_baseline])) if has_baseline.any() else 0.0
+def add_share_without_solution(
+    table: pd.DataFrame, found: FunctionIntervals, is_solved: Callable[[Array], tuple[bool, bool]] | None
+) -> None:
+    """Measure and report how much of the estimates' distribution a change leaves without a solution.
+
+    `is_solved` tells that before and after the change. It is None if no failure has shown so far.
+    """
+    share = 0.0
+    if is_solved is not None and found.refits is not None:
+        before, after = np.transpose([is_solved(theta) for theta in found.refits.values[:_N_TRIED]])
+        share = float(np.mean(~after[before])) if before.any() else 0.0
+    table.attrs["share_without_solution"] = share
     if share:
         warn(
             f"After the change, the model has no solution or leaves its bounds for about {share:.0%} of the parameters "
             "that the data allow. The intervals carry on its trend there, so a part of them may be impossible.",
             SimulationWarning,
         )
-    return share
 
 
-def _problems(base: Refitter, statistic: Any, exog: Any, seed: int) -> tuple[Problem, Problem]:
-    problem = replace(base.problem, seed=seed)
+def measuring(base: Refitter, statistic: Any, seed: int) -> Problem:
+    """Return the problem that simulates a statistic in the fit's own design."""
+    problem = replace(base.problem, seed=seed, dropped=())
     if problem.known_covariance is not None:
-        if exog is not None:
-            raise ValueError(
-                "exog does not apply to a fit from moments. Make the change a fixed parameter, in params=."
-            )
-        simulating = simulated_by(problem, statistic, base.theta)
-        return simulating, simulating
-    data = with_data(problem, "counterfactual")
-    baseline = Outcomes.in_design(data, data.simulated_design.sample, base.theta).measuring(statistic, base.theta)
-    if exog is None:
-        return baseline, baseline
-    other = replace(data, sample=with_other_exog(data.sample, exog)).simulated_design.sample
-    return baseline, replace(baseline, sample=replace(baseline.sample, exog=other.exog))
+        problem = simulated_by(problem, statistic, base.theta)
+    else:
+        data = with_data(problem, "counterfactual")
+        problem = Outcomes.in_design(data, data.simulated_design.sample, base.theta).measuring(statistic, base.theta)
+    _check_repeats(problem, base.theta)
+    return problem
+
+
+def _with_rows(base: Refitter, baseline: Problem, statistic: Any, rows: NewRows) -> Problem:
+    """Return the problem with other regressors: for the same rows, which keep their draws, or for new ones."""
+    if all(part is None for part in rows):
+        return baseline
+    if not isinstance(baseline, Outcomes):
+        raise ValueError("exog does not apply to a fit from moments. Make the change a fixed parameter, in params=.")
+    data = replace(base.data("counterfactual"), seed=baseline.seed, dropped=())
+    sample, is_same = with_other_exog(data.sample, rows)
+    if is_same:
+        other = replace(data, sample=sample).simulated_design.sample
+        return replace(baseline, sample=replace(baseline.sample, exog=other.exog))
+    data = replace(data, model=data.model.for_design(sample))
+    changed = Outcomes.in_design(data, sample, base.theta).measuring(statistic, base.theta)
+    if changed.moment_names != baseline.moment_names:
+        raise ValueError(f"The new rows have other statistics than the fit's: {listing(changed.moment_names)}.")
+    return changed
 
 
 def _check_repeats(problem: Problem, theta: Array) -> None:
@@ -232,7 +270,7 @@ def _table(
     variances = from_params + simulated.noise
     # Each part of the variance is estimated with its own degrees of freedom (Satterthwaite 1946).
     dfs = variances**2 / (
-        from_params**2 / record.reference.dfs(gradients) + simulated.noise**2 / (simulated.n_sets - 1)
+        from_params**2 / record.reference.dfs(gradients) + simulated.noise**2 / (len(simulated.sets) - 1)
     )
     dfs = np.where(dfs < _LARGE_DF, dfs, np.inf)
     table = contrasts.coefficient_table(simulated.values, np.sqrt(variances), index, alpha, dfs)

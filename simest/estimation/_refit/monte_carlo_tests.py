@@ -85,7 +85,7 @@ def _complete_null(base: Refitter, theta: Array, seed: int) -> tuple[float, _Tas
     n_sets = max(_SETS, _SETS_PER_MOMENT * len(problem.observed))
     values = usable(Evaluator(problem).fresh(theta, Stream.COVARIANCE, n_sets), "the null")
     centre = values.mean(axis=0)
-    root = whiten(sample_covariance(values), 1e-13 * np.abs(centre)).matrix
+    root = whiten(sample_covariance(values), np.where(problem.is_dropped, np.inf, 1e-13 * np.abs(centre))).matrix
     gap = problem.statistics.of(problem.sample) - centre
     distance = _length(root, gap) if np.isfinite(gap).all() else np.inf
     return distance, functools.partial(_distance, problem, theta, centre, root)

@@ -7,7 +7,6 @@ from the same data, so they are measured together with the matched moments.
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -88,30 +87,30 @@ def moment_fit(base: Refitter, intervals: Intervals, moments: Callable[..., Any]
         variances = cov.diagonal()[len(problem.observed) :] + simulated.noise
         table = fit_table(other.moment_names, other.observed, simulated.values, variances, remaining)
         found = along_region(intervals, base, simulated.quantities(remaining))
-        return _with_intervals(table, found, cov[: len(problem.observed), len(problem.observed) :], variances)
+        independent = variances
+        if found.shares.any() and found.base is not None:
+            # The part of an observed moment's error that the estimate shares goes into the profile.
+            loadings = _shared_with_estimate(
+                intervals, found.base, cov[: len(problem.observed), len(problem.observed) :]
+            )
+            independent = np.maximum(variances - quadratic_forms(loadings.T, found.base.noise.residuals), 0)
+            found = replace(found, loadings=loadings)
+        return with_intervals(table, found, independent)
 
 
-def _with_intervals(
-    table: pd.DataFrame, found: FunctionIntervals, with_matched: Array, variances: Array
-) -> pd.DataFrame:
-    """Add the interval of each difference, and take its t ratio from that.
-
-    The part of an observed moment's error that the estimate shares goes into the profile, and the rest is independent.
-    """
+def with_intervals(table: pd.DataFrame, found: FunctionIntervals, independent: Array) -> pd.DataFrame:
+    """Add the interval of each difference, and take its t ratio from that. It has `independent` variances too."""
     differences = table["difference"].to_numpy()
     errors = table["t_std_err"].to_numpy(copy=True)
     critical = critical_values(_LEVEL, found.intervals.record.reference.dfs(found.quantities.gradients))
     lower = differences - critical * errors
     upper = differences + critical * errors
-    if found.shares.any() and found.base is not None:
-        loadings = _shared_with_estimate(found.intervals, found.base, with_matched)
-        independent = np.maximum(variances - quadratic_forms(loadings.T, found.base.noise.residuals), 0)
-        for row, margins in replace(found, loadings=loadings).margins(independent).items():
-            # The margins are the simulated moment's, which the difference subtracts.
-            above, below = margins.at(critical[row])
-            lower[row] = differences[row] - below
-            upper[row] = differences[row] + above
-            errors[row] = abs(differences[row]) / margins.ratio(differences[row], math.sqrt(variances[row]))
+    for row, margins in found.margins(independent).items():
+        # The margins are the simulated moment's, which the difference subtracts.
+        above, below = margins.at(critical[row])
+        lower[row] = differences[row] - below
+        upper[row] = differences[row] + above
+        errors[row] = abs(differences[row]) / margins.ratio(differences[row], table["std_err"].iloc[row])
     return table.assign(t=differences / errors, t_std_err=errors, lower=lower, upper=upper)
 
 
@@ -127,7 +126,7 @@ def _shared_with_estimate(intervals: Intervals, criterion: EmulatedCriterion, wi
 
 
 def _matching(problem: DataProblem, statistics: Statistics, observed: Array) -> DataProblem:
-    return replace(problem, statistics=statistics, observed=observed, moment_names=statistics.names)
+    return replace(problem, statistics=statistics, observed=observed, moment_names=statistics.names, dropped=())
 
 
 def _joint_covariance(base: Refitter, problem: DataProblem, other: Statistics) -> Array:

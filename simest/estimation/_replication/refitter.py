@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from simest._parallel.progress import progress_bar
+from simest._parallel.workers import Workers
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 from simest.draws.seeding import Stream
+from simest.estimation._covariance.noise import Noise
 from simest.estimation._fit.fit import Estimated
 from simest.estimation._fit.options import Options
 from simest.estimation._problem.data_problem import DataProblem, with_data
@@ -22,19 +26,23 @@ from simest.estimation._store.log import Log
 from simest.estimation._store.store import Store
 from simest.models.base import Model
 from simest.models.parameters import check_within, named_values
+from simest.models.solving import has_solve, with_solutions
 
 
 @dataclass(frozen=True)
 class Refitter:
     """A fit together with its problem and options. `model` is the one that the user gave.
 
-    Only the copy that `confirmed` returns uses the estimator's `store`, and the `log` at the fit's `log_path`.
+    `title` and `warned` are the estimator's name, and its warnings about the data and the simulator. Only the copy
+    that `confirmed` returns uses the estimator's `store`, and the `log` at the fit's `log_path`.
     """
 
     problem: Problem
     options: Options
     fit: Estimated
     model: Model
+    title: str
+    warned: tuple[str, ...]
     store: Store = field(default_factory=Store)
     log_path: Path | None = None
     log: Log | None = None
@@ -42,7 +50,7 @@ class Refitter:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker or another machine has neither the store nor the log.
-        return Refitter, (self.problem, self.options, self.fit, self.model)
+        return Refitter, (self.problem, self.options, self.fit, self.model, self.title, self.warned)
 
     def confirmed(self, at: Array | None = None) -> Refitter:
         """Check the store against the user's functions as they are now, and return the refitter for one public call.
@@ -55,12 +63,39 @@ class Refitter:
             log = None if self.log_path is None else Log.for_results(self.log_path, problem, self.theta)
         return replace(self, problem=problem, log=log, is_confirmed=True)
 
+    def unconfirmed(self) -> Refitter:
+        """Return the refitter that results keep between calls."""
+        model = self.problem.model
+        problem = replace(self.problem, model=with_solutions(model, None)) if has_solve(model) else self.problem
+        return replace(self, problem=problem, log=None, is_confirmed=False)
+
+    def noise_with_rows(self) -> Noise:
+        """Return the fit's noise with the contributions behind it, which the fit does not keep."""
+        noise = self.fit.noise
+        method = noise.method
+        if not method.uses_contributions:
+            return noise
+        evaluator = self.evaluator()
+        data = method.from_data(evaluator)
+        if method.needs_estimate(self.problem):
+            data = method.at(evaluator, self.fit.minima[0].anchor, data)
+        return replace(noise, data=data)
+
     def evaluator(self, seed: int | None = None) -> Evaluator:
         """Return an evaluator of the matched statistics, with the fit's draws or those of another seed."""
         store = self.store if self.is_confirmed else None
         if seed is None or seed == self.problem.seed:
             return Evaluator(self.problem, log=self.log, store=store)
         return Evaluator(replace(self.problem, seed=seed), store=store)
+
+    @contextlib.contextmanager
+    def running(self, n_jobs: int, client: Any, progress: bool | None) -> Iterator[Evaluator]:
+        """Yield the evaluator of the matched statistics for long work. The refitter must be `confirmed`."""
+        workers = Workers.of(n_jobs, client)
+        with numerics(), progress_bar(progress, None, "simulations") as bar:
+            evaluator = Evaluator(self.problem, workers, self.log, bar, store=self.store)
+            with contextlib.closing(evaluator):
+                yield evaluator
 
     @property
     def theta(self) -> Array:

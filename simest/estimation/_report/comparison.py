@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,6 +31,7 @@ class _Column:
     facts: dict[str, str] = field(default_factory=dict)
     fixed: Sequence[str] = ()
     notes: Sequence[str] = ()
+    without_errors: Sequence[str] = ()
 
     def estimate(self, name: str, stars: bool) -> str:
         name = resolve(name, self.table.index.tolist())
@@ -43,13 +44,9 @@ class _Column:
 
     def standard_error(self, name: str) -> str:
         name = resolve(name, self.table.index.tolist())
-        if name not in self.table.index:
+        if name not in self.table.index or name in self.without_errors:
             return ""
-        if name in self.fixed:
-            return "(fixed)"
-        value = self.table.loc[name, "std_err"]
-        # A paper may give no standard error, whereas a fit that has none has failed.
-        return "" if np.isnan(value) and not self.facts else f"({number(value)})"
+        return "(fixed)" if name in self.fixed else f"({number(self.table.loc[name, 'std_err'])})"
 
 
 def compare(fits: Mapping[str, Column] | Sequence[Column], *, stars: bool = False) -> Summary:
@@ -89,6 +86,47 @@ def compare(fits: Mapping[str, Column] | Sequence[Column], *, stars: bool = Fals
     if not named:
         raise TypeError("compare needs one or more results of fit(), in a list or a dict.")
     columns = {label: _read(fit, f"The column {label!r} of compare") for label, fit in named.items()}
+    notes = [_note_on_errors([label for label, fit in named.items() if isinstance(fit, Estimates)], len(named))]
+    if stars:
+        notes.append("* p<0.1, ** p<0.05, *** p<0.01")
+    return Summary("Comparison of fits", [_block(columns, stars)], notes + _notes_of_columns(columns))
+
+
+class Robustness(Summary):
+    """A comparison of a fit with its variants, as `Results.robustness` returns it.
+
+    Attributes
+    ----------
+    fits : dict
+        The `Results` by the label of their column, with the baseline first.
+    outcomes : dict
+        What `outcome` returned for each of them.
+    """
+
+    def __init__(self, fits: Mapping[str, Any], outcomes: Mapping[str, Any]) -> None:
+        self.fits = dict(fits)
+        self.outcomes = dict(outcomes)
+        columns = {label: _with_outcome(_own_column(fit), outcomes.get(label)) for label, fit in fits.items()}
+        notes = [_note_on_errors(list(fits), len(fits)), *_notes_of_columns(columns)]
+        super().__init__("Robustness", [_block(columns, stars=False)], notes)
+
+
+def _with_outcome(column: _Column, outcome: Any) -> _Column:
+    if outcome is None:
+        return column
+    if isinstance(outcome, pd.Series) and "estimate" in outcome.index:
+        outcome = outcome.to_frame(outcome.name or "outcome").T
+    if np.ndim(outcome) == 0 and not isinstance(outcome, Mapping):
+        outcome = {"outcome": outcome}
+    if isinstance(outcome, pd.DataFrame | pd.Series) and outcome.index.nlevels > 1:
+        outcome = outcome.set_axis([", ".join(map(str, label)) for label in outcome.index])
+    table = estimates_table(outcome, "The result of outcome")
+    table = table.rename(lambda name: f"{name} (outcome)" if name in column.table.index else name)
+    plain = table.index[table["std_err"].isna()].tolist()
+    return replace(column, table=pd.concat([column.table, table]), without_errors=plain)
+
+
+def _block(columns: Mapping[str, _Column], stars: bool) -> tuple[list[str], list[list[str]]]:
     rows = []
     for name in _row_names(columns.values()):
         rows.append([name, *(column.estimate(name, stars) for column in columns.values())])
@@ -96,11 +134,7 @@ def compare(fits: Mapping[str, Column] | Sequence[Column], *, stars: bool = Fals
     for fact in _FACTS:
         if any(fact in column.facts for column in columns.values()):
             rows.append([fact, *(column.facts.get(fact, "") for column in columns.values())])
-    notes = [_note_on_errors([label for label, fit in named.items() if isinstance(fit, Estimates)], len(named))]
-    if stars:
-        notes.append("* p<0.1, ** p<0.05, *** p<0.01")
-    notes += _notes_of_columns(columns)
-    return Summary("Comparison of fits", [(["", *map(str, named)], rows)], notes)
+    return ["", *map(str, columns)], rows
 
 
 def _row_names(columns: Iterable[_Column]) -> list[str]:
@@ -137,7 +171,8 @@ def _read(source: Any, what: str) -> _Column:
     table = estimates_table(source, what)
     table["pvalue"] = t_pvalues(table["estimate"] / table["std_err"], np.inf)
     if not is_fit(source):
-        return _Column(table)
+        # A paper may give no standard error, whereas a fit that has none has failed.
+        return _Column(table, without_errors=table.index[table["std_err"].isna()].tolist())
     table["pvalue"] = np.asarray(getattr(source, "pvalues", table["pvalue"]))
     facts = {"Covariance": str(getattr(source, "cov_type", ""))}
     if hasattr(source, "nobs"):
@@ -160,6 +195,8 @@ def _own_column(fit: Estimates) -> _Column:
     table = fit.to_frame()
     fixed = [name for name in fit._record.fixed if np.isnan(table.loc[name, "std_err"])]
     notes = [*fit._record.notes, *notes_on_missing_j(fit._record)]
+    if fit._record.dropped:
+        notes.append(f"The moments {listing(fit._record.dropped)} are dropped.")
     if fit._record.calibrated:
         notes.append(f"The parameters {listing(fit._record.calibrated)} are calibrated.")
     if fit.misspecified:

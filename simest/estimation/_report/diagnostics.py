@@ -144,7 +144,7 @@ def precision_loss(record: Record, bse: Array) -> pd.DataFrame:
 
 
 def _standard_errors_without(record: Record, dropped: int) -> Array:
-    keep = np.delete(np.arange(len(record.observed)), dropped)
+    keep = [i for i, name in enumerate(record.moment_names) if i != dropped and name not in record.dropped]
     if not len(keep):
         return np.full(len(record.names), np.inf)
     cov = (record.cov_data + record.cov_simulation)[np.ix_(keep, keep)]
@@ -155,5 +155,5 @@ def _standard_errors_without(record: Record, dropped: int) -> Array:
         root = whiten(weights).matrix @ weights
     basis, null, norms = identified_directions(metric @ jacobian)
     sensitivity = record.tangent @ basis @ pseudo_inverse(root @ jacobian @ basis) @ root
-    variances = record.moment_variances(np.insert(sensitivity, dropped, 0.0, axis=1))
+    variances = record.moment_variances(sensitivity @ np.eye(len(record.observed))[keep])
     return np.where(unidentified(record.tangent, null, norms), np.inf, np.sqrt(variances))

@@ -122,6 +122,7 @@ class Record:
     region_residual_cov: Array = field(default_factory=lambda: np.empty((0, 0)))
     region_slope_noise: Array = field(default_factory=lambda: np.empty((0, 0)))
     region_misfit: float = 0.0
+    dropped: list[str] = field(default_factory=list)
 
     @property
     def reference(self) -> Reference:

@@ -41,7 +41,8 @@ def summarise(record: Record, table: pd.DataFrame, wald: pd.DataFrame, dfs: Arra
 
 
 def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification) -> dict[str, str]:
-    facts = {"Model": record.model, "Matched": f"{record.statistics}, {len(record.observed)} statistics"}
+    n_matched = len(record.observed) - len(record.dropped)
+    facts = {"Model": record.model, "Matched": f"{record.statistics}, {n_matched} statistics"}
     if record.nobs is not None:
         facts["Observations"] = str(record.nobs)
     if record.n_groups is not None:
@@ -124,6 +125,8 @@ def _notes_on_intervals(record: Record, table: pd.DataFrame, wald: pd.DataFrame,
 
 def _notes(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification, dfs: Array) -> list[str]:
     notes = ["sim. share: the part of each variance that is simulation noise.", *record.notes]
+    if record.dropped:
+        notes.append(f"The moments {listing(record.dropped)} are dropped.")
     if record.calibrated:
         notes.append("Calibrated parameters are held. Their errors, taken as independent of the data, are counted.")
     if identification.rank == len(record.free):

@@ -302,6 +302,11 @@ class Evaluator:
         requests = [Request(batch, theta) for batch in self.batches(stream, total, scheme)]
         return np.concatenate(self._run(requests, strict=False))
 
+    def fresh_at(self, thetas: Array, stream: Stream, total: int, strict: bool = False) -> Array:
+        """Return the ``(n_thetas, total, m)`` statistics of fresh data sets, whose draws all thetas share."""
+        requests = [Request(batch, theta) for theta in thetas for batch in self.batches(stream, total)]
+        return np.concatenate(self._run(requests, strict)).reshape(len(thetas), total, -1)
+
     def datasets(self, theta: Array, batch: Batch) -> Iterator[Array]:
         """Yield a batch's simulated data sets."""
         kept = self._datasets

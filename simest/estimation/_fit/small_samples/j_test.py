@@ -90,7 +90,7 @@ class JTest:
         if self.replicated is None:
             return by_formula
         share = 1.0 if math.isnan(by_formula) else self.replicated_share
-        return blend(by_formula, _rank_pvalue(statistic, self.replicated), share)
+        return blend(by_formula, rank_pvalue(statistic, self.replicated), share)
 
     def _formula_pvalue(self, statistic: float) -> float:
         if math.isinf(self._denominator_df):
@@ -100,7 +100,7 @@ class JTest:
         return float(special.fdtrc(self.df, self._denominator_df, statistic / self.df))
 
 
-def _rank_pvalue(statistic: float, replicated: Array) -> float:
+def rank_pvalue(statistic: float, replicated: Array) -> float:
     """Interpolate the rank of J among its replications. Beyond them, a Pareto tail (Hill 1975) errs upwards."""
     ordered = np.sort(replicated)
     pvalue = np.interp(statistic, ordered, np.arange(len(ordered), 0, -1), left=len(ordered) + 1) / (len(ordered) + 1)

@@ -1,0 +1,1 @@
+"""The quasi-posterior of a fit, sampled on an emulator of the moments."""
