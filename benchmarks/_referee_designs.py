@@ -47,7 +47,7 @@ def holdout_with_regressors(rng, shift):
 
 
 def later_series(rng, shift):
-    model = simest.models.ARMA((1, 0))
+    model = simest.models.ARMA(1, 0)
     truth = dict(zip(model.bounds, (0.0, 0.6, 1.0), strict=True))
     y, new = (model.generate(truth, size, seed=rng) for size in (400, 200))
 

@@ -5,13 +5,14 @@ A change δΣ in the covariance that W inverts changes the condition by −G'W �
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simest._utils.linalg import centred, group_sums, positive_part
 from simest._utils.typing import Array
-from simest.estimation._covariance.contributions import Dependence, leverage_corrected
+from simest.estimation._covariance.contributions import Dependence, leverage_corrected, unit_sums
 from simest.estimation._covariance.hac import HAC, hac_covariance
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.parts import Covariance
@@ -23,13 +24,17 @@ from simest.estimation._store.evaluator import Evaluator
 
 @dataclass(frozen=True, eq=False)
 class WeightsNoise:
-    """The noise of `weights` at a minimum with this Jacobian and these `moments`."""
+    """The noise of `weights` at a minimum with this Jacobian and these `moments`.
+
+    If it `is_fitted`, an estimate takes up the errors along the Jacobian, and those give a unit no leverage.
+    """
 
     weights: Weights
     noise: Noise
     criterion: Criterion
     jacobian: Array
     moments: Array
+    is_fitted: bool = True
 
     @property
     def _weighted_jacobian(self) -> Array:
@@ -69,18 +74,41 @@ class WeightsNoise:
             return textbook.data + self._of_units(estimate.influences)
         if estimate.rows is None:
             return textbook.data + self.of_normal_data()
+        dependence = self.noise.method.dependence_in(evaluator)
+        data = dependence.covariance(evaluator.data_problem, self._of_rows(evaluator)).matrix
+        # The rows lack the stand-in variances of constant moments, and given regressors they hold the model's noise.
+        return data + self._weighted_jacobian @ (data_cov - estimate.matrix) @ self._weighted_jacobian.T
+
+    def _of_rows(self, evaluator: Evaluator) -> Array:
+        estimate = self.noise.data
+        assert estimate.rows is not None
         problem = evaluator.data_problem
         dependence = self.noise.method.dependence_in(evaluator)
         rows = centred(estimate.rows).T
         partners = _partners(problem, dependence, rows) / len(rows)
         rows = self._corrected(rows, dependence.units(problem, len(rows), estimate.block_length))
-        data = dependence.covariance(problem, self._influences(rows, partners)).matrix
-        # The rows lack the stand-in variances of constant moments, and given regressors they hold the model's noise.
-        return data + self._weighted_jacobian @ (data_cov - estimate.matrix) @ self._weighted_jacobian.T
+        return self._influences(rows, partners)
+
+    def degrees_of_freedom(self, evaluator: Evaluator) -> float:
+        """Return those of the first variance, which a few outliers' effect on optimal weights can make up."""
+        estimate = self.noise.data
+        if not self.weights.optimal_share or (estimate.influences is None and estimate.rows is None):
+            return math.inf
+        if estimate.influences is not None:
+            rows = self._corrected(estimate.influences.T, None, estimate.leverage_shift)
+            parts = centred(self._influences(rows, estimate.influences.T))[0]
+        else:
+            rows = self._of_rows(evaluator)
+            dependence = self.noise.method.dependence_in(evaluator)
+            parts = unit_sums(
+                centred(rows), dependence.units(evaluator.data_problem, len(rows), estimate.block_length)
+            )[0]
+        # Satterthwaite's, with the variance of the squares measured.
+        return float(np.nan_to_num(2 * np.sum(parts**2) ** 2 / np.sum(parts**4), nan=np.inf))
 
     def _corrected(self, rows: Array, units: Array | None, shift: float = 0.0) -> Array:
-        share = self.weights.optimal_share
-        return leverage_corrected(rows, units, self.criterion.metric, self.jacobian, share, shift)
+        fitted = self.jacobian if self.is_fitted else self.jacobian[:, :0]
+        return leverage_corrected(rows, units, self.criterion.metric, fitted, self.weights.optimal_share, shift)
 
     def _influences(self, rows: Array, partners: Array) -> Array:
         """Return each row's influence on G'Wr, through the moments and through its share of the weights."""

@@ -12,7 +12,13 @@ from simest._utils.linalg import sample_covariance, svd
 from simest._utils.typing import Array
 from simest.estimation._emulator.design import SPAN, USABLE, Climb, Design
 from simest.estimation._emulator.region import rises, without_far_tail
-from simest.estimation._emulator.regression import Regression, Terms, farthest_first, n_quadratic_terms
+from simest.estimation._emulator.regression import (
+    Regression,
+    Terms,
+    farthest_first,
+    n_quadratic_terms,
+    with_spare_points,
+)
 from simest.estimation._emulator.surroundings import NARROW_WIDTH, is_weak
 
 # The region is this many standard errors wide, or as wide as it takes for the criterion to rise by this many times
@@ -77,7 +83,8 @@ def _emptiest(design: Design, sample: Array, count: int) -> Array:
     us = (sample - design.live.x) @ scale
     gaps = cdist(us, (np.vstack([design.points, design.failed]) - design.live.x) @ scale)
     distances = np.where(gaps.argmin(axis=1) < len(design.points), gaps.min(axis=1), 0.0)
-    return sample[farthest_first(us, distances, count)]
+    chosen = sample[farthest_first(us, distances, count)]
+    return with_spare_points(chosen, design.surface.evaluator.spare, design.points, lambda xs: xs @ scale)
 
 
 def _radial_regression(design: Design, reached: Climb, sample: Array, width: float) -> Regression:

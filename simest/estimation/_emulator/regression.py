@@ -7,6 +7,7 @@ which so tells the function's own roughness from a shape that the quadratic miss
 from __future__ import annotations
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,8 @@ _SIGNAL_TO_NOISE = np.r_[0.0, np.logspace(-2, 8, 21)]
 _RIDGE = 1e-12
 # Radial terms below this share of the polynomial are rounding error.
 _ROUNDING = 1e-7
+# A spare point may lie this share of the way to the nearest live one.
+_NEARER = 0.7
 
 
 class Terms(enum.Enum):
@@ -203,6 +206,21 @@ class Regression:
     def roughness(self, values: Array) -> float:
         """Return the standard deviation of one value around its smooth trend; zero if that is not known."""
         return float(np.linalg.norm(self.to_roughness @ (values - values[0])))
+
+
+def with_spare_points(xs: Array, spare: Array | None, live: Array, coordinates: Callable[[Array], Array]) -> Array:
+    """Let a `spare` point, which is solved already, stand in for one that is nearer to it than to any `live` one."""
+    if spare is None:
+        return xs
+    xs = xs.copy()
+    gaps = cdist(coordinates(xs), coordinates(live)).min(axis=1)
+    distances = cdist(coordinates(xs), coordinates(spare))
+    for row, gap in enumerate(gaps):
+        nearest = distances[row].argmin()
+        if distances[row, nearest] < _NEARER * gap:
+            xs[row] = spare[nearest]
+            distances[:, nearest] = np.inf
+    return xs
 
 
 def farthest_first(points: Array, distances: Array, count: int) -> list[int]:

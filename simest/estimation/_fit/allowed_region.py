@@ -47,7 +47,7 @@ def with_allowed_region(evaluator: Evaluator, fit: Fit) -> Fit:
         if share and len(best.point.x) <= MOST_PARAMETERS and (first := live.first_emulator()) is not None:
             region = AllowedRegion(share, first, have_settled=False)
             n_new = min(POINTS_PER_PARAMETER * len(best.point.x) - len(live.around.points), evaluator.remaining)
-            found = refine(first, live.points, max(n_new, 0), evaluator.problem.seed)
+            found = refine(first, live.points, max(n_new, 0), evaluator.problem.seed, spare=evaluator.spare)
             region = AllowedRegion(share, found.criterion, found.have_settled)
     is_spent = evaluator.was_cut_short or evaluator.remaining < 1
     region = replace(region, n_evaluations=evaluator.n_evaluations - n_before, was_cut_short=is_spent)

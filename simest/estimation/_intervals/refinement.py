@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simest._utils.typing import Array
-from simest.estimation._emulator.regression import farthest_first
+from simest.estimation._emulator.regression import farthest_first, with_spare_points
 from simest.estimation._intervals.criterion import EmulatedCriterion, Points
 from simest.estimation._intervals.cutoffs import refits
 from simest.estimation._intervals.profiles import TRACED, Profile, profiles
@@ -48,7 +48,14 @@ class Refined(NamedTuple):
     failed: Array
 
 
-def refine(criterion: EmulatedCriterion, evaluate: Evaluate, n_new: float, seed: int, level: float = TRACED) -> Refined:
+def refine(
+    criterion: EmulatedCriterion,
+    evaluate: Evaluate,
+    n_new: float,
+    seed: int,
+    level: float = TRACED,
+    spare: Array | None = None,
+) -> Refined:
     """Add up to `n_new` points, so that the intervals of the criterion's values hold up to the t ratio `level`.
 
     ``evaluate(xs, solved)`` may move a point towards its row of `solved`, to keep it within the constraints.
@@ -71,6 +78,7 @@ def refine(criterion: EmulatedCriterion, evaluate: Evaluate, n_new: float, seed:
         checked[is_wanted] = distances[is_wanted]
         wanted = _distinct(criterion, np.vstack([ends[is_wanted[:, 0], 0], ends[is_wanted[:, 1], 1]]))
         wanted = np.vstack([wanted, _emptiest(criterion, found, np.vstack([wanted, failed]), level, seed + number)])
+        wanted = with_spare_points(wanted, spare, criterion.points.xs, criterion.coordinates)
         new = _evaluated(criterion, evaluate, wanted, n_new)
         n_new -= len(new.xs)
         failed = np.vstack([failed, new.xs[~new.is_finite]])

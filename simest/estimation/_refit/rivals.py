@@ -77,8 +77,8 @@ def rival_test(first: Refitter, second: Refitter) -> HypothesisTest:
         owner, weights, bases = _under_common_weights(first.confirmed(), second.confirmed())
         rivals = [_Rival.of(base, number) for number, base in enumerate(bases)]
         values = [owner.fit.criterion.value(rival.moments) for rival in rivals]
-        statistic = float((values[0] - values[1]) / np.sqrt(_variance(owner, weights, *rivals)))
-        df = owner.fit.distributions.reference.df
+        variance, df = _variance(owner, weights, *rivals)
+        statistic = float((values[0] - values[1]) / np.sqrt(variance))
         pvalue = float(t_pvalues(np.nan_to_num(statistic), df))
         of_both_fitting = min(rival.j_pvalue for rival in rivals)
         of_same_moments = _pvalue_of_same_moments(owner, *rivals)
@@ -179,8 +179,8 @@ def _with_weights(base: Refitter, weights: Weights) -> Refitter:
     return replace(base, options=options, fit=fitted_again(base, base.evaluator(), options))
 
 
-def _variance(owner: Refitter, weights: Weights, first: _Rival, second: _Rival) -> float:
-    """Return the variance of the first criterion less the second."""
+def _variance(owner: Refitter, weights: Weights, first: _Rival, second: _Rival) -> tuple[float, float]:
+    """Return the variance of the first criterion less the second, and its degrees of freedom."""
     criterion = owner.fit.criterion
     matrix = criterion.root.T @ criterion.root
     misfits = [2 * matrix @ (criterion.observed - rival.moments) for rival in (first, second)]
@@ -192,13 +192,14 @@ def _variance(owner: Refitter, weights: Weights, first: _Rival, second: _Rival) 
     # A given matrix may be a multiple of the weights, which their noise must not count twice.
     own = criterion if weights is owner.fit.weights else weighted_criterion(owner.problem, weights, noise, 0)
     scale = np.sum((criterion.root @ gap) ** 2) / np.sum((own.root @ gap) ** 2)
-    of_weights = WeightsNoise(weights, noise, own, scale * gap, (first.moments + second.moments) / 2)
+    of_weights = WeightsNoise(weights, noise, own, scale * gap, (first.moments + second.moments) / 2, is_fitted=False)
     variance = of_weights.added_to(owner.evaluator(), textbook, cov.data).data.item()
     if noise.method.conditional and noise.method.uses_contributions:
         variance += _given_regressors(owner, [first, second], misfits) - textbook.data.item()
     variance += WorstCase(owner.problem.scales_without_correlations).added_variances(loadings).item()
     variance += sum(misfit @ rival.noise @ misfit for misfit, rival in zip(misfits, (first, second), strict=True))
-    return variance + _of_calibration([first, second], misfits)
+    df = min(owner.fit.distributions.reference.df, of_weights.degrees_of_freedom(owner.evaluator()))
+    return variance + _of_calibration([first, second], misfits), df
 
 
 def _given_regressors(owner: Refitter, rivals: list[_Rival], misfits: list[Array]) -> float:

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from simest._utils.aliases import resolve
+from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_names
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.allowed_region import with_allowed_region
-from simest.estimation._fit.fit import Fit
+from simest.estimation._fit.fit import Estimated, Fit
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.pipeline import estimate
 from simest.estimation._fit.recording import build_record
@@ -86,7 +87,7 @@ def _with_values(base: Refitter, fixed: Any) -> Iterator[tuple[str, Variant]]:
         for value in as_floats(values, f"fixed[{name!r}]").ravel().tolist():
             held = named_values({name: value}, "fixed")
             check_within(held, base.problem.model.bounds, "fixed")
-            yield f"{name} = {value:.10g}", Variant(replace(options, fixed=options.fixed | held, calibrated=calibrated))
+            yield f"{name} = {value:g}", Variant(replace(options, fixed=options.fixed | held, calibrated=calibrated))
 
 
 def fitted_again(base: Refitter, evaluator: Evaluator, options: Options) -> Fit:
@@ -99,6 +100,13 @@ def fitted_again(base: Refitter, evaluator: Evaluator, options: Options) -> Fit:
     return estimate(evaluator, options, space, base.fit.minima)
 
 
+def _solved_points(fit: Estimated) -> Array:
+    points = [fit.final.point.x, *map(np.frombuffer, sorted(fit.emulation.points))]
+    if isinstance(fit, Fit) and fit.region.criterion is not None:
+        points.extend(fit.region.criterion.points.xs)
+    return np.array(points)
+
+
 def fit_variant(base: Refitter, variant: Variant, **run: Any) -> tuple[Record, Refitter]:
     """Return all that the results of a variant hold. The `base` must be confirmed."""
     problem = base.problem.dropping(variant.dropped)
@@ -107,6 +115,8 @@ def fit_variant(base: Refitter, variant: Variant, **run: Any) -> tuple[Record, R
         options = replace(options, weights=options.weights.of_matched(problem))
     changed = replace(base, problem=problem, options=options)
     with changed.running(**run) as evaluator:
+        if options.fixed == base.options.fixed:
+            evaluator.spare = _solved_points(base.fit)
         fit = with_allowed_region(evaluator, with_redraws(evaluator, options, fitted_again(base, evaluator, options)))
         record = build_record(base.title, problem, options, fit, base.warned)
     return record, replace(changed, fit=fit).unconfirmed()

@@ -80,6 +80,8 @@ class Evaluator:
         self.max_evaluations = max_evaluations
         # The evaluations that are kept back for a later stage.
         self.reserved = 0
+        # The free parameters at which an earlier fit solved the model. Emulators prefer them to new points.
+        self.spare: Array | None = None
         self.fixed = problem.own_batch
         self.n_simulations = 0
         self.n_failed = 0
