@@ -146,14 +146,18 @@ def _typed_days(labels: pd.Index) -> Array:
     if not isinstance(labels, pd.PeriodIndex | pd.TimedeltaIndex):
         labels = pd.Index(labels.tolist())
     if isinstance(labels, pd.PeriodIndex):
-        return _elapsed_days(labels.to_timestamp())
+        labels = pd.DatetimeIndex(labels.asfreq("us", how="start").asi8.view("M8[us]"))
     if isinstance(labels, pd.TimedeltaIndex):
         return _elapsed_days(labels)
     return _elapsed_days(pd.to_datetime(labels, utc=True))
 
 
 def _elapsed_days(times: pd.DatetimeIndex | pd.TimedeltaIndex) -> Array:
-    return ((times - times.min()) / pd.Timedelta(days=1)).to_numpy()
+    # Unsigned, the difference of any two times fits: in nanoseconds, 292 years would overflow.
+    ticks = times.asi8 - times.dropna().asi8.min(initial=np.iinfo(np.int64).max)
+    return np.where(
+        times.isna(), np.nan, ticks.view(np.uint64) / (np.timedelta64(1, "D") / np.timedelta64(1, times.unit))
+    )
 
 
 def _number_readings(numbers: Array) -> list[Reading]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simest._data.categories import LabelColumns
 from simest._utils.frames import Origin, convert
 from simest._utils.typing import Array, Data, Labelled
 
@@ -45,6 +46,7 @@ class Form:
     # The positions and kinds ("b" or "i") of the columns that were not floats.
     kinds: tuple[tuple[int, str], ...] = ()
     origin: Origin | None = None
+    labels: LabelColumns = ()
 
     @classmethod
     def of(cls, data: Data) -> Form:
@@ -67,6 +69,8 @@ class Form:
     def wrap(self, values: Array, style: Style = USUAL) -> Any:
         """Return a labelled copy, so that a function that writes into it does no harm."""
         container = self._container(style)
+        if self.labels and container is Container.ARRAY:
+            return self._as_pandas(values.copy(), style.typed).to_numpy()
         if self.index is None or container is Container.ARRAY:
             if style.typed and self.kinds:
                 return _as_kind(values.copy(), self.kinds[0][1])
@@ -87,15 +91,20 @@ class Form:
         index = self.index
         if index is not None and len(index) != len(values):
             index = None
-        kinds = self.kinds if typed else ()
+        special = dict(self.labels) | dict(self.kinds if typed else ())
         if self.columns is None:
-            if kinds:
-                values = _as_kind(values, kinds[0][1])
-            return pd.Series(values, index=index, name=self.name, copy=False)
+            return pd.Series(self.column(0, values) if special else values, index=index, name=self.name, copy=False)
         frame = pd.DataFrame(values, index=index, columns=self.columns, copy=False)
-        for position, kind in kinds:
-            frame.isetitem(position, _as_kind(values[:, position], kind))
+        for position in special:
+            frame.isetitem(position, self.column(position, values[:, position]))
         return frame
+
+    def column(self, position: int, values: Array) -> Any:
+        """Return a column's values as the labels, booleans or integers that they were."""
+        if (labels := dict(self.labels).get(position)) is not None:
+            return labels.decode(values)
+        kind = dict(self.kinds).get(position)
+        return values if kind is None else _as_kind(values, kind)
 
     def take(self, rows: Array) -> Form:
         """Return the form of some rows."""

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from types import FrameType
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from simest._data.categories import LOOKS_LIKE_A_NUMBER
 from simest._data.dates import has_time_type
 from simest._data.prepare import as_table, named_labels
 from simest._utils.aliases import with_aliases
@@ -25,7 +27,6 @@ _NEED_ALL_ROWS = frozenset(
     {"isna", "isnull", "isnan", "isfinite", "notna", "notnull", "fillna", "nan_to_num", "ffill", "bfill"}
     | {"interpolate", "shift", "diff", "pct_change", "rolling", "ewm", "expanding", "cumsum", "roll"}
 )
-_LOOKS_LIKE_A_NUMBER = r"\s*[-+−–(]?[$€£¥]?[-+−–]?[\d.,'’\s]+([eE][-+]?\d+)?\s*[%$€£)]?\s*"
 # Text of which more than this share looks like numbers is a column of numbers that was misread.
 _MOSTLY = 0.5
 
@@ -39,28 +40,44 @@ def from_formula(
     table = _table(data)
     scope = callers_variables()
     environment = patsy.EvalEnvironment([scope])
-    try:
+    with formula_errors(formula, list(table.columns)):
         terms = patsy.ModelDesc.from_formula(formula)
-        outcome = _Side(terms.lhs_termlist)
-        regressors = _Side(terms.rhs_termlist)
+        outcome = Side(terms.lhs_termlist)
+        regressors = Side(terms.rhs_termlist)
         variables = _variables(table, outcome.names | regressors.names, scope)
         # Where a hole in the outcome is itself data, it leaves the row's regressors in place.
         required = regressors.required | outcome.required if missing in ("raise", "drop") else regressors.required
         complete = _complete_rows(variables, required, table.index, missing)
         if not (outcome.need_all_rows or regressors.need_all_rows):
             variables = variables[complete]
-        variables = _in_plain_types(variables, outcome.bare | regressors.bare, keep_categories=".cat." in formula)
+        variables = in_plain_types(variables, outcome.bare | regressors.bare, keep_categories=".cat." in formula)
         endog, exog = patsy.dmatrices(terms, variables, environment, _keep_nan(), return_type="dataframe")
-    except (patsy.PatsyError, SyntaxError) as error:
-        if isinstance(error.__cause__, NameError):
-            check_names([error.__cause__.name], list(table.columns), f"The formula {formula!r}")
-        raise ValueError(f"Cannot read the formula {formula!r}: {error}") from None
     endog = _one_column(endog, formula)
 
     def on_all_rows(part: Labelled) -> Labelled:
         return part.reindex(np.flatnonzero(complete)).reindex(range(len(table))).set_axis(table.index)
 
     return on_all_rows(endog), with_aliases(on_all_rows(exog)), formula_labels(table, groups, "groups")
+
+
+@contextlib.contextmanager
+def formula_errors(formula: str, columns: list[str]) -> Iterator[None]:
+    """Turn patsy's errors into ones that name the formula."""
+    import patsy
+
+    try:
+        yield
+    except (patsy.PatsyError, SyntaxError) as error:
+        if not isinstance(error.__cause__, NameError):
+            raise ValueError(f"Cannot read the formula {formula!r}: {error}") from None
+        name = error.__cause__.name
+        if f"{name}(" in formula:
+            raise ValueError(
+                f"The formula {formula!r} calls {name!r}, which is not defined. Formulas are patsy's, whatever engine "
+                "statsmodels is set to, so write np.log(x) for log(x), and I(x ** 2) for a power."
+            ) from None
+        check_names([name], columns, f"The formula {formula!r}")
+        raise
 
 
 def formula_labels(data: Table, labels: RowLabels | None, what: str) -> RowLabels | None:
@@ -98,7 +115,7 @@ def _keep_nan() -> patsy.NAAction:
     return KeepNaN()
 
 
-class _Side:
+class Side:
     """The names that one side of a formula uses.
 
     Attributes
@@ -116,9 +133,10 @@ class _Side:
         self.need_all_rows = False
         for term in terms:
             for factor in term.factors:
-                self._add(ast.parse(factor.code, mode="eval").body)
+                self.add(factor.code)
 
-    def _add(self, expression: ast.expr) -> None:
+    def add(self, code: str) -> None:
+        expression = ast.parse(code, mode="eval").body
         nodes = list(ast.walk(expression))
         names = {name for name in map(_variable_name, nodes) if name is not None}
         functions = [node.func for node in nodes if isinstance(node, ast.Call)]
@@ -166,7 +184,7 @@ def _complete_rows(variables: pd.DataFrame, required: Collection[str], index: pd
     return complete
 
 
-def _in_plain_types(variables: pd.DataFrame, bare: Collection[str], keep_categories: bool) -> pd.DataFrame:
+def in_plain_types(variables: pd.DataFrame, bare: Collection[str], keep_categories: bool) -> pd.DataFrame:
     plain = {}
     for name, column in variables.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -206,7 +224,7 @@ def _refuse_accidental_dummies(column: pd.Series) -> None:
             f"data column {name!r} holds dates. Write C({name}) for a dummy for each, or make a number of them, such "
             f"as {name}.dt.year."
         )
-    if column.dtype == object and column.dropna().astype(str).str.fullmatch(_LOOKS_LIKE_A_NUMBER).mean() > _MOSTLY:
+    if column.dtype == object and column.dropna().astype(str).str.fullmatch(LOOKS_LIKE_A_NUMBER).mean() > _MOSTLY:
         as_floats(column, "data")  # raises the error that shows the text
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simest._data.categories import as_codes
 from simest._data.form import Form
 from simest._data.sample import Sample
 from simest._utils.frames import as_pandas
@@ -21,13 +22,14 @@ def default_names(count: int) -> list[str]:
     return [f"m{i + 1}" for i in range(count)]
 
 
-def labelled(result: object, what: str) -> tuple[Array, list[str] | None]:
+def labelled(result: object, what: str, copy: bool = True) -> tuple[Array, list[str] | None]:
     """Split what a user's function returned into numbers, and labels of the last axis if it has any.
 
-    A label that repeats, as after `pandas.concat`, is numbered from its second use on.
+    A label that repeats, as after `pandas.concat`, is numbered from its second use on. A function may fill the same
+    array at every call, so only a caller that is done with it at once may spare the `copy`.
     """
     if type(result) is np.ndarray and result.dtype == np.float64:
-        return result, None
+        return (result.copy(order="K") if copy else result), None
     result = _converted(result, what)
     if isinstance(result, dict):
         columns = [as_floats(column, f"{what} {label!r}") for label, column in result.items()]
@@ -126,7 +128,12 @@ def _other_names(labels: list[str], names: list[str], source: str) -> str:
 
 def conform(result: Any, shape: tuple[int, ...], sample: Sample, source: str = "simulate") -> Array:
     """Return a simulated data set as an array of `shape`, with labelled columns in the observed order."""
-    if type(result) is np.ndarray and result.shape == shape and result.dtype.kind in "bif":
+    if (
+        type(result) is np.ndarray
+        and result.shape == shape
+        and result.dtype.kind in "bif"
+        and not sample.endog_form.labels
+    ):
         return result
     if result is None:
         raise TypeError(f"{source} returned None. It needs a return statement.")
@@ -134,7 +141,7 @@ def conform(result: Any, shape: tuple[int, ...], sample: Sample, source: str = "
     if getattr(result, "dtype", None) == np.complex128:
         # A negative float to a fractional power is complex in Python: the model has no value there.
         result = np.full(np.shape(result), np.nan)
-    values = as_floats(result, f"The result of {source}")
+    values = as_codes(result, sample.endog_form.labels, f"The result of {source}")
     if values.shape in (shape, (*shape, 1)) or (*values.shape, 1) == shape:
         return values.reshape(shape)
     is_observed = not sample.is_resample

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from simest._data.categories import as_codes, find_labels
 from simest._data.checks import check_separator, look_alike_notes
 from simest._data.form import PLAIN, Form
 from simest._data.missing_codes import missing_code_notes
@@ -17,7 +18,7 @@ from simest._data.panel import panel_index, refuse_id_column, wide_panel, with_d
 from simest._data.sample import Sample
 from simest._utils.frames import Origin, as_pandas, convert, is_default_index
 from simest._utils.typing import Array, Data, RowLabels
-from simest._utils.validation import NUMERIC_KINDS, as_floats, check_choice, check_finite, check_names, listing, place
+from simest._utils.validation import NUMERIC_KINDS, check_choice, check_finite, check_names, listing, place
 
 # What a model knows of its data: one time series; one outcome by unit and period, wide or long; rows in groups.
 Structure: TypeAlias = Literal["series", "panel", "grouped"]
@@ -90,11 +91,15 @@ def prepare(
     missing: str | None = None,
     missing_choices: tuple[str, ...] = COMPLETE_CASES,
     sample_weights: RowLabels | None = None,
+    takes_labels: bool = False,
 ) -> Sample:
-    """Check, align and order the data. `missing` is None where the caller offers no such option."""
+    """Check, align and order the data. `missing` is None where the caller offers no such option.
+
+    A caller that `takes_labels` gets columns of text and categories as codes.
+    """
     if missing is not None:
         check_choice(missing, "missing", missing_choices)
-    inputs = _gather(endog, exog, groups, time, sample_weights, structure)
+    inputs = _gather(endog, exog, groups, time, sample_weights, structure, takes_labels)
     if structure == "panel":
         dynamic = inputs.endog.size == len(inputs.endog)
     inputs = _with_panel_index(inputs, dynamic, structure)
@@ -152,6 +157,7 @@ def _gather(
     time: RowLabels | None,
     weights: RowLabels | None,
     structure: Structure | None,
+    takes_labels: bool,
 ) -> _Inputs:
     """Convert the inputs, look up the labels that were given by name, and check that the rows belong together."""
     tables = {}
@@ -179,7 +185,9 @@ def _gather(
     if isinstance(tables["endog"], pd.DataFrame) and tables["endog"].shape[1] > 1:
         arrange = wide_panel if structure == "panel" else with_dated_columns_in_order
         tables["endog"], notes = arrange(tables["endog"])
-    numbers = {name: _numbers(table, origins[name], name) for name, table in tables.items()}
+    numbers = {
+        name: _numbers(table, origins[name], name, takes_labels and name != _WEIGHTS) for name, table in tables.items()
+    }
     if structure == "panel" and numbers["endog"].values.ndim == 2 and numbers["endog"].values.shape[1] > 1:
         refuse_id_column(numbers["endog"].values)
     rows = {name: _row_labels(given, name) for name, given in labels.items()}
@@ -219,11 +227,12 @@ def _without_column(tables: dict[str, Any], name: str) -> dict[str, Any]:
     return remaining
 
 
-def _numbers(table: Data, origin: Origin | None, name: str) -> _Numbers:
-    values = as_floats(table, name)
+def _numbers(table: Data, origin: Origin | None, name: str, takes_labels: bool) -> _Numbers:
+    labels = find_labels(table) if takes_labels else ()
+    values = as_codes(table, labels, name)
     if values.ndim == 0 or values.size == 0:
         raise ValueError(f"{name} holds no observations.")
-    form = Form.of(table)
+    form = replace(Form.of(table), labels=labels) if labels else Form.of(table)
     check_separator(form, name)
     if form.columns is not None and form.columns.has_duplicates:
         raise ValueError(f"{name} repeats the column {listing(form.columns[form.columns.duplicated()])}.")

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from simest._data.categories import as_codes
 from simest._data.form import Style
 from simest._data.new_rows import design_of_rows
 from simest._data.prepare import as_table
 from simest._data.sample import Sample
 from simest._utils.frames import is_default_index
 from simest._utils.typing import Data, RowLabels
-from simest._utils.validation import as_floats, check_finite, listing
+from simest._utils.validation import check_finite, listing
 
 _USE_A_FUNCTION = "Pass as exog= a function that takes the fit's regressors and returns the changed ones."
 
@@ -58,7 +59,7 @@ def _in_same_rows(sample: Sample, table: Any) -> Sample:
         if absent:
             raise ValueError(f"exog lacks the columns {listing(absent)}. {_USE_A_FUNCTION}")
         table = table[form.columns]
-    values = as_floats(table, "exog")
+    values = as_codes(table, form.labels, "exog")
     if values.size != sample.exog.size or len(values) != sample.nobs:
         raise ValueError(f"exog has shape {values.shape}, but the fit's has shape {sample.exog.shape}.")
     values = values.reshape(sample.exog.shape)

@@ -142,6 +142,22 @@ class Sample:
             raise ValueError(f"{user} needs one column of endog, but endog has shape {self.endog.shape}.")
         return self.endog.reshape(-1)
 
+    @property
+    def label_columns(self) -> list[str]:
+        """The names of the columns that hold text or categories, which the arrays hold as codes."""
+        forms = (self.endog_form, self.exog_form)
+        return [form.names(1, "x")[position] for form in forms for position, _ in form.labels]
+
+    def refuse_labels(self, user: str) -> None:
+        """Refuse columns of text or categories, whose codes `user` would take for numbers."""
+        for name, form in (("endog", self.endog_form), ("exog", self.exog_form)):
+            for position, labels in form.labels:
+                raise ValueError(
+                    f"{name} column {form.names(1, 'x')[position]!r} holds text, such as {labels.values[0]!r}, and "
+                    f"{user} needs numbers. Convert it first, as with pandas.get_dummies or "
+                    "read_stata(convert_categoricals=False), or match auxiliary.Regression or a moments function."
+                )
+
     def arguments(self, endog: Array, style: Style | bool = USUAL, *, typed: bool = False) -> tuple[Any, ...]:
         """Return `endog`, and `exog` if there is one, in the forms that the user gave.
 

@@ -54,11 +54,12 @@ def convert(data: Any) -> tuple[Any, Origin | None]:
     if isinstance(wrapped, narwhals.LazyFrame):
         wrapped = wrapped.collect()
     if isinstance(wrapped, narwhals.DataFrame):
-        restore = functools.partial(_to_backend, wrapped.implementation)
-        return _without_default_names(wrapped.to_pandas()), Origin(restore, is_table=True)
+        table = _without_default_names(wrapped.to_pandas())
+        has_nulls = [bool(count) for count in wrapped.null_count().row(0)] if wrapped.columns else []
+        return table, Origin(_restorer(wrapped.implementation, table, has_nulls), is_table=True)
     if isinstance(wrapped, narwhals.Series):
-        restore = functools.partial(_to_backend, wrapped.implementation)
-        return wrapped.to_pandas().rename(wrapped.name or None), Origin(restore, is_table=False)
+        series = wrapped.to_pandas().rename(wrapped.name or None)
+        return series, Origin(_restorer(wrapped.implementation, series, [bool(wrapped.null_count())]), is_table=False)
     if hasattr(data, "to_pandas"):
         converted = data.to_pandas()
         return converted, Origin(None, is_table=isinstance(converted, pd.DataFrame))
@@ -77,15 +78,25 @@ def _without_default_names(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _to_backend(backend: Any, data: Labelled) -> object:
-    import narwhals
+def _restorer(backend: Any, data: Labelled, has_nulls: list[bool]) -> Callable[[Labelled], object]:
+    """pandas has only NaN. It becomes null again, except in a column that held NaN itself, and no nulls."""
+    holds_nan = np.atleast_1d(data.isna().to_numpy().any(axis=0)) & ~np.array(has_nulls, dtype=bool)
+    return functools.partial(_to_backend, backend, frozenset(np.flatnonzero(holds_nan).tolist()))
 
-    if isinstance(data, pd.Series):
-        return narwhals.new_series(str(data.name or ""), data.to_numpy(copy=True), backend=backend).to_native()
-    if is_default_index(data.columns):
-        data = data.add_prefix("column_")
-    columns = {str(name): column.to_numpy(copy=True) for name, column in data.items()}
-    return narwhals.from_dict(columns, backend=backend).to_native()
+
+def _to_backend(backend: Any, with_nan: frozenset[int], data: Labelled) -> object:
+    import narwhals
+    import pyarrow
+
+    table = data.to_frame(str(data.name or "")) if isinstance(data, pd.Series) else data
+    if is_default_index(table.columns):
+        table = table.add_prefix("column_")
+    columns = {
+        str(name): pyarrow.array(column, from_pandas=position not in with_nan)
+        for position, (name, column) in enumerate(table.items())
+    }
+    restored = narwhals.from_arrow(pyarrow.table(columns), backend=backend)
+    return (restored[:, 0] if isinstance(data, pd.Series) else restored).to_native()
 
 
 def _from_xarray(data: Any) -> tuple[Any, Origin | None]:

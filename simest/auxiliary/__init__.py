@@ -5,9 +5,11 @@ from simest.auxiliary.base import Auxiliary
 from simest.auxiliary.binary import LinearProbability, Logit
 from simest.auxiliary.distributed_lag import DistributedLag
 from simest.auxiliary.euler import Euler
+from simest.auxiliary.formula import Regression
 from simest.auxiliary.moments import Moments
 from simest.auxiliary.panel import Within
 from simest.auxiliary.regression import AR, OLS, VAR
+from simest.auxiliary.responses import ImpulseResponses
 from simest.auxiliary.volatility import GARCH, VolatilityFilter
 from simest.auxiliary.wrapped import Statsmodels
 
@@ -19,9 +21,11 @@ __all__ = [
     "Auxiliary",
     "DistributedLag",
     "Euler",
+    "ImpulseResponses",
     "LinearProbability",
     "Logit",
     "Moments",
+    "Regression",
     "Sample",
     "Statsmodels",
     "VolatilityFilter",

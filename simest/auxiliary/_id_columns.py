@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from simest._data.form import Form
 from simest._data.ids import is_nested, numbers_within
 from simest._data.sample import Sample
 from simest._utils.typing import Array
@@ -25,6 +26,9 @@ class IdColumn:
 
     def values(self, sample: Sample) -> Array:
         return self._table(sample)[:, self.position]
+
+    def form(self, sample: Sample) -> Form:
+        return sample.exog_form if self.in_exog else sample.endog_form
 
     def renumbered(self, resample: Sample) -> Sample:
         """Number the units anew, so that the copies of a group share no id."""
@@ -53,6 +57,8 @@ def id_like_columns(sample: Sample) -> list[IdColumn]:
         return []
     columns = [IdColumn(False, position) for position in range(sample.endog[0].size)]
     columns += [IdColumn(True, position) for position in range(sample.regressors.shape[1])]
+    # Labels have no further values to give to the copies of a unit.
+    columns = [column for column in columns if column.position not in dict(column.form(sample).labels)]
     whole = [column for column in columns if np.all(column.values(sample) % 1 == 0)]
     nested = [column for column in whole if is_nested(pd.factorize(column.values(sample))[0], sample.groups)]
     return [replace(column, first=column.values(sample).min()) for column in nested]

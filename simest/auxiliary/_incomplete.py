@@ -15,9 +15,11 @@ from simest.auxiliary.base import Auxiliary
 
 def suited_to(plug_in: Auxiliary, sample: Sample) -> Auxiliary:
     """Return the plug-in, confined to the complete rows if it knows no holes. Refuse one that cannot serve."""
+    if not plug_in.takes_labels:
+        sample.refuse_labels(repr(plug_in))
     if sample.weights is not None and not plug_in.takes_weights:
         raise ValueError(
-            f"{plug_in!r} cannot use sample_weights. Match OLS, Logit, LinearProbability, Within, a moments function, "
+            f"{plug_in!r} cannot use sample_weights. Match Regression, OLS, Logit, Within, a moments function, "
             "or Statsmodels with a factory that has a parameter named weights."
         )
     if not sample.allows_nan or plug_in.takes_holes(sample):
@@ -26,7 +28,7 @@ def suited_to(plug_in: Auxiliary, sample: Sample) -> Auxiliary:
     if sample.dynamic or sample.endog.size > sample.nobs:
         raise ValueError(
             f'{plug_in!r} needs complete data, so it cannot serve missing="{sample.missing}". Pass as auxiliary= one '
-            "that allows for holes: AR, VAR, Within or a moments function."
+            "that allows for holes: Regression, AR, VAR, Within or a moments function."
         )
     return CompleteRows(plug_in)
 
@@ -39,6 +41,7 @@ class CompleteRows(Auxiliary):
         self.match = plug_in.match
         self.self_contained = plug_in.self_contained
         self.takes_weights = plug_in.takes_weights
+        self.has_identities = plug_in.has_identities
 
     def takes_holes(self, sample: Sample) -> bool:
         return True

@@ -49,6 +49,10 @@ class Auxiliary(Copyable, ABC):
         influence functions. With False, the library checks both before it relies on them.
     takes_weights : bool
         True promises that every method allows for ``sample.weights``, which unlocks ``sample_weights=``.
+    takes_labels : bool
+        True allows columns of text or categories. `Sample` holds their codes, and its `arguments` give them back.
+    has_identities : bool
+        True says that the statistics may be functions of fewer numbers, so that a singular covariance is no fault.
     notes : tuple of str
         Remarks for the summary. `prepare` may set them with `copy_with`.
     anchors_score : bool
@@ -69,6 +73,8 @@ class Auxiliary(Copyable, ABC):
     self_contained: bool = True
     anchors_score: bool = False
     takes_weights: bool = False
+    takes_labels: bool = False
+    has_identities: bool = False
     notes: tuple[str, ...] = ()
 
     @abstractmethod
@@ -76,7 +82,7 @@ class Auxiliary(Copyable, ABC):
         """Return the ``(m,)`` statistics of a data set. A Series or a dict gives them names."""
 
     def prepare(self, sample: Sample) -> Self:
-        """Check the observed data, and return the plug-in to use for them and for their simulated likes."""
+        """Check the observed data, and return the plug-in to use for them and for simulated ones."""
         return self
 
     def takes_holes(self, sample: Sample) -> bool:

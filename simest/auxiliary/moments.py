@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal, Self
@@ -18,10 +19,11 @@ from simest._utils.frames import as_pandas
 from simest._utils.functions import keyword_parameters
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array, Data
-from simest._utils.validation import check_choice, check_finite, listing
+from simest._utils.validation import check_choice, check_finite, listing, warn
 from simest.auxiliary._id_columns import IdColumn, id_like_columns
 from simest.auxiliary._rows import rows_are_observations
 from simest.auxiliary.base import Auxiliary
+from simest.exceptions import MomentWarning
 
 # Reordering the windows of a series may move their contributions by this share of a standard deviation.
 _WINDOW_TOLERANCE = 0.1
@@ -61,6 +63,7 @@ class Moments(Auxiliary):
 
     self_contained = False
     takes_weights = True
+    takes_labels = True
     _style: Style = USUAL
     # Which of `weights` and `groups` the function receives.
     _keywords: tuple[str, ...] = ()
@@ -91,8 +94,33 @@ class Moments(Auxiliary):
                 "The moments are statistics, to which only their function can apply sample_weights. Give it a "
                 "parameter named weights, or return contributions, a row for each observation."
             )
+        if prepared._holds_unweighted_estimate(sample):
+            warn(
+                "Each contribution depends on other rows' outcomes, as through a mean, and sample_weights reach only "
+                "the contributions themselves. Give the function a parameter named weights, and use "
+                "numpy.average(y, weights=weights) within it.",
+                MomentWarning,
+            )
         ids = [column for column in id_like_columns(sample) if prepared._ignores_values(sample, column)]
         return prepared.copy_with(_ids=tuple(ids))
+
+    def _holds_unweighted_estimate(self, sample: Sample) -> bool:
+        """Change the outcomes of a quarter of the units, and tell whether most of the others' contributions move."""
+        if sample.weights is None or not np.ptp(sample.weights) or not self._per_row or "weights" in self._keywords:
+            return False
+        units = np.arange(sample.nobs) if sample.groups is None else sample.groups
+        is_changed = units >= 3 * sample.n_groups // 4
+        before = self._evaluate(sample)
+        for extreme in (np.nanmin, np.nanmax):
+            endog = sample.endog.copy()
+            endog[is_changed] = extreme(sample.endog, axis=0)
+            after = attempt(functools.partial(self._evaluate, replace(sample, endog=endog)))
+            if after is not None and after.shape == before.shape:
+                has_moved = np.abs(after - before) > _ROUNDING * np.nanstd(before, axis=0)
+                own_share = is_changed.mean() if len(before) != sample.n_groups else 1 / 4
+                if np.any(has_moved.sum(axis=0) > (1 + own_share) / 2 * np.isfinite(before).sum(axis=0)):
+                    return True
+        return False
 
     def _read(self, sample: Sample) -> Self:
         style = find_style(lambda style: self._numbers(sample, style), [sample.endog_form, sample.exog_form])
@@ -214,14 +242,15 @@ class Moments(Auxiliary):
                 "contributions is one column. Pick a column, or join the tables with pandas.concat(tables, axis=1)."
             )
 
-    def _evaluate(self, sample: Sample) -> Array:
-        read = _contributions if self._per_row else flattened
-        values, labels = read(self._call(sample, self._style), f"The moments of {sample.description}")
+    def _evaluate(self, sample: Sample, copy: bool = True) -> Array:
+        result = self._call(sample, self._style)
+        what = f"The moments of {sample.description}"
+        values, labels = _contributions(result, what, copy) if self._per_row else flattened(result, what)
         return in_order(values, labels, self._keys, sample.description)
 
     def statistics(self, sample: Sample) -> Array:
         """Return the statistics, or the means of the contributions."""
-        values = self._evaluate(sample)
+        values = self._evaluate(sample, copy=False)
         return self._means(values, sample) if self._per_row else values
 
     def _means(self, rows: Array, sample: Sample) -> Array:
@@ -233,7 +262,7 @@ class Moments(Auxiliary):
         """Return the contributions, if the function gives any. They allow for weights and holes, and are finite."""
         if not self._per_row:
             return None
-        rows = self._evaluate(sample)
+        rows = self._evaluate(sample, copy=False)
         if sample.is_plain:
             return rows
         return influence_rows(_marked(rows, sample), self._row_weights(sample, len(rows)))
@@ -314,11 +343,11 @@ def _marked(rows: Array, sample: Sample) -> Array:
     return np.where(np.isnan(rows), np.inf, rows)
 
 
-def _contributions(result: object, what: str) -> tuple[Array, list[str] | None]:
+def _contributions(result: object, what: str, copy: bool = True) -> tuple[Array, list[str] | None]:
     """Return contributions as a matrix, with the labels of its columns."""
     if isinstance(result, pd.Series):
         result = result.array
-    values, labels = labelled(result, what)
+    values, labels = labelled(result, what, copy)
     if values.ndim == 1:
         return values[:, None], None
     if values.ndim != 2:

@@ -22,7 +22,7 @@ def is_binary(values: Array) -> bool:
     return bool(np.all((values == 0) | (values == 1)))
 
 
-class Regression(Auxiliary):
+class Equations(Auxiliary):
     """Equations with common regressors. The statistics are the coefficients, then the residual covariances."""
 
     takes_weights = True
@@ -93,7 +93,7 @@ class Regression(Auxiliary):
         return equations
 
 
-class OLS(Regression):
+class OLS(Equations):
     """The regression of `endog` on `exog`: its coefficients and residual variance ``sigma2``.
 
     As in statsmodels, no constant is added. Without `exog` the only regressor is a constant. For a binary
@@ -134,7 +134,7 @@ class OLS(Regression):
         return self._design(sample)[1] @ estimate[:-1] + np.sqrt(estimate[-1]) * noise
 
 
-class VAR(Regression):
+class VAR(Equations):
     """A vector autoregression: each equation's coefficients, then the residual covariances.
 
     Parameters

@@ -72,6 +72,8 @@ class Statsmodels(Auxiliary):
         if not callable(factory):
             raise TypeError(f"factory must be a function or class that builds a model, not {type(factory).__name__}.")
         self.factory = factory
+        # A class of statsmodels takes numbers only, and a function may hand the data to a formula.
+        self.takes_labels = not isinstance(factory, type)
         self.takes_weights = "weights" in keyword_parameters(factory, n_positional=1)
 
     def takes_holes(self, sample: Sample) -> bool:
@@ -99,7 +101,7 @@ class Statsmodels(Auxiliary):
 
     def prepare(self, sample: Sample) -> Self:
         """Fit the observed data, and find out whether the model has scores."""
-        if sample.exog is not None:
+        if sample.exog is not None and not sample.exog_form.labels:
             check_full_rank(sample.regressors[sample.is_complete], sample.exog_names)
         with silenced(), caught_warnings() as caught:
             results = _fitted(self._build(sample))
@@ -128,6 +130,8 @@ class Statsmodels(Auxiliary):
 
         failures = (sm_exceptions.ConvergenceWarning, sm_exceptions.PerfectSeparationWarning)
         complaints = [message for (category, _), message in caught.items() if issubclass(category, failures)]
+        # A constrained fit is a shell that took no step around the real one.
+        results = getattr(results, "results_constrained", results)
         report = getattr(results, "mle_retvals", None) or {}
         converged = report.get("converged", getattr(results, "converged", not complaints))
         separated = any(issubclass(category, sm_exceptions.PerfectSeparationWarning) for category, _ in caught)

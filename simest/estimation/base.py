@@ -20,8 +20,7 @@ from simest._parallel.progress import progress_bar
 from simest._parallel.workers import Workers
 from simest._utils.typing import Array, Data, RowLabels, Table
 from simest._utils.validation import check_choice, check_count, listing, recorded_warnings
-from simest.auxiliary.base import Auxiliary
-from simest.auxiliary.moments import Moments
+from simest.auxiliary.joint import Matched, as_plug_in
 from simest.draws.schemes import Scheme, resolve_scheme
 from simest.draws.seeding import resolve_seed
 from simest.estimation._covariance.hac import HAC
@@ -35,7 +34,7 @@ from simest.estimation._fit.start import starting_space
 from simest.estimation._problem.calibrated import Calibrated, Calibrations
 from simest.estimation._problem.constraints import Constraint, parse_constraints
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.other_size import OtherSizeProblem
+from simest.estimation._problem.other_size import OtherSizeProblem, with_whole_copies
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.short_paths import ShortPathProblem
 from simest.estimation._replication.redraws import with_redraws
@@ -47,7 +46,7 @@ from simest.estimation._store.log_file import header_of
 from simest.estimation._store.store import Store
 from simest.estimation.results import Results
 from simest.inference import resampling
-from simest.models.base import Model, read_data
+from simest.models.base import Model, holding_whole_numbers, read_data
 from simest.models.parameters import check_within, named_values
 from simest.models.vectors import Values
 
@@ -111,8 +110,8 @@ class SimulatedEstimator:
         The outcomes, a row for each observation.
     model : Model
         Your simulator, wrapped in `Model`, or one of `simest.models`.
-    auxiliary : Auxiliary or callable, optional
-        What is matched: an auxiliary model or a moments function. By default the model's own.
+    auxiliary : Auxiliary, callable, dict or list, optional
+        What is matched: an auxiliary model, a moments function, or several of them. By default the model's own.
     match : {"params", "score"}, optional
         As for `IndirectInference`.
     {parameters}
@@ -138,7 +137,7 @@ class SimulatedEstimator:
         self,
         endog: Data,
         model: Model,
-        auxiliary: Auxiliary | Callable[..., Any] | None = None,
+        auxiliary: Matched | None = None,
         *,
         match: str | None = None,
         exog: Data | None = None,
@@ -163,19 +162,18 @@ class SimulatedEstimator:
             raise ValueError(f"{scheme} draws come in pairs, so n_sim must be even, not {n_sim}.")
         with recorded_warnings() as of_data:
             sample = read_data(model, endog, exog, groups, time, missing, sample_weights)
+        self._model = model
+        model = with_whole_copies(model, sample)
         kind = self._kind(sample)
         if kind is DataProblem and model.nobs is not None and model.nobs != sample.nobs:
             kind = OtherSizeProblem
         if auxiliary is None:
             auxiliary = model.default_auxiliary(sample, kind is ShortPathProblem)
-        elif isinstance(auxiliary, type):
-            raise TypeError(f"Pass an instance of the plug-in, such as {auxiliary.__name__}(...), and not its class.")
-        plug_in = auxiliary if isinstance(auxiliary, Auxiliary) else Moments(auxiliary)
+        plug_in = as_plug_in(auxiliary)
         if kind is ShortPathProblem and match == "score":
             raise ValueError('match="score" does not apply to the short paths of QMCMD, which match parameters.')
         score = (match or plug_in.match) == "score" and kind is not ShortPathProblem
         self._unseeded = seed is None
-        self._model = model
         with np.errstate(all="ignore"), recorded_warnings() as of_problem:
             self._problem = kind.of(sample, model, plug_in, score, n_sim, scheme, resolve_seed(seed)).checked()
         self._warnings = (*of_data, *of_problem)
@@ -257,13 +255,14 @@ class SimulatedEstimator:
             Linear ones as text, such as ``"a + b = 1"`` or ``"a <= b"``, and others as a `Constraint`.
         drop : str or list of str, optional
             Moments to leave out of the criterion and of J. `Results.moment_fit` still shows them.
-        weights : {"auto", "optimal", "model", "diagonal", "identity", "iterated"}, matrix, mapping or vector
+        weights : {"auto", "optimal", "model", "diagonal", "identity", "iterated", "minimax"}, matrix or vector
             ``"optimal"`` inverts the covariance of the observed statistics, and ``"model"`` their covariance in data
             simulated at a first estimate. ``"diagonal"`` divides each squared misfit by its variance, and
             ``"identity"`` leaves it in its own units. ``"auto"`` is optimal, and changes over to the model's as the
             moments become so many or so heavy-tailed that it is biased. ``"iterated"`` repeats the second step of
             ``"optimal"`` until the estimate settles, which matters only where the covariance depends on the
-            parameters. A mapping or a vector is the diagonal of the matrix.
+            parameters. ``"minimax"`` is for `Targets` with unknown correlations, and makes each worst-case standard
+            error as small as it can be. A mapping or a vector is the diagonal of the matrix.
         misspecified : {"auto", True, False}
             Whether the standard errors allow for a model that misses its moments (Hall and Inoue 2003).
             ``"auto"`` does so more and more as J's p-value falls from 5% to 0.5%.
@@ -365,6 +364,7 @@ class SimulatedEstimator:
         problem = self._problem.dropping(drop)
         held = _fixed_values(fixed, problem.model)
         outside = Calibrated.of(calibrated, problem.model, held)
+        problem = replace(problem, model=holding_whole_numbers(problem.model, fixed))
         held = _with_calibrated(held, outside)
         given = _checked_values(start, problem.model, "start")
         check_choice(control_variate, "control_variate", (False, True, "unit"))
@@ -375,7 +375,7 @@ class SimulatedEstimator:
             calibrated=outside,
             restrictions=parse_constraints(constraints, problem.model),
             weights=Weights.of(weights, problem),
-            misspecified=misspecified if isinstance(misspecified, str) else bool(misspecified),
+            misspecified=problem.has_errors and (misspecified if isinstance(misspecified, str) else bool(misspecified)),
             cov_type=cov_type,
             cov_reps=None if cov_reps is None else check_count(cov_reps, "cov_reps", 2),
             control_variate=control_variate,

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from simest._data.sample import Sample
 from simest._utils.typing import Data, RowLabels
 from simest._utils.validation import check_count
-from simest.auxiliary.base import Auxiliary
-from simest.auxiliary.moments import Moments
+from simest.auxiliary.joint import Matched, as_plug_in
 from simest.draws.schemes import PseudoRandom, Scheme
 from simest.draws.seeding import resolve_seed
 from simest.estimation._problem.data_problem import DataProblem
@@ -43,7 +42,8 @@ class SMM(SimulatedEstimator):
         alike. It returns ``(nobs, m)`` contributions, a row for each observation, whose means are matched; or ``(m,)``
         statistics of any kind, such as medians. Either may be an array, a dict or a frame, and labels are matched by
         name. A time series may lose leading rows to lags, and a panel may return a row for each group. A parameter
-        named `weights` or `groups` receives the rows' sampling weights or groups.
+        named `weights` or `groups` receives the rows' sampling weights or groups. A dict or list of such functions and
+        of auxiliary models is one set of moments.
     {parameters}
 
     References
@@ -71,7 +71,7 @@ class SMM(SimulatedEstimator):
         self,
         endog: Data,
         model: Model,
-        moments: Callable[..., Any] | Auxiliary,
+        moments: Matched,
         *,
         exog: Data | None = None,
         groups: RowLabels | None = None,
@@ -82,11 +82,10 @@ class SMM(SimulatedEstimator):
         missing: str = "raise",
         sample_weights: RowLabels | None = None,
     ) -> None:
-        plug_in = moments if isinstance(moments, Auxiliary) else Moments(moments)
         super().__init__(
             endog,
             model,
-            plug_in,
+            as_plug_in(moments),
             exog=exog,
             groups=groups,
             time=time,
@@ -123,6 +122,7 @@ class SMM(SimulatedEstimator):
             As for `Model`. With `solve`, `simulate_moments` receives the solution in place of the parameters.
         cov : matrix, optional
             The covariance of the observed moments themselves, not that of single observations. `Targets` have theirs.
+            Without either, the fit is a plain calibration, and has no standard errors.
         n_sim : int
             The calls of `simulate_moments`, each with its own generator, that every evaluation averages.
         seed : int or Generator, optional
@@ -136,7 +136,7 @@ class SMM(SimulatedEstimator):
         Raises
         ------
         TypeError
-            If `moments` are `Targets` and `cov` is given, or they are not and it is not.
+            If `moments` are `Targets` and `cov` is given.
         ValueError
             If `cov` does not fit the moments, or all their standard errors are zero.
 
@@ -151,14 +151,11 @@ class SMM(SimulatedEstimator):
         >>> estimator.fit().bse.round(1).tolist()
         [0.1]
         """
-        if isinstance(moments, Targets) == (cov is not None):
-            raise TypeError(
-                "from_moments needs either moments with their cov=, or simest.Targets. Those take standard errors "
-                "alone, or compute the covariance from data."
-            )
+        if isinstance(moments, Targets) and cov is not None:
+            raise TypeError("from_moments takes either moments with their cov=, or simest.Targets, which have theirs.")
         targets = moments if isinstance(moments, Targets) else Targets(moments, cov=cov)
-        if not targets.se.any():
-            raise ValueError("The standard errors of all moments are zero, so there is nothing to weigh them by.")
+        if (targets.se == 0).all():
+            raise ValueError("The standard errors of all moments are zero. For a plain calibration, leave them out.")
         function = with_generator(simulate_moments, "simulate_moments")
         estimator = cls.__new__(cls)
         estimator._unseeded = seed is None
@@ -190,8 +187,9 @@ class IndirectInference(SimulatedEstimator):
         The outcomes, a row for each observation.
     model : Model
         Your simulator, wrapped in `Model`, or one of `simest.models`.
-    auxiliary : Auxiliary, optional
-        One of `simest.auxiliary`, where `Statsmodels` wraps any model of statsmodels. A built-in model has its own.
+    auxiliary : Auxiliary, dict or list, optional
+        One of `simest.auxiliary`, such as `Regression`, or a dict or list of them and of moments functions. Those get
+        a joint covariance, and a dict names them ``key[statistic]``. A built-in model has its own.
     match : {"params", "score"}, optional
         ``"params"`` refits the auxiliary model to each simulated data set. ``"score"`` fits it to the observed data
         only, and matches its first-order conditions, which is faster. By default the auxiliary model chooses.
@@ -258,7 +256,7 @@ class QMCMD(SimulatedEstimator):
         self,
         endog: Data,
         model: Model,
-        auxiliary: Auxiliary | Callable[..., Any] | None = None,
+        auxiliary: Matched | None = None,
         *,
         match: str | None = None,
         exog: Data | None = None,

@@ -41,7 +41,9 @@ class FittedModel(Estimates):
         super().__init__(record)
         self._refitter = refitter
 
-    def _base(self, purpose: str) -> Refitter:
+    def _base(self, purpose: str, needs_errors: bool = True) -> Refitter:
+        if needs_errors and not self._record.has_errors:
+            raise ValueError(f"{purpose} needs the targets' standard errors, and this fit is a plain calibration.")
         if self._refitter is None:
             raise ValueError(
                 f"{purpose} needs the data and the simulator, which saved results do not hold. "
@@ -72,7 +74,7 @@ class FittedModel(Estimates):
         return self._refitter is not None
 
     def _measured_sensitivity(self, names: list[str]) -> Array:
-        return sensitivity.to_held(self._base("The sensitivity to fixed values"), names)
+        return sensitivity.to_held(self._base("The sensitivity to fixed values", needs_errors=False), names)
 
     def _theta(self, params: Values | None, base: Refitter) -> Array:
         model = base.problem.model
@@ -184,7 +186,7 @@ class FittedModel(Estimates):
         >>> table["estimate"].round(1).tolist()
         [0.7, 0.5, -0.2]
         """
-        base = self._base("counterfactual")
+        base = self._base("counterfactual", needs_errors=False)
         rows = NewRows(exog, groups, sample_weights)
         return counterfactual.counterfactual(
             base, self._intervals, statistic, params, rows, n_sim, self._seed(seed), alpha

@@ -77,7 +77,7 @@ class RefereeQuestions(FittedModel):
         >>> list(results.robustness(drop=["size"], weights=["diagonal"], fixed={"mu": [1.0]}).fits)
         ['baseline', 'without size', 'diagonal', 'mu = 1']
         """
-        base = self._base("robustness")
+        base = self._base("robustness", needs_errors=False)
         if not (outcome is None or callable(outcome)):
             raise TypeError(f"outcome must be a function of the results, not {type(outcome).__name__}.")
         wanted = variants.read_variants(base, drop, weights, fixed)
@@ -217,7 +217,7 @@ class RefereeQuestions(FittedModel):
         >>> float(curve.best("revenue")["estimate"].round(1))
         0.5
         """
-        base = self._base("policy_curve")
+        base = self._base("policy_curve", needs_errors=False)
         alpha = check_number(alpha, "alpha", 0, 1)
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
         return policy_curve(base, self._intervals, statistic, grid, self._seed(seed), n_sim, alpha, **run)

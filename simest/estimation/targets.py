@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn, Self
 
@@ -11,25 +11,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from simest._data.labels import default_names, labelled
-from simest._utils.typing import Array, Data, RowLabels, Seed
-from simest._utils.validation import check_choice, check_finite, listing
-from simest.auxiliary.base import Auxiliary
-from simest.auxiliary.moments import Moments
+from simest._data.labels import default_names
+from simest._utils.typing import Data, RowLabels, Seed
+from simest._utils.validation import check_choice, listing
+from simest.auxiliary.joint import Matched, as_plug_in
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import resolve_seed
 from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.sources import source_of
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.matrices import square_matrix
-from simest.estimation._problem.published import (
-    Source,
-    joint_covariance,
-    observations,
-    read_moments,
-    scales_without_correlations,
-)
-from simest.estimation._report.worst_case import WorstCase
+from simest.estimation._problem.figures import published_source
+from simest.estimation._problem.published import Source, joint_covariance, observations, worst_case
 from simest.estimation._store.evaluator import numerics
 from simest.inference import resampling
 from simest.models.base import Model, read_data
@@ -44,24 +36,27 @@ class Targets:
     Parameters
     ----------
     values : dict, Series or array_like
-        The moments. Labels are matched by name.
+        The moments, as a vector, a row, a column or a labelled table. Labels are matched by name, and may stand in
+        leading columns of text. A blank cell (NaN) is left out, and so is a simulated moment that has no target.
     se : dict, Series or array_like, optional
         Their standard errors. The correlations are then unknown, and a fit reports the largest standard errors and
         p-values that any correlations could give.
     cov : matrix, optional
-        The covariance of the moments themselves, not that of single observations. Give either `se` or `cov`.
+        The covariance of the moments themselves, not that of single observations. One triangle is enough. An entry
+        that is NaN in both is unknown, and gets its worst case. With neither `se` nor `cov`, a fit is a plain
+        calibration: it has identity weights by default, and no standard errors.
     independent : bool
         Whether the moments in `se` are known to be uncorrelated.
 
     Raises
     ------
     ValueError
-        If both or neither of `se` and `cov` are given, if they do not fit the moments, or if joined sources share a
+        If both `se` and `cov` are given, if they do not fit the moments, or if joined sources share a
         label.
 
     References
     ----------
-    Cocci, M. D. and Plagborg-Møller, M. (2024). Standard errors for calibrated parameters. Review of Economic Studies.
+    Cocci, M. D. and Plagborg-Møller, M. (2025). Standard errors for calibrated parameters. Review of Economic Studies.
 
     Examples
     --------
@@ -84,29 +79,17 @@ class Targets:
         independent: bool = False,
     ) -> None:
         check_choice(independent, "independent", (True, False))
-        if (se is None) == (cov is None):
-            raise ValueError("Targets needs either se=, the moments' standard errors, or cov=, their covariance.")
+        if se is not None and cov is not None:
+            raise ValueError("Targets takes either se=, the moments' standard errors, or cov=, their covariance.")
         if independent and se is None:
             raise ValueError("independent applies to se=, since cov= says how the moments are correlated.")
-        observed, labels = read_moments(values, "The moments")
-        if labels is None and isinstance(cov, pd.DataFrame):
-            labels = labelled(cov, "cov")[1]
-        if labels is None and se is not None:
-            labels = read_moments(se, "se")[1]
-        names = labels or default_names(len(observed))
-        if len(names) != len(observed):
-            raise ValueError(f"There are {len(observed)} moments, but se or cov has {len(names)} labels.")
-        missing = [name for name, value in zip(names, observed, strict=True) if not np.isfinite(value)]
-        if missing:
-            raise ValueError(f"The observed moments {listing(missing)} are NaN or infinite. Mend or drop them.")
-        matrix = square_matrix(cov, names, "cov") if se is None else np.diag(_standard_errors(se, names) ** 2)
-        self._sources = (Source(observed.copy(), labels, matrix, knows_correlations=se is None or bool(independent)),)
+        self._sources = (published_source(values, se, cov, bool(independent)),)
 
     @classmethod
     def from_data(
         cls,
         endog: Data,
-        moments: Callable[..., Data] | Auxiliary,
+        moments: Matched,
         exog: Data | None = None,
         groups: RowLabels | None = None,
         sample_weights: RowLabels | None = None,
@@ -142,9 +125,7 @@ class Targets:
         ValueError
             If the data hold NaN that `missing` does not allow, or the moments are not finite.
         """
-        if isinstance(moments, type):
-            raise TypeError(f"Pass an instance of the plug-in, such as {moments.__name__}(...), and not its class.")
-        plug_in = moments if isinstance(moments, Auxiliary) else Moments(moments)
+        plug_in = as_plug_in(moments)
         # The covariances are those of a fit that never simulates, so a model only says what the data are.
         model = Model(_no_simulator, {"none": 0.0}, dynamic=dynamic)
         sample = read_data(model, endog, exog, groups, time, missing, sample_weights)
@@ -159,6 +140,8 @@ class Targets:
         repeated = [name for name, count in Counter(targets._names).items() if count > 1]
         if repeated:
             raise ValueError(f"More than one source has the moments {listing(repeated)}. Give each its own name.")
+        if len({source.has_errors for source in sources}) > 1:
+            raise ValueError("Targets with standard errors cannot be joined to ones without. Give those se=, or se=0.")
         return targets
 
     def __add__(self, other: Targets) -> Self:
@@ -173,8 +156,10 @@ class Targets:
     @property
     def _names(self) -> list[str]:
         """The labels. A moment without one is named after its place among all of them."""
+        is_filled = np.concatenate([source.is_filled for source in self._sources])
+        defaults = np.array(default_names(len(is_filled)))[is_filled].tolist()
         labels = [label for source in self._sources for label in source.labels or [""] * len(source.values)]
-        return [label or default for label, default in zip(labels, default_names(len(labels)), strict=True)]
+        return [label or default for label, default in zip(labels, defaults, strict=True)]
 
     @property
     def values(self) -> pd.Series:
@@ -184,13 +169,16 @@ class Targets:
     @property
     def se(self) -> pd.Series:
         """Their standard errors."""
-        return pd.Series(np.sqrt(joint_covariance(self._sources).diagonal()), index=self._names, name="se")
+        return pd.Series(np.sqrt(np.diag(self.cov)), index=self._names, name="se")
 
     @property
     def cov(self) -> pd.DataFrame:
         """Their covariance, with NaN where it is unknown."""
         cov = joint_covariance(self._sources)
-        cov[WorstCase(scales_without_correlations(self._sources)).is_unknown] = np.nan
+        if unknown := worst_case(self._sources):
+            cov = unknown.cov
+        if not self._sources[0].has_errors:
+            cov[:] = np.nan
         return pd.DataFrame(cov, index=self._names, columns=self._names)
 
     @property
@@ -202,20 +190,6 @@ class Targets:
         table = pd.DataFrame({"value": self.values, "se": self.se})
         table["covariance"] = [source.description for source in self._sources for _ in source.values]
         return f"Targets\n{table.to_string(float_format='{:.4g}'.format)}"
-
-
-def _standard_errors(se: Any, names: list[str]) -> Array:
-    values, labels = read_moments(se, "se")
-    if labels is not None:
-        if sorted(labels) != sorted(names):
-            raise ValueError(f"se is labelled {listing(labels)}, but the moments are {listing(names)}.")
-        values = values[[labels.index(name) for name in names]]
-    if len(values) != len(names):
-        raise ValueError(f"se has {len(values)} entries, but there are {len(names)} moments.")
-    check_finite(values, "se")
-    if np.any(values < 0):
-        raise ValueError(f"se is negative for {listing(np.array(names)[values < 0])}.")
-    return values
 
 
 def _no_simulator(*arguments: Any) -> NoReturn:

@@ -28,9 +28,19 @@ from simest.draws.layout import Layout, Shocks, ShockSpecification, check_specif
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.draws.shocks import Normal, Uniform
+from simest.models.containers import Container, flattened_bounds
 from simest.models.parameters import Bounds, Region, Reparameterization, check_within, named_values, parse_bounds
 from simest.models.solutions import Solution, Solutions
-from simest.models.vectors import Values, Vector, by_element, by_name, find_vectors
+from simest.models.vectors import (
+    Values,
+    Vector,
+    Vectors,
+    by_element,
+    by_name,
+    find_vectors,
+    in_container,
+    out_of_container,
+)
 
 NORMAL = Normal()
 
@@ -51,7 +61,9 @@ class Model(Copyable):
     start : mapping
         The parameters' names and start values. A list, array or Series is a vector: the functions receive it as an
         array or Series, and its elements are reported as ``beta[0]`` or ``beta[label]``. A subclass that overrides
-        `start_values` may pass None, and `bounds` then names the parameters.
+        `start_values` may pass None, and `bounds` then names the parameters. A dataclass, a named tuple, nested dicts
+        or estimagic's table with a ``value`` column reaches the functions in its own form. Its parameters have
+        dotted names, such as ``work.wage.mu``.
     bounds : mapping, optional
         ``(lower, upper)`` by name, with None for no bound. The search stays strictly inside. For a vector, each side is
         one number or one for each element, and an element may have its own entry.
@@ -138,6 +150,9 @@ class Model(Copyable):
     # How the simulator takes exog.
     _style: Style = USUAL
     _solve_function: Callable[..., Any] | None = None
+    # The parameters whose start values were written as whole numbers, and those that a fit holds at such.
+    _whole_at_start: frozenset[str] = frozenset()
+    _whole: frozenset[str] = frozenset()
     # Only the copy that serves one public call has solutions, since a user may change what `solve` reads in between.
     _solutions: Solutions | None = None
 
@@ -179,6 +194,10 @@ class Model(Copyable):
             values = named_values(start, "start", self.vectors)
             if not values:
                 raise ValueError("start must name at least one parameter.")
+            container = Container.of(start)
+            if container is not None:
+                bounds = container.bounds | flattened_bounds(bounds or {})
+            self._whole_at_start = _whole_numbers(out_of_container(start, self.vectors))
             self.bounds = parse_bounds(bounds, list(values), self.vectors)
             check_within(values, self.bounds, "start")
             self.start = dict(by_name(values, values.values(), self.vectors))
@@ -228,8 +247,10 @@ class Model(Copyable):
         """
         if nobs is None and exog is None and groups is None:
             nobs = self.nobs
-        sample = prepare(np.zeros(_shape_to_generate(nobs, exog, groups)), exog, groups)
-        model = self.for_design(sample)
+        sample = prepare(
+            np.zeros(_shape_to_generate(nobs, exog, groups)), exog, groups, takes_labels=_takes_labels(self)
+        )
+        model = holding_whole_numbers(self.for_design(sample), params)
         theta = _complete_vector(model, named_values(params, "params", model.vectors, model.bounds), "params")
         check_region(model, theta, "params")
         rng = generator(resolve_seed(seed), Stream.GENERATE)
@@ -300,7 +321,7 @@ class Model(Copyable):
         if solve is None:
             return Solution(theta, self._params(theta))
         kept = self._solutions or Solutions(1)
-        return kept.find(theta) or kept.solve(lambda theta: solve(self._params(theta)), theta)
+        return kept.find(theta) or kept.solve(lambda theta: self._with_params(solve, theta), theta)
 
     def _generate(self, theta: Array, shocks: Shocks, sample: Sample) -> Any:
         if self._function is None:
@@ -312,33 +333,71 @@ class Model(Copyable):
             return result
         return (as_columns(result) if isinstance(result, dict) else result)[self.burn :]
 
-    def _params(self, theta: Array) -> dict[str, Any]:
-        return by_name(self.bounds, theta.tolist(), self.vectors)
+    def _params(self, theta: Array, whole: bool = False, aliases: bool = False) -> Any:
+        values = theta.tolist()
+        if self._whole and (whole or isinstance(self.vectors, Vectors)):
+            pairs = zip(self.bounds, values, strict=True)
+            values = [int(value) if name in self._whole and value.is_integer() else value for name, value in pairs]
+        return in_container(by_name(self.bounds, values, self.vectors, aliases), self.vectors)
+
+    def _with_params(self, function: Callable[[Any], Any], theta: Array, aliases: bool = False) -> Any:
+        """Call a function of the parameters.
+
+        A dict holds floats unless those fail, since an array made from an integer silently rounds what it is given.
+        """
+        try:
+            return function(self._params(theta, aliases=aliases))
+        except Exception as error:
+            if self._whole and not undefined(error):
+                return function(self._params(theta, whole=True, aliases=aliases))
+            if self._whole_at_start and isinstance(error, TypeError | IndexError) and "integer" in str(error):
+                error.add_note("Parameters that are estimated arrive as floats. Hold a whole number with fixed=.")
+            raise
+
+    def _with_solution(self, function: Callable[[Any], Any], theta: Array, aliases: bool = False) -> Any:
+        """Call a function of the solution, or without `solve` of the parameters."""
+        if self._solve_function is None:
+            return self._with_params(function, theta, aliases)
+        return function(self._solution(theta).get())
 
     def _call(self, theta: Array, shocks: Shocks, index: int, sample: Sample) -> Any:
         """Call the user's function on copies, so that nothing it writes lasts."""
-        if isinstance(self.shocks, str):
-            drawn = np.random.default_rng(int(shocks[index]))
-        elif self._vectorized:
-            drawn = each(np.copy, shocks)
-        else:
-            drawn = each(lambda values: values[index].copy(), shocks)
-        params = self._solution(theta).get()
-        if sample.exog is None:
-            return self._function(params, drawn)
-        if self._solve_function is None and isinstance(sample.exog_form.columns, AliasIndex):
-            # A simulator may look up each coefficient by the label of its column.
-            params = by_name(self.bounds, theta.tolist(), self.vectors, aliases=True)
-        exog = sample.exog
-        if self.burn:
-            exog = np.concatenate([exog[:1].repeat(self.burn, axis=0), exog])
-        return self._function(params, drawn, sample.exog_form.wrap(exog, self._style))
+
+        def simulate(solution: Any) -> Any:
+            if isinstance(self.shocks, str):
+                drawn = np.random.default_rng(int(shocks[index]))
+            elif self._vectorized:
+                drawn = each(np.copy, shocks)
+            else:
+                drawn = each(lambda values: values[index].copy(), shocks)
+            exog = sample.exog
+            if exog is None:
+                return self._function(solution, drawn)
+            if self.burn:
+                exog = np.concatenate([exog[:1].repeat(self.burn, axis=0), exog])
+            return self._function(solution, drawn, sample.exog_form.wrap(exog, self._style))
+
+        # A simulator may look up each coefficient by the label of its column.
+        return self._with_solution(simulate, theta, aliases=isinstance(sample.exog_form.columns, AliasIndex))
 
     def __repr__(self) -> str:
         if self._function is None:
             return type(self).__name__
         name = getattr(self._function, "__name__", "")
         return name if name.isidentifier() else "simulator"
+
+
+def _whole_numbers(values: Any) -> frozenset[str]:
+    return frozenset(name for name, value in values.items() if isinstance(value, int | np.integer))
+
+
+def holding_whole_numbers(model: Model, held: Values | None) -> Model:
+    """Return the model that can hand on as integers those `held` values that they, or the start, were written as."""
+    held = out_of_container(held, model.vectors)
+    if not isinstance(held, Mapping):
+        return model
+    whole = (model._whole_at_start & held.keys()) | _whole_numbers(held)
+    return model.copy_with(_whole=whole) if whole else model
 
 
 def _shape_to_generate(nobs: int | tuple[int, int] | None, exog: Any, groups: Any) -> tuple[int, ...]:
@@ -440,4 +499,10 @@ def read_data(
         missing=missing,
         missing_choices=ALL_CASES,
         sample_weights=sample_weights,
+        takes_labels=_takes_labels(model),
     )
+
+
+def _takes_labels(model: Model) -> bool:
+    """A model that reads the sample's arrays itself would take the codes of labels for numbers."""
+    return not (model.self_contained or overrides(model, "simulate_batch", Model))

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from simest._utils.aliases import resolve_keys
 from simest._utils.typing import Array
 from simest._utils.validation import check_names, check_number
-from simest.models.vectors import Vector, by_element
+from simest.models.vectors import Vector, by_element, out_of_container
 
 _Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 Bounds: TypeAlias = Mapping[str, _Pair | Sequence[_Pair] | Mapping[Any, _Pair]]
@@ -74,6 +74,7 @@ def named_values(
 
     An alias of one of `names` is replaced by that name.
     """
+    values = out_of_container(values, vectors)
     if not isinstance(values, Mapping | pd.Series):
         raise TypeError(f"{what} must map the parameters' names to values, such as {{'mu': 0.0}}, not {values!r}.")
     for name in values.keys():  # noqa: SIM118 - a Series iterates over its values

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import pandas as pd
 
 from simest._data.labels import as_columns, own_labels
@@ -16,6 +19,11 @@ from simest.models.solutions import Solution, Solutions
 def has_solve(model: Model) -> bool:
     """Tell whether the model is solved before it is simulated."""
     return model._solve_function is not None
+
+
+def is_vectorized(model: Model) -> bool:
+    """Tell whether the user's function takes a stack of data sets."""
+    return model._vectorized
 
 
 def simulates_sets_apart(model: Model) -> bool:
@@ -34,6 +42,11 @@ def named_columns(model: Model, theta: Array, shocks: Shocks, sample: Sample) ->
 def solution_at(model: Model, theta: Array) -> Solution:
     """Return what the simulator receives at `theta`: the solution, or without `solve` the parameters by name."""
     return model._solution(theta)
+
+
+def of_solution(model: Model, function: Callable[[Any], Any], theta: Array) -> Any:
+    """Call a function on what the simulator receives at `theta`."""
+    return model._with_solution(function, theta)
 
 
 def with_solutions(model: Model, solutions: Solutions | None) -> Model:

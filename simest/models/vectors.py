@@ -14,9 +14,11 @@ from numpy.typing import ArrayLike
 from simest._utils.aliases import has_aliases, resolve
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_names, listing
+from simest.models.containers import Container, flattened
 
-# Values by parameter. That of a vector is a list, an array, a Series or a dict by label.
-Values: TypeAlias = Mapping[str, ArrayLike | pd.Series | Mapping[Any, float]] | pd.Series
+# Values by parameter. That of a vector is a list, an array, a Series or a dict by label. A model whose start is a
+# dataclass, a named tuple, nested dicts or a table takes those too.
+Values: TypeAlias = Mapping[str, ArrayLike | pd.Series | Mapping[Any, float]] | pd.Series | Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,12 @@ class Vector:
         return cls(stored["name"], tuple(stored["shape"]), tuple(pd.Index(axis) for axis in axes))
 
 
+class Vectors(tuple[Vector, ...]):
+    """A model's vectors, and the `container` in which its functions receive the parameters, if that is no dict."""
+
+    container: Container | None = None
+
+
 def _plain_label(label: Any) -> Any:
     if isinstance(label, tuple):
         return [_plain_label(part) for part in label]
@@ -95,6 +103,11 @@ def _plain_label(label: Any) -> Any:
 
 def find_vectors(start: Any) -> tuple[Vector, ...]:
     """Return the parameters whose start values have several elements."""
+    container = Container.of(start)
+    if container is not None:
+        found = Vectors(find_vectors(flattened(start)))
+        found.container = container
+        return found
     if not isinstance(start, Mapping):
         return ()
     kinds = list | tuple | Mapping | pd.Series | pd.DataFrame
@@ -149,6 +162,17 @@ def by_name(
     return params
 
 
+def in_container(params: dict[str, Any], vectors: tuple[Vector, ...]) -> Any:
+    """Return what `by_name` gives in the form of the model's start."""
+    container = getattr(vectors, "container", None)
+    return params if container is None else container.filled(params)
+
+
+def out_of_container(values: Any, vectors: tuple[Vector, ...]) -> Any:
+    """Return by name the values that come in the form of the model's start, or in a part of it."""
+    return values if getattr(vectors, "container", None) is None else flattened(values)
+
+
 @dataclass(frozen=True)
 class ByName:
     """A user's function of the named parameters, as a function of their vector."""
@@ -161,12 +185,16 @@ class ByName:
         """Return what the function returns, with its labels."""
         params = by_name(self.names, theta, self.vectors)
         try:
-            return self.function(params)
+            return self.function(in_container(params, self.vectors))
         except KeyError as error:
             check_names(error.args[:1], params, "The function")
             raise
 
     def __call__(self, theta: Array) -> Array:
-        result = self.raw(theta)
-        parts = result.values() if isinstance(result, dict) else [result]
-        return np.concatenate([as_floats(part, "The function's value").ravel() for part in parts])
+        return numbers_in(self.raw(theta))
+
+
+def numbers_in(result: Any) -> Array:
+    """Return what a function of the parameters gave as one vector."""
+    parts = result.values() if isinstance(result, dict) else [result]
+    return np.concatenate([as_floats(part, "The function's value").ravel() for part in parts])

@@ -18,6 +18,7 @@ from simest.montecarlo._measures.groups import Names, names
 from simest.montecarlo._measures.request import Intervals, Numbers, Request, StandardErrors
 from simest.montecarlo._replications.checkpoint import Checkpoint
 from simest.montecarlo._replications.frames import read_frame
+from simest.montecarlo._replications.joining import joined
 from simest.montecarlo._replications.table import Replications
 from simest.montecarlo._report.study_plots import StudyPlots
 from simest.montecarlo._report.table import MeasureTable
@@ -76,6 +77,35 @@ class StudyResults(StudyPlots):
         Monte Carlo standard errors in parentheses.
         """
         return cls(read_frame(frame, factors, rep, common))
+
+    def join(self, *others: StudyResults) -> StudyResults:
+        """Pool these replications with those of other runs of the same study, as from other machines.
+
+        Parameters
+        ----------
+        *others : StudyResults
+            Runs with other seeds, or with other cells. `read_checkpoint` opens those that were saved.
+
+        Returns
+        -------
+        StudyResults
+            Its replications are numbered anew, and it has no seed.
+
+        Raises
+        ------
+        ValueError
+            If the runs differ in their factors or outputs, or hold copies of the same replications.
+
+        Examples
+        --------
+        >>> from simest import montecarlo as mc
+        >>> study = mc.Study(lambda rng: {"draw": rng.normal()})
+        >>> len(study.run(200, seed=1).join(study.run(300, seed=2)).draws)
+        500
+        """
+        if not all(isinstance(other, StudyResults) for other in others):
+            raise TypeError("join takes the results of other runs, each as an argument of its own.")
+        return StudyResults(joined([results._replications for results in (self, *others)]))
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -218,6 +248,7 @@ class StudyResults(StudyPlots):
         true : float, str, dict or array_like, optional
             The true value, or the factor or output that holds it. A factor gives the value that the experiment
             got. A dict has an entry for each output or label, and a vector a value for each member of a group.
+            Measures of spread are then those of the estimate less its true value, which may differ by replication.
         se : str or dict, optional
             The output that holds the estimate's standard error, from which intervals are made.
         interval : (str, str) or dict, optional

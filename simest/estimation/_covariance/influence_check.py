@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
 from simest._data.trials import attempt
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array
+from simest.auxiliary.base import Auxiliary
+from simest.auxiliary.joint import Joint, statistics_in_order
 from simest.estimation._covariance.contributions import Dependence
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.statistics import MISMATCH_ERRORS
+from simest.estimation._problem.statistics import MISMATCH_ERRORS, Statistics
 
 HIDDEN_ESTIMATE = "The contributions hold an estimate, such as a sample mean, whose error a sandwich misses."
 # The sample is cut into 16 blocks. Each bit of a block's number splits them into two halves.
@@ -32,10 +35,14 @@ def has_influence_functions(problem: DataProblem) -> bool:
     rows = problem.observed_contributions
     if rows is None:
         return False
+    plug_in = problem.statistics.plug_in
+    if isinstance(plug_in, Joint):
+        parts = [part for part in plug_in.parts.values() if not part.self_contained]
+        return all(has_influence_functions(_with_only(problem, part)) for part in parts)
     sample = problem.sample
     n_lost = sample.nobs - len(rows)
     rows_are_known = n_lost == 0 or (n_lost > 0 and problem.is_one_series)
-    if problem.statistics.plug_in.self_contained or sample.n_groups < _N_BLOCKS or not rows_are_known:
+    if plug_in.self_contained or sample.n_groups < _N_BLOCKS or not rows_are_known:
         return True
     try:
         effect = _effect_of_estimates(problem, rows)
@@ -48,6 +55,17 @@ def has_influence_functions(problem: DataProblem) -> bool:
     if np.all(effect <= _NEGLIGIBLE_EFFECT * standard_errors + 1e-10 * np.abs(problem.observed)):
         return True
     return sample.exog is not None and not problem.regressors_are_random and _ignore_other_outcomes(problem, rows)
+
+
+def _with_only(problem: DataProblem, part: Auxiliary) -> DataProblem:
+    statistics = Statistics(part, part.statistic_names or [], statistics_in_order(part, problem.sample))
+    return replace(
+        problem,
+        statistics=statistics,
+        observed=statistics.estimate,
+        moment_names=statistics.names,
+        resampled_contributions=None,
+    )
 
 
 def _ignore_other_outcomes(problem: DataProblem, rows: Array) -> bool:

@@ -16,6 +16,7 @@ from simest.estimation._covariance.model_covariance import model_covariance
 from simest.estimation._covariance.parts import CalibrationEffects, Covariance, CovarianceEstimate
 from simest.estimation._covariance.series import SeriesCovariance
 from simest.estimation._covariance.simulation_noise import DETERMINISTIC, noise_over_fresh_batches
+from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._store.evaluator import Evaluator
 
 # A standard deviation is rounding error below this share of the moment's size,
@@ -101,12 +102,8 @@ class Noise:
             provisional = is_constant * singular.provisional_variances(problem.observed, variances)
             constants = replace(constants, exact=provisional, is_provisional=True)
         n_identities = 0
-        if method.is_expensive and evaluator.data_problem.observed_contributions is None:
-            n_identities = singular.count_local_identities(evaluator.data_problem, data.matrix)
-            # Linear identities show in the covariance itself, and are reported as collinear moments.
-            rank = len(whiten(data.matrix, np.where(is_dropped, np.inf, floor)).matrix)
-            if n_identities <= np.count_nonzero(~(is_constant | is_dropped)) - rank:
-                n_identities = 0
+        if isinstance(problem, DataProblem):
+            n_identities = singular.count_identities(problem, data, floor, method.is_expensive)
         is_settled = not method.needs_estimate(problem)
         n_sim, is_plain = problem.n_sim, problem.has_plain_draws
         return cls(method, data, data, n_sim, is_plain, floor, is_dropped, n_identities, constants, is_settled)

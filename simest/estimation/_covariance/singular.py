@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from simest._utils.linalg import sample_covariance, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
+from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.statistics import MISMATCH_ERRORS
 from simest.estimation._store.evaluator import Evaluator, usable
@@ -24,12 +26,28 @@ _SETS_FOR_VARIANCES = 20
 _ROUNDING = 1e-13
 
 
-def count_local_identities(problem: DataProblem, cov: Array) -> int:
+def count_identities(problem: DataProblem, data: CovarianceEstimate, floor: Array, is_replicated: bool) -> int:
     """Count the statistics that are smooth functions of the others, as a VAR's impulse responses are.
 
     Curvature gives such combinations a small variance that is no information, and optimal weights would favour just
-    those. To first order they do not respond to the data at all, which tiny changes of the data reveal.
+    those. Linear identities that the plug-in does not declare are left to be reported as collinear moments.
     """
+    floor = np.where(problem.is_dropped, np.inf, floor)
+    if problem.observed_contributions is not None:
+        if not problem.statistics.plug_in.has_identities:
+            return 0
+        return _count_linear_identities(sample_covariance(problem.observed_contributions) / problem.nobs, floor)
+    count = _count_local_identities(problem, data.matrix) if is_replicated else 0
+    return count if count > _count_linear_identities(data.matrix, floor) else 0
+
+
+def _count_linear_identities(cov: Array, floor: Array) -> int:
+    whitening = whiten(cov, floor)
+    return int(np.count_nonzero(~whitening.constant)) - len(whitening.matrix)
+
+
+def _count_local_identities(problem: DataProblem, cov: Array) -> int:
+    """To first order they do not respond to the data at all, which tiny changes of the data reveal."""
     # Columns of whole numbers may be labels or counts, which a function can rely on.
     is_continuous = np.any(np.nan_to_num(problem.sample.endog) % 1 != 0, axis=0)
     spread = np.nanstd(problem.sample.endog, axis=0) * is_continuous

@@ -16,7 +16,7 @@ from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.matrices import weighting_matrix
 from simest.estimation._problem.problem import Problem
 
-RULES = ("auto", "optimal", "model", "diagonal", "identity", "iterated")
+RULES = ("auto", "optimal", "model", "diagonal", "identity", "iterated", "minimax")
 GIVEN = "given matrix"
 # With a tenth as many over-identifying moments as observations or groups, estimating optimal weights from the data
 # raises the variance by a tenth, and as a rule biases the estimates too. They give way over this range.
@@ -40,7 +40,13 @@ class Weights:
         """Read the argument ``weights=``."""
         if isinstance(weights, str) or weights is None:
             check_choice(weights, "weights", RULES)
-            return cls(str(weights))
+            if not problem.has_errors and weights not in ("auto", "identity"):
+                raise ValueError(
+                    f"weights={weights!r} needs the targets' standard errors. Give se=, or one weight each."
+                )
+            if weights == "minimax" and not problem.worst_case:
+                raise ValueError('weights="minimax" is for Targets whose correlations are unknown. Use "optimal".')
+            return cls(str(weights)) if problem.has_errors else cls("identity")
         matrix = weighting_matrix(weights, problem.moment_names, problem.is_dropped)
         return cls(GIVEN, whiten(matrix).matrix @ matrix)
 
@@ -74,6 +80,8 @@ class Weights:
 
     def resolved(self, problem: Problem, noise: Noise, n_free: int) -> Weights:
         """Return the rule with which ``"auto"`` sets out. The fit may still find optimal weights biased."""
+        if self.name == "minimax" and self.root is None:
+            return Weights("optimal")
         if self.name != "auto":
             return self
         share, reason = many_moments(problem, noise, n_free)

@@ -34,7 +34,7 @@ _PROBE = 2.0
 def with_allowed_region(evaluator: Evaluator, fit: Fit) -> Fit:
     """Follow the criterion to the ends of the intervals, unless Wald's are as good."""
     best = fit.minima[0]
-    if not (fit.final.rank and (best.stop is Stop.CONVERGED or best.has_stalled)):
+    if not (evaluator.problem.has_errors and fit.final.rank and (best.stop is Stop.CONVERGED or best.has_stalled)):
         return fit
     n_before = evaluator.n_evaluations
     n_failed_before = len(evaluator.failures)

@@ -19,12 +19,11 @@ from simest.estimation._fit.small_samples.diagnostics import Diagnostics
 from simest.estimation._fit.small_samples.j_test import JTest
 from simest.estimation._fit.small_samples.linear_replications import Outcomes
 from simest.estimation._report.reference import Reference
-from simest.estimation._report.worst_case import WorstCase
 from simest.estimation._store.evaluator import Evaluator
 
 
 def formula_j_test(evaluator: Evaluator, noise: Noise, assessment: Assessment, final: Sandwich) -> JTest:
-    worst_case = WorstCase(evaluator.problem.scales_without_correlations)
+    worst_case = evaluator.problem.worst_case
     return JTest(final, noise.whiten(final.moment_cov.total).matrix, assessment.covariance_df, worst_case)
 
 

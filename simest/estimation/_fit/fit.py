@@ -179,7 +179,7 @@ class Fit(Estimated):
     """The estimate as it is reported (`final`), and before any adjustment (`unadjusted`).
 
     `fitted` are the live moments at the final estimate, and `edge` describes the one that stopped the search.
-    `refusal` says why an adjustment was not made.
+    `refusal` says why an adjustment was not made. The simulator seems to have `rounded` these parameters.
     A fit `was_cut_short` if `max_evaluations` left anything undone. It `depends_on_draws` if searches with other
     draws showed more simulation noise than the formula. `share_of_resampling` is what the finite number of resamples
     behind the weights adds to a variance.
@@ -192,5 +192,6 @@ class Fit(Estimated):
     n_simulations: int
     n_failed: int
     edge: Edge | None
+    rounded: tuple[str, ...] = ()
     depends_on_draws: bool = False
     region: AllowedRegion = field(default_factory=AllowedRegion)

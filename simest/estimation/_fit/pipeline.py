@@ -24,11 +24,20 @@ from simest.estimation._fit.misfit.stage import WithMisfit, allow_for_misfit
 from simest.estimation._fit.model_variance import checked_against_data
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.resamples import share_of_resampling, with_enough_resamples
+from simest.estimation._fit.rounding import rounded_parameters
 from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.simulator_checks import holds_own_regressors
 from simest.estimation._fit.small_samples.diagnostics import Diagnostics, diagnose
 from simest.estimation._fit.starts import cold_starts, from_more_starts, may_be_false_minimum, warm_starts
-from simest.estimation._fit.steps import Estimate, Searches, first_step, later_steps, measured_at_best, searched_again
+from simest.estimation._fit.steps import (
+    Estimate,
+    Searches,
+    first_step,
+    later_steps,
+    measured_at_best,
+    searched_again,
+    with_minimax_weights,
+)
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.edge import describe_edge
@@ -51,6 +60,7 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, earl
     if found.best.stop is Stop.AT_EDGE:
         edge = describe_edge(Surface.of(Objective(evaluator, found.criterion), found.best.space), found.best)
     final, fitted = _evaluated(evaluator, found, stage.final, 0.0 if stage.refusal else adjusted.correction)
+    rounded = rounded_parameters(evaluator, found, stage.emulation)
     unadjusted = stage.unadjusted if options.is_adjusted else final
     return Fit(
         final=final.inflated(distributions.inflation),
@@ -74,6 +84,7 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, earl
         n_simulations=evaluator.n_simulations,
         n_failed=evaluator.n_failed,
         edge=edge,
+        rounded=rounded,
     )
 
 
@@ -114,9 +125,12 @@ def _search_and_assess(
     if earlier:
         starts = functools.partial(warm_starts, earlier=earlier, space=space)
     found = first_step(evaluator, weights, noise, len(space.free), starts, searches)
-    if holds_own_regressors(evaluator, found.best.anchor):
+    if holds_own_regressors(evaluator, found.best.anchor, assumes_independence=method.name != "simulated"):
         found = replace(found, noise=found.noise.made_conditional())
     found, emulation = _settled(evaluator, options, found, searches)
+    if options.weights.name == "minimax":
+        found = searched_again(evaluator, with_minimax_weights(problem, found), searches)
+        found, emulation = emulate(evaluator, found)
     assessment, own_sets = assess(evaluator, found)
     diagnostics = diagnose(evaluator, found.noise, assessment.sandwich, found.best.anchor, own_sets)
     if options.weights.name == "auto":
@@ -134,7 +148,7 @@ def _automatic_weights(problem: Problem, weights: Weights, diagnostics: Diagnost
         return Weights.in_place_of_optimal(problem, diagnostics.unsoundness, diagnostics.fault)
     if not weights.is_optimal:
         return weights
-    if len(problem.scales_without_correlations):
+    if problem.worst_case:
         return replace(weights, reason="as if the unknown correlations were zero")
     return replace(weights, reason="no sign of bias" if diagnostics.checked else "not checked for bias")
 

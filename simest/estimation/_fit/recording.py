@@ -33,7 +33,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
         minima[0][: len(names) + 1] = [*final.theta, value(fit.fitted)]
     path = [[*theta.tolist(), value(moments)] for theta, moments in best.path]
     notes = [*review.notes(), *problem.notes, *fit.noise.notes(problem.moment_names)]
-    return Record(
+    record = Record(
         estimator=estimator,
         model=repr(problem.model),
         statistics=problem.description,
@@ -89,7 +89,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
         cov_data=final.moment_cov.data,
         cov_simulation=final.moment_cov.simulation,
         calibration_effects=np.empty((len(problem.observed), 0)) if calibration is None else calibration,
-        scales_without_correlations=problem.scales_without_correlations,
+        partly_known_cov=problem.worst_case.cov,
         response=final.response,
         weight_root=final.criterion.root,
         whitener=final.criterion.metric,
@@ -104,6 +104,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
         region_has_settled=fit.region.have_settled,
         **({} if fit.region.criterion is None else fields_of(fit.region.criterion)),
     )
+    return record if problem.has_errors else record.without_errors()
 
 
 def _describe_adjustment(options: Options) -> str:

@@ -5,33 +5,43 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from simest._data.sample import Sample
 from simest._utils.linalg import centred
 from simest._utils.typing import Array
 from simest._utils.validation import listing, warn
 from simest.draws.seeding import Stream
+from simest.estimation._covariance.contributions import unit_sums
 from simest.estimation._covariance.influence_check import shuffled_ranks
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.problem import Batch, Problem, nearly_equal
 from simest.estimation._store.evaluator import Evaluator
 from simest.estimation._store.simulator import Request
 from simest.exceptions import DataWarning, NoSolution
+from simest.models.solving import is_vectorized
 
 _UNSEEDED = (
     "Two simulations with the same parameters and the same shocks gave different results. The search needs fixed "
     "shocks, so all randomness must come from the simulator's second argument, never from np.random or an unseeded "
     'generator. To draw for itself, a simulator takes the generator that Model(..., shocks="rng") passes. '
-    "With solve=, the simulator must not write into the solution."
+    "With solve=, the simulator must not write into the solution. A solver that starts from its last solution needs "
+    "a tighter tolerance, or belongs in solve=."
 )
+# In standard errors: a solver that starts from its last solution may repeat itself only this well.
+_REPEATED = 1e-3
+# This many data sets tell failures at the start values from failures by chance.
+_N_TRIED = 20
+# Units that interact are looked for in this many data sets, and if those raise a doubt at this level, in more.
+_LOOKS = ((30, 0.1), (300, 1e-5))
 # A correlation counts if it is this many of its standard errors, which chance almost never gives.
 _SIGNIFICANT = 4
 # A row has changed if it moved by more than this share of the data's standard deviation.
-_CHANGED = 1e-6
+_CHANGED = 1e-4
 
 
-def checked_start(evaluator: Evaluator, theta: Array) -> Array:
-    """Return the moments at the start values, after checking that they exist and can be repeated."""
+def checked_start(evaluator: Evaluator, theta: Array, errors: Array) -> Array:
+    """Return the moments at the start values, if they exist and repeat to well within their standard `errors`."""
     problem = evaluator.problem
     log = evaluator.log
     logged = None if log is None else log.get(problem.seed, Request(evaluator.fixed, theta))
@@ -42,28 +52,66 @@ def checked_start(evaluator: Evaluator, theta: Array) -> Array:
         error.add_note(f"The model has no solution at the start values {_named(problem, theta)}. Choose others.")
         raise
     if not np.isfinite(values).all():
-        missing = [problem.moment_names[i] for i in np.flatnonzero(~np.isfinite(values).all(axis=0))]
-        start = _named(problem, theta)
-        raise ValueError(
-            f"At the start values {start}, the simulated data or the moments {listing(missing)} are NaN or infinite. "
-            f"Choose other start values. {problem.nan_advice}".strip()
-        )
+        raise ValueError(_not_finite(evaluator, theta, values))
     if problem.model.self_contained and not was_logged:
         return values.mean(axis=0)
 
     again = evaluator.repeat_first_set(theta)
-    if nearly_equal(again, values[0]):
-        return values.mean(axis=0)
-    if log is not None and was_logged and nearly_equal(again, evaluator.repeat_first_set(theta)):
+    differs_from_log = was_logged and not nearly_equal(again, values[0])
+    if log is not None and differs_from_log and nearly_equal(again, evaluator.repeat_first_set(theta)):
         raise log.of_another_simulator()
-    raise ValueError(_UNSEEDED)
+    if is_vectorized(problem.model):
+        _check_stack(evaluator, theta, errors)
+    if gap := _gap(again, values[0], errors):
+        raise ValueError(f"{_UNSEEDED} The moments differed by {gap:.2g} standard errors.")
+    return values.mean(axis=0)
+
+
+def _gap(values: Array, reference: Array, errors: Array) -> float:
+    """Return the largest difference in standard errors, or zero if it is harmless."""
+    gap = float(np.max(np.abs(values - reference) / errors, where=values != reference, initial=0))
+    return 0.0 if nearly_equal(values, reference) or gap <= _REPEATED else gap
+
+
+def _check_stack(evaluator: Evaluator, theta: Array, errors: Array) -> None:
+    """Refuse a vectorised simulator whose data sets depend on their neighbours in the stack."""
+    problem = evaluator.problem.simulated_design
+    shocks = problem.draw(Batch((Stream.PROBE,), 2))
+    together = problem.simulate(theta[None], shocks).statistics[0]
+    first, last, again = (
+        problem.simulate(theta[None], problem.select(shocks, slice(j, j + 1))).statistics[0, 0] for j in (0, 1, 1)
+    )
+    evaluator.count(5)
+    if not _gap(again, last, errors) and (_gap(first, together[0], errors) or _gap(last, together[1], errors)):
+        raise ValueError(
+            "With vectorized=True, a data set comes out differently alone and in a stack. Axis 0 runs over data sets, "
+            "so the simulator must sum, average and lag along axis 1. Mend that, or pass vectorized=False."
+        )
+
+
+def _not_finite(evaluator: Evaluator, theta: Array, values: Array) -> str:
+    problem = evaluator.problem
+    missing = listing(problem.moment_names[i] for i in np.flatnonzero(~np.isfinite(values).all(axis=0)))
+    batches = [Batch((Stream.PROBE, 2, number), 1) for number in range(_N_TRIED)]
+    n_failed = sum(not np.isfinite(evaluator.each(theta[None], batch)).all() for batch in batches)
+    remedy = "Choose other start values."
+    if n_failed < _N_TRIED:
+        remedy = (
+            f"That happens by chance, in {n_failed} of {_N_TRIED} further data sets, and the search needs them all. If "
+            "the observed data are a case in which it did not, as of a population that survived, condition on that in "
+            "the simulator: draw again until it holds. Otherwise use moments that always exist, or other start values."
+        )
+    return (
+        f"At the start values {_named(problem, theta)}, the simulated data or the moments {missing} are NaN or "
+        f"infinite. {remedy} {problem.nan_advice}"
+    ).strip()
 
 
 def _named(problem: Problem, theta: Array) -> dict[str, float]:
     return {name: float(f"{value:.6g}") for name, value in zip(problem.model.bounds, theta, strict=True)}
 
 
-def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
+def holds_own_regressors(evaluator: Evaluator, theta: Array, assumes_independence: bool) -> bool:
     """Redraw half of the rows' shocks at the estimate, and see what changes.
 
     If other rows change, the rows are dependent, which is reported. If the redrawn rows keep a part of their values,
@@ -104,6 +152,8 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
         dependent = np.abs(changes).compress(~redrawn, axis=0).max() > _CHANGED * np.nanstd(before)
     else:
         dependent = not sample.dynamic and _neighbours_correlate(changes, sample)
+        if assumes_independence and not (dependent or sample.is_series or problem.model.self_contained):
+            dependent = _move_together(evaluator, theta)
     if not dependent:
         # Simulated rows of another number have no partners among the observed ones.
         return (
@@ -111,12 +161,34 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array) -> bool:
             and sample.exog is None
             and _share_a_mean(problem, before, after, redrawn)
         )
-    if not nearly_equal(np.nan_to_num(simulate(own_shocks)), np.nan_to_num(before)):
+    if not np.allclose(simulate(own_shocks), before, rtol=0, atol=_CHANGED * np.nanstd(before), equal_nan=True):
         # `before` may have come from a worker.
         evaluator.confirm(theta)
         raise ValueError(_UNSEEDED)
-    _report_dependence(problem)
+    _report_dependence(problem, assumes_independence)
     return False
+
+
+def _move_together(evaluator: Evaluator, theta: Array) -> bool:
+    """Tell whether the outcomes' means vary more over data sets than they would if the units were independent."""
+    problem = evaluator.data_problem
+    sample = problem.sample
+    if sample.n_groups < 3:
+        return False
+    for n_sets, level in _LOOKS:
+        means, variances = [], []
+        datasets = map(_level_and_spread, evaluator.fresh_datasets(theta, Stream.PROBE, n_sets + 1))
+        # Regressors give the rows means of their own, which a reference data set takes out.
+        reference = next(datasets) * (sample.exog is not None)
+        for rows in datasets:
+            means.append(rows.mean(axis=0))
+            errors = unit_sums(centred(rows - reference), sample.groups) / len(rows)
+            variances.append(np.sum(errors**2, axis=1) * sample.n_groups / (sample.n_groups - 1))
+        ratios = np.var(means, axis=0, ddof=1) / np.mean(variances, axis=0) * (1 + (sample.exog is not None))
+        pvalues = special.chdtrc(n_sets - 1, (n_sets - 1) * np.nan_to_num(ratios, posinf=0))
+        if pvalues.min() * len(pvalues) > level:
+            return False
+    return True
 
 
 def _copy_rows(source: Any, target: Any, rows: Array) -> None:
@@ -184,12 +256,14 @@ def _neighbours_correlate(differences: Array, sample: Sample) -> bool:
     return bool(np.abs(correlations).max() > _SIGNIFICANT / np.sqrt(len(rows)))
 
 
-def _report_dependence(problem: DataProblem) -> None:
+def _report_dependence(problem: DataProblem, assumes_independence: bool) -> None:
     if not problem.scheme.independent_rows:
         raise ValueError(
             f"The simulated rows depend on each other, and {problem.scheme} points cannot run along the time axis "
             "of one path. A time series needs dynamic=True, or for QMCMD a simest.MarkovModel."
         )
+    if not assumes_independence:
+        return
     warn(
         "The simulated rows depend on each other, but the standard errors treat them as independent. For a time "
         "series pass Model(..., dynamic=True), and for clusters groups=. If units interact, use "

@@ -36,7 +36,7 @@ def cold_starts(objective: Objective, options: Options, space: ParameterSpace) -
     has_other_starts = options.n_starts > 1 or (evaluator.log is not None and bool(evaluator.log.earlier))
     if evaluator.workers.parallel and not has_other_starts:
         expect_first_look(Surface.of(objective, space))
-    point = Point(space.start, checked_start(evaluator, space.theta))
+    point = Point(space.start, checked_start(evaluator, space.theta, objective.criterion.whitening.sd))
     start = Minimum(space, point, nonsmooth=evaluator.problem.model.is_smooth is False)
     return with_logged_start(objective, scattered_starts(objective, start, options.n_starts))
 
@@ -46,7 +46,7 @@ def warm_starts(objective: Objective, earlier: Sequence[Minimum], space: Paramet
     best = earlier[0]
     if space is best.space:
         return [replace(end, stop=Stop.NOT_STARTED, path=()) for end in earlier[:MINIMA_FOLLOWED]]
-    point = Point(space.start, checked_start(objective.evaluator, space.theta))
+    point = Point(space.start, checked_start(objective.evaluator, space.theta, objective.criterion.whitening.sd))
     if np.isin(space.free, best.space.free).all() and not space.equalities:
         point = replace(point, jacobian=best.point.jacobian[:, np.isin(best.space.free, space.free)])
     return [Minimum(space, point, nonsmooth=best.nonsmooth, smoothness_is_known=True, had_rivals=best.had_rivals)]

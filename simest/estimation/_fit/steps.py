@@ -156,6 +156,13 @@ def later_steps(evaluator: Evaluator, found: Estimate, searches: Searches) -> Es
     return replace(found, noise=found.noise.at(evaluator, found.best.anchor, keep_expensive=True))
 
 
+def with_minimax_weights(problem: Problem, found: Estimate) -> Estimate:
+    """Weigh only one combination of the moments for each parameter: that whose worst case is the least."""
+    metric = found.criterion.metric
+    loadings = problem.worst_case.best_loadings(found.best.point.jacobian, metric, found.noise.for_weights.total)
+    return replace(found, weights=Weights("minimax", loadings))
+
+
 def searched_again(evaluator: Evaluator, found: Estimate, searches: Searches) -> Estimate:
     """Go on from the best minimum, if the weights or the noise are no longer those of its criterion."""
     criterion = weighted_criterion(evaluator.problem, found.weights, found.noise, len(found.best.point.x))

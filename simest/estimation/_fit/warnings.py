@@ -88,7 +88,7 @@ class Review:
         return [f"The intervals may not allow for weak identification or a bound, because {cause}. See profile()."]
 
     def warnings(self) -> list[SimestWarning]:
-        found = (check(self) for check in _CHECKS)
+        found = (check(self) for check in (_CHECKS if self.problem.has_errors else _CHECKS_WITHOUT_ERRORS))
         return [warning for warning in found if warning is not None]
 
 
@@ -126,6 +126,16 @@ def unidentified_parameters(review: Review) -> SimestWarning | None:
         f"The parameters {_chosen(names, final.unidentified(np.eye(len(names))))} are not identified: they can move, "
         "alone or together, without moving the moments. Their standard errors are NaN. Hold one with fixed=, or add "
         "moments."
+    )
+
+
+def rounded_parameters(review: Review) -> SimestWarning | None:
+    if not review.fit.rounded:
+        return None
+    return IdentificationWarning(
+        f"The moments stay exactly as they are when {listing(review.fit.rounded)} moves a little, and then jump, as if "
+        "the simulator rounded it. Its standard error and interval do not hold. For a whole number, loop over its "
+        "values with fixed=, and compare the criteria. For a grid, interpolate."
     )
 
 
@@ -295,7 +305,7 @@ def unsound_optimal_weights(review: Review) -> SimestWarning | None:
 def sparse_moments(review: Review) -> SimestWarning | None:
     fit = review.fit
     is_empty = fit.noise.is_constant[~fit.noise.is_dropped]
-    if not fit.noise.constants.empty.any() or is_empty.mean() < _SPARSE_SHARE:
+    if review.problem.nobs is None or not fit.noise.constants.empty.any() or is_empty.mean() < _SPARSE_SHARE:
         return None
     return MomentWarning(
         f"{is_empty.sum()} of the {len(is_empty)} moments are empty in the data, as sparse bins are. Their simulated "
@@ -340,10 +350,12 @@ def dependence_on_draws(review: Review) -> SimestWarning | None:
     )
 
 
+_CHECKS_WITHOUT_ERRORS = (unidentified_parameters, rounded_parameters, estimate_on_bound, no_convergence, cut_short)
 _CHECKS = (
     constant_moments,
     collinear_moments,
     unidentified_parameters,
+    rounded_parameters,
     estimate_on_bound,
     flat_criterion,
     no_convergence,

@@ -11,7 +11,10 @@ import numpy as np
 from simest._utils.restrictions import read_linear
 from simest._utils.typing import Array
 from simest.models.base import Model
-from simest.models.vectors import ByName
+from simest.models.vectors import ByName, numbers_in
+
+# As a share of a parameter's size: here curvature costs as little as single precision does.
+_GRID = 2.0**-11
 
 
 @dataclass(frozen=True)
@@ -79,8 +82,24 @@ def parse_constraints(constraints: Any, model: Model) -> list[Restriction]:
     return parsed
 
 
+@dataclass(frozen=True)
+class _InDoublePrecision:
+    """A function in single precision is too rough for narrow differences, so it is interpolated on a fine grid."""
+
+    function: ByName
+
+    def __call__(self, theta: Array) -> Array:
+        result = self.function.raw(theta)
+        if getattr(result, "dtype", None) != np.float32:
+            return numbers_in(result)
+        steps = np.ldexp(_GRID, np.frexp(theta)[1])
+        node = np.round(theta / steps) * steps
+        slopes = [(self.function(node + move) - self.function(node - move)) / 2 for move in np.diag(steps)]
+        return self.function(node) + (theta - node) / steps @ np.nan_to_num(slopes)
+
+
 def _from_function(constraint: Constraint, label: str, model: Model) -> list[Restriction]:
-    function = ByName(constraint.function, list(model.bounds), model.vectors)
+    function = _InDoublePrecision(ByName(constraint.function, list(model.bounds), model.vectors))
     if constraint.equals is not None:
         return [Restriction(function, label, equality=True, value=constraint.equals)]
     limits = ((constraint.lower, 1), (constraint.upper, -1))

@@ -8,49 +8,88 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._utils.aliases import resolve
-from simest._utils.frames import as_pandas
+from simest._data.labels import numbered
+from simest._utils.linalg import quadratic_forms
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, check_names, listing
+from simest.estimation._problem.files import as_named, read_moments, with_row_labels
 
 # On the scale of correlations: what rounding may do to a matrix that was typed or read from a file.
 _ASYMMETRY = 1e-6
-_NEGATIVE_EIGENVALUE = -1e-8
+# An eigenvalue within these limits is zero if the rounding of the entries explains it, and a negative one above the
+# last in any case: shares that were printed do not quite sum to one.
+_ROUNDED_EIGENVALUES = (-0.05, 0.005)
+_NEGATIVE_EIGENVALUE = -0.005
+_MOST_DIGITS = 12
 
 
-def square_matrix(matrix: Any, names: list[str], what: str) -> Array:
-    """Return a symmetric, positive semi-definite matrix in the moments' order."""
-    matrix = as_pandas(matrix)
+def in_order_of(matrix: Any, names: list[str], what: str) -> Array:
+    """Return a matrix in the moments' order. A blank cell takes the value across the diagonal, if that has one."""
+    matrix = with_row_labels(matrix)
     values = np.atleast_2d(as_floats(matrix, what))
     shape = (len(names), len(names))
     if values.shape != shape:
         raise ValueError(f"{what} has shape {values.shape}, but {len(names)} moments need shape {shape}.")
-    if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
+    if isinstance(matrix, pd.DataFrame):
         values = values[_order_by_labels(matrix, names, what)]
+    return np.where(np.isnan(values), values.T, values)
+
+
+def checked_matrix(values: Array, what: str, is_covariance: bool = False) -> Array:
+    """Return a symmetric, positive semi-definite matrix. A covariance that rounding made regular is singular again."""
     check_finite(values, what)
     scale = np.sqrt(np.abs(values.diagonal()))
     scale[scale == 0] = 1.0
-    scaled = values / np.outer(scale, scale)
-    if np.abs(scaled - scaled.T).max() > _ASYMMETRY:
+    scales = np.outer(scale, scale)
+    if np.abs((values - values.T) / scales).max() > _ASYMMETRY:
         raise ValueError(f"{what} is not symmetric.")
-    if np.linalg.eigvalsh(scaled)[0] < _NEGATIVE_EIGENVALUE or not values.diagonal().any():
-        raise ValueError(f"{what} is not positive semi-definite, or is zero.")
-    return (values + values.T) / 2
+    values = (values + values.T) / 2
+    eigenvalues, vectors = np.linalg.eigh(values / scales)
+    if eigenvalues[0] > _ROUNDED_EIGENVALUES[1]:
+        return values
+    explained = np.clip(quadratic_forms(np.abs(vectors.T), _rounding(values) / scales), 1e-14, None)
+    if np.any(eigenvalues < np.clip(-explained, _ROUNDED_EIGENVALUES[0], _NEGATIVE_EIGENVALUE)):
+        raise ValueError(
+            f"{what} is not positive semi-definite: as correlations, it has the eigenvalue {eigenvalues[0]:.2g}. Check "
+            "its entries, and save it with more digits."
+        )
+    is_zero = eigenvalues < (np.minimum(explained, _ROUNDED_EIGENVALUES[1]) if is_covariance else 0)
+    varies = values.diagonal() > 0
+    errors = (vectors * eigenvalues)[:, is_zero] @ vectors[:, is_zero].T
+    return (values - errors * scales) * np.outer(varies, varies)
+
+
+def _rounding(values: Array) -> Array:
+    """Return the largest error of each entry, if all were rounded to as few decimals or digits as they show."""
+    with np.errstate(divide="ignore"):
+        sizes = 10 ** np.floor(np.log10(np.abs(values)))
+    errors = np.abs(values) * np.finfo(np.float32).eps * np.array_equal(values, values.astype(np.float32))
+    for units in (sizes, np.full_like(values, sizes.max())):
+        for digits in range(_MOST_DIGITS):
+            counts = np.divide(values, units / 10**digits, out=np.zeros_like(values), where=units > 0)
+            if np.allclose(counts, counts.round(), rtol=1e-14, atol=0):
+                errors = np.maximum(errors, units / 10**digits / 2)
+                break
+    return errors
 
 
 def weighting_matrix(weights: Any, names: list[str], is_dropped: Array) -> Array:
     """Read a matrix or its diagonal, over all moments or the matched ones. The dropped ones get zeros."""
-    weights = pd.Series(weights) if isinstance(weights, Mapping) else as_pandas(weights)
     matched = [name for name, dropped in zip(names, is_dropped, strict=True) if not dropped]
-    values = np.atleast_1d(as_floats(weights, "weights"))
-    covered = matched if len(values) == len(matched) else names
-    if values.ndim == 1:
-        if isinstance(weights, pd.Series) and not isinstance(weights.index, pd.RangeIndex):
-            covered = [resolve(str(label), names) for label in weights.index]
-        weights = np.diag(_checked_diagonal(values, covered, names, matched))
+    table = weights if isinstance(weights, Mapping) else with_row_labels(weights)
+    if isinstance(table, Mapping) or np.squeeze(as_floats(table, "weights")).ndim < 2:
+        values, labels = read_moments(weights, "weights")
+        covered = (matched if len(values) == len(matched) else names) if labels is None else as_named(labels, names)
+        covered = names if len(names) == 1 else covered
+        values = np.diag(_checked_diagonal(values, covered, names, matched))
+    else:
+        covered = matched if len(table) == len(matched) else names
+        values = in_order_of(table, covered, "weights")
+    if not values.diagonal().any():
+        raise ValueError("weights is zero.")
     where = [names.index(name) for name in covered]
     matrix = np.zeros((len(names), len(names)))
-    matrix[np.ix_(where, where)] = square_matrix(weights, covered, "weights")
+    matrix[np.ix_(where, where)] = checked_matrix(values, "weights")
     return matrix * np.outer(~is_dropped, ~is_dropped)
 
 
@@ -67,10 +106,9 @@ def _checked_diagonal(values: Array, labels: list[str], names: list[str], matche
 
 
 def _order_by_labels(matrix: pd.DataFrame, names: list[str], what: str) -> tuple[Array, ...]:
-    columns = [resolve(str(label), names) for label in matrix.columns]
-    rows = columns
-    if not isinstance(matrix.index, pd.RangeIndex):
-        rows = [resolve(str(label), names) for label in matrix.index]
-    if not sorted(rows) == sorted(columns) == sorted(names):
-        raise ValueError(f"{what} is labelled {listing(columns)}, but the moments are {listing(names)}.")
-    return np.ix_([rows.index(name) for name in names], [columns.index(name) for name in names])
+    """An axis without labels is in the order of the other."""
+    given = [as_named(numbered(axis), names) for axis in matrix.axes if not isinstance(axis, pd.RangeIndex)] or [names]
+    for labels in given:
+        if sorted(labels) != sorted(names):
+            raise ValueError(f"{what} is labelled {listing(labels)}, but the moments are {listing(names)}.")
+    return np.ix_(*([labels.index(name) for name in names] for labels in (given[0], given[-1])))

@@ -21,6 +21,7 @@ from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import generator
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.problem import Batch, Problem, Simulated
+from simest.models.base import Model
 
 # A statistic is a total if repeating the data multiplies it by 2, to within this. A mean stays as it is.
 _TOTAL = 0.01
@@ -47,6 +48,13 @@ def resized(sample: Sample, nobs: int) -> Sample:
         design, endog_form=_of_length(design.endog_form, nobs), exog_form=_of_length(design.exog_form, nobs)
     )
     return design if sample.exog is not None else replace(design, weights=None)
+
+
+def with_whole_copies(model: Model, sample: Sample) -> Model:
+    """Round `nobs` to a multiple of the rows of exog, if the user cannot know how many were left after dropping."""
+    if model.nobs is None or sample.exog is None or sample.missing != "drop" or sample.rows_are_as_given:
+        return model
+    return model.copy_with(nobs=max(round(model.nobs / sample.nobs), 1) * sample.nobs)
 
 
 def _of_length(form: Form, nobs: int) -> Form:

@@ -15,6 +15,7 @@ from simest._utils.validation import check_names, listing
 from simest.draws.layout import each
 from simest.draws.schemes import Scheme
 from simest.draws.seeding import Stream
+from simest.estimation._worst_case import WorstCase
 from simest.models.base import Model
 from simest.models.solutions import Solutions
 from simest.models.solving import has_solve, kept_solutions, with_solutions
@@ -132,9 +133,14 @@ class Problem(ABC):
         return None
 
     @property
-    def scales_without_correlations(self) -> Array:
-        """A row for each source of moments whose correlations are unknown, with their standard errors."""
-        return np.empty((0, len(self.observed)))
+    def worst_case(self) -> WorstCase:
+        """What correlations of the moments that are unknown could do."""
+        return WorstCase()
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether the precision of the moments is known at all."""
+        return True
 
     @property
     def matches_score(self) -> bool:

@@ -6,23 +6,27 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
 from scipy import linalg
 
-from simest._data.labels import flattened, in_order
+from simest._data.labels import in_order
 from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.undefined import stack
+from simest._utils.validation import listing
 from simest.draws.seeding import generator
+from simest.estimation._problem.files import as_named, read_moments
 from simest.estimation._problem.problem import Batch, Problem, Simulated
+from simest.estimation._worst_case import WorstCase
 from simest.models.parameters import named_values
-from simest.models.solving import solution_at
+from simest.models.solving import of_solution
 
 PUBLISHED = "published"
+_SIMULATED = "a simulated data set"
 
 
 class Bootstrap(Protocol):
@@ -40,7 +44,9 @@ class Source:
     Attributes
     ----------
     cov
-        Their covariance, with zeros for the correlations unless the source `knows_correlations`.
+        Their covariance, with zeros where it `is_unknown`. Unless the source `has_errors`, it is only a scale.
+    blanks
+        The label of each blank cell, by its position among the cells that were given.
     effective_df, reps
         The independent pieces of the data behind it, and the resamples that measured it.
     influences
@@ -52,7 +58,9 @@ class Source:
     values: Array
     labels: list[str] | None
     cov: Array
-    knows_correlations: bool = True
+    is_unknown: Array | bool = False
+    has_errors: bool = True
+    blanks: Mapping[int, str] = field(default_factory=dict)
     description: str = PUBLISHED
     notes: tuple[str, ...] = ()
     nobs: int | None = None
@@ -61,6 +69,11 @@ class Source:
     reps: float = math.inf
     influences: Array | None = None
     bootstrap: Bootstrap | None = None
+
+    @property
+    def is_filled(self) -> Array:
+        """Which of the cells that were given hold a moment."""
+        return ~np.isin(np.arange(len(self.values) + len(self.blanks)), list(self.blanks))
 
     def resampled(self, rng: np.random.Generator, reestimated: float) -> tuple[Array, Source]:
         """Return a bootstrap error, and the source as that resample shows it. Published moments get a normal one."""
@@ -84,11 +97,8 @@ def joint_influences(sources: tuple[Source, ...]) -> Array:
     return linalg.block_diag(*(np.empty((len(s.values), 0)) if s.influences is None else s.influences for s in sources))
 
 
-def scales_without_correlations(sources: tuple[Source, ...]) -> Array:
-    """Return a row for each source that lacks correlations: its standard errors, and zero for other moments."""
-    scales = linalg.block_diag(*(np.sqrt(source.cov.diagonal()) for source in sources))
-    lacks_them = np.array([not source.knows_correlations for source in sources])
-    return scales[lacks_them & (np.count_nonzero(scales, axis=1) > 1)]
+def worst_case(sources: tuple[Source, ...]) -> WorstCase:
+    return WorstCase.of(*(np.where(source.is_unknown, np.nan, source.cov) for source in sources))
 
 
 def observations(sources: tuple[Source, ...]) -> int | None:
@@ -102,6 +112,8 @@ class PublishedProblem(Problem):
 
     sources: tuple[Source, ...]
     simulate_moments: Callable[..., Any]
+    # The labels that the function was seen to return, and that have no target.
+    without_target: dict[str, None] = field(default_factory=dict)
 
     @property
     def description(self) -> str:
@@ -112,9 +124,13 @@ class PublishedProblem(Problem):
     @property
     def notes(self) -> tuple[str, ...]:
         notes = [note for source in self.sources for note in source.notes]
-        if len(self.scales_without_correlations):
+        if left_out := [*(label for source in self.sources for label in source.blanks.values()), *self.without_target]:
+            notes.append(f"The moments {listing(dict.fromkeys(left_out))} have no target, and are left out.")
+        if not self.has_errors:
+            notes.append("The targets have no standard errors, so the estimates have none, and there are no tests.")
+        if self.worst_case:
             notes.append(
-                "Some moments have standard errors but no correlations. The standard errors and tests are the worst "
+                "Some moments lack their correlations. The standard errors and tests are the worst "
                 "case over those, and so are conservative."
             )
         return tuple(notes)
@@ -133,9 +149,13 @@ class PublishedProblem(Problem):
     def known_covariance(self) -> Array:
         return joint_covariance(self.sources)
 
+    @cached_property
+    def worst_case(self) -> WorstCase:
+        return worst_case(self.sources)
+
     @property
-    def scales_without_correlations(self) -> Array:
-        return scales_without_correlations(self.sources)
+    def has_errors(self) -> bool:
+        return all(source.has_errors for source in self.sources)
 
     @property
     def may_be_deterministic(self) -> bool:
@@ -161,19 +181,24 @@ class PublishedProblem(Problem):
         return Simulated(values.reshape(len(thetas), len(shocks), -1))
 
     def _moments(self, theta: Array, seed: int) -> Array:
-        result = self.simulate_moments(solution_at(self.model, theta).get(), np.random.default_rng(seed))
+        result = of_solution(self.model, lambda one: self.simulate_moments(one, np.random.default_rng(seed)), theta)
         values, labels = read_moments(result, "The simulated moments")
-        if all(source.labels is None for source in self.sources):
-            labels = None
-        return in_order(values, labels, self.moment_names, "a simulated data set")
+        names = self.moment_names
+        if labels is None or all(source.labels is None for source in self.sources):
+            return in_order(
+                values[self._has_target] if len(values) == len(self._has_target) else values, None, names, _SIMULATED
+            )
+        if labels != names:
+            labels = as_named(labels, names)
+            by_label = dict(zip(labels, values, strict=True))
+            if by_label.keys() >= set(names):
+                self.without_target.update(dict.fromkeys(label for label in labels if label not in names))
+                return np.array([by_label[name] for name in names])
+        return in_order(values, labels, names, _SIMULATED)
 
-
-def read_moments(result: Any, what: str) -> tuple[Array, list[str] | None]:
-    """Return moments as one vector, under the names that a moments function gives the entries of a table or a dict."""
-    values, labels = flattened(result, what)
-    if labels is None and np.ndim(result) > 1:
-        raise ValueError(f"{what} must be a vector or have labels, but they have shape {np.shape(result)}.")
-    return values, labels
+    @cached_property
+    def _has_target(self) -> Array:
+        return np.concatenate([source.is_filled for source in self.sources])
 
 
 def with_generator(function: Callable[..., Any], name: str) -> Callable[..., Any]:

@@ -7,14 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from simest._data.labels import aligned, labelled
+from simest._data.labels import aligned
 from simest._data.sample import Sample
-from simest._utils.hooks import returned_by_prepare
 from simest._utils.linalg import column_means
 from simest._utils.typing import Array
 from simest._utils.undefined import stack
-from simest.auxiliary._incomplete import suited_to
 from simest.auxiliary.base import Auxiliary
+from simest.auxiliary.joint import contributions_in_order, observed_by, statistics_in_order
 
 # What a user's function raises when it holds arrays or labels of its own, and is given other rows than theirs.
 MISMATCH_ERRORS = (ValueError, LookupError, ArithmeticError, AssertionError)
@@ -31,13 +30,8 @@ class Statistics:
     @classmethod
     def observe(cls, plug_in: Auxiliary, sample: Sample) -> Self:
         """Tie a plug-in to the observed data."""
-        prepared = returned_by_prepare(suited_to(plug_in, sample).prepare(sample), plug_in)
-        values, labels = labelled(prepared.statistics(sample), "The auxiliary statistics")
-        values = values.reshape(-1)
-        names = list(labels or prepared.statistic_names or [f"m{i + 1}" for i in range(len(values))])
-        if len(names) != len(values):
-            raise ValueError(f"{prepared!r} returned {len(values)} statistics, but has {len(names)} statistic_names.")
-        return cls(prepared.copy_with(statistic_names=names), names, values)
+        prepared, values = observed_by(plug_in, sample)
+        return cls(prepared, prepared.statistic_names or [], values)
 
     @property
     def description(self) -> str:
@@ -68,19 +62,11 @@ class Statistics:
 
     def contributions(self, sample: Sample) -> Array | None:
         """Return the rows whose mean is the statistics' error up to a constant, if the plug-in has any."""
-        rows = self.plug_in.contributions(sample)
-        if rows is None:
-            return None
-        if np.ndim(rows) == 1:
-            rows = rows[:, None]
-        return aligned(rows, self.names)
+        return contributions_in_order(self.plug_in, sample)
 
     def refit(self, sample: Sample) -> Array:
         """Return the plug-in's estimate on another data set."""
-        values = self.plug_in.statistics(sample)
-        if isinstance(values, np.ndarray):
-            values = values.reshape(-1)
-        return aligned(values, self.names)
+        return statistics_in_order(self.plug_in, sample)
 
     def score(self, sample: Sample) -> Array:
         """Return the rows of the plug-in's score, at its estimate from the observed data."""

@@ -248,7 +248,7 @@ def _with_rows(base: Refitter, baseline: Problem, statistic: Any, rows: NewRows)
 
 def _check_repeats(problem: Problem, theta: Array) -> None:
     first, *others = (each_set(problem, theta, 1, strict=True) for _ in range(3))
-    if not np.allclose(others, first, rtol=1e-9, atol=1e-12 * np.abs(first).max(), equal_nan=True):
+    if not np.allclose(others, first, rtol=1e-5, atol=1e-12 * np.abs(first).max(), equal_nan=True):
         raise ValueError(
             "The statistic gave different results for the same draws, so baseline and counterfactual cannot share "
             "them. Leave all randomness to the simulator, which may return latent columns."

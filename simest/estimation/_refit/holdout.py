@@ -8,16 +8,16 @@ from typing import Any
 from simest._data.new_rows import in_form_of
 from simest._data.sample import Sample
 from simest._utils.validation import check_names, listing
-from simest.auxiliary.base import Auxiliary
-from simest.auxiliary.moments import Moments
+from simest.auxiliary.joint import as_plug_in
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._covariance.choice import choose_method
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._problem.files import read_moments
 from simest.estimation._problem.other_size import OtherSizeProblem
 from simest.estimation._problem.problem import Problem
-from simest.estimation._problem.published import PublishedProblem, Source, read_moments, with_generator
+from simest.estimation._problem.published import PublishedProblem, Source, with_generator
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._store.evaluator import Evaluator, numerics
 
@@ -39,7 +39,7 @@ def of_data(base: Refitter, sample: Sample, moments: Any, seed: int) -> DataProb
         # Such a simulator cannot be told how many rows to return.
         model = model.copy_with(nobs=model.nobs or problem.nobs)
     kind = DataProblem if model.nobs in (None, sample.nobs) else OtherSizeProblem
-    plug_in = problem.template if moments is None else moments if isinstance(moments, Auxiliary) else Moments(moments)
+    plug_in = problem.template if moments is None else as_plug_in(moments)
     is_score = moments is None and problem.matches_score
     with numerics():
         holdout = kind.of(sample, model, plug_in, is_score, _N_SIM, PseudoRandom(), _own_seed(seed)).checked()

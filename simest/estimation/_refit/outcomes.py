@@ -17,15 +17,16 @@ from simest._utils.memory import check_memory
 from simest._utils.typing import Array
 from simest._utils.validation import NUMERIC_KINDS, check_count, listing
 from simest.auxiliary.base import Auxiliary
-from simest.auxiliary.moments import Moments
+from simest.auxiliary.joint import as_plug_in
 from simest.draws.layout import Layout
 from simest.draws.seeding import Stream, generator
 from simest.estimation._problem.data_problem import DataProblem
+from simest.estimation._problem.files import read_moments
 from simest.estimation._problem.other_size import resized
 from simest.estimation._problem.problem import Batch, Problem
-from simest.estimation._problem.published import PublishedProblem, Source, read_moments, with_generator
+from simest.estimation._problem.published import PublishedProblem, Source, with_generator
 from simest.estimation._problem.statistics import Statistics
-from simest.models.solving import named_columns, solution_at
+from simest.models.solving import named_columns, of_solution
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -73,7 +74,7 @@ class Outcomes(DataProblem):
 
     def measuring(self, statistic: Callable[..., Any] | Auxiliary, theta: Array) -> Outcomes:
         """Return the problem that computes `statistic` in place of the matched ones."""
-        plug_in = statistic if isinstance(statistic, Auxiliary) else Moments(statistic)
+        plug_in = as_plug_in(statistic)
         try:
             statistics = Statistics.observe(plug_in, self.fresh_sample(theta, generator(self.seed, Stream.PROBE)))
         except (AttributeError, KeyError) as error:
@@ -130,7 +131,7 @@ def simulated_by(problem: Problem, statistic: Callable[..., Any], theta: Array) 
     """Return a fit from moments with `statistic` in the place of its `simulate_moments`."""
     assert isinstance(problem, PublishedProblem)
     function = with_generator(statistic, "statistic")
-    result = function(solution_at(problem.model, theta).get(), generator(problem.seed, Stream.PROBE))
+    result = of_solution(problem.model, lambda one: function(one, generator(problem.seed, Stream.PROBE)), theta)
     values, labels = read_moments(result, "The statistics")
     zeros = np.zeros(len(values))
     return replace(
@@ -139,4 +140,5 @@ def simulated_by(problem: Problem, statistic: Callable[..., Any], theta: Array) 
         observed=zeros,
         moment_names=labels or default_names(len(values)),
         sources=(Source(zeros, labels, np.diag(zeros)),),
+        without_target={},
     )

@@ -26,7 +26,6 @@ from simest.estimation._problem.problem import Problem, nearly_equal
 from simest.estimation._refit.variants import fitted_again
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._report.reference import t_pvalues
-from simest.estimation._report.worst_case import WorstCase
 from simest.estimation._store.evaluator import batch_means, numerics, usable
 from simest.inference.result import HypothesisTest
 
@@ -196,7 +195,7 @@ def _variance(owner: Refitter, weights: Weights, first: _Rival, second: _Rival) 
     variance = of_weights.added_to(owner.evaluator(), textbook, cov.data).data.item()
     if noise.method.conditional and noise.method.uses_contributions:
         variance += _given_regressors(owner, [first, second], misfits) - textbook.data.item()
-    variance += WorstCase(owner.problem.scales_without_correlations).added_variances(loadings).item()
+    variance += owner.problem.worst_case.added_variances(loadings).item()
     variance += sum(misfit @ rival.noise @ misfit for misfit, rival in zip(misfits, (first, second), strict=True))
     df = min(owner.fit.distributions.reference.df, of_weights.degrees_of_freedom(owner.evaluator()))
     return variance + _of_calibration([first, second], misfits), df

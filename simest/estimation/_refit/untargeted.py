@@ -18,7 +18,7 @@ from simest._data.sample import Sample
 from simest._utils.linalg import identified_directions, quadratic_forms, svd, whiten
 from simest._utils.typing import Array
 from simest.auxiliary.base import Auxiliary
-from simest.auxiliary.moments import Moments
+from simest.auxiliary.joint import as_plug_in
 from simest.estimation._covariance.choice import choose_method
 from simest.estimation._covariance.contributions import SANDWICHES
 from simest.estimation._covariance.influence_check import has_influence_functions
@@ -69,7 +69,7 @@ def moment_fit(base: Refitter, intervals: Intervals, moments: Callable[..., Any]
     with numerics():
         base = base.confirmed()
         problem = base.data("moment_fit")
-        plug_in = moments if isinstance(moments, Auxiliary) else Moments(moments)
+        plug_in = as_plug_in(moments)
         statistics = Statistics.observe(plug_in, problem.sample)
         other = _matching(problem, statistics, statistics.estimate)
         simulated = simulate_around(

@@ -15,7 +15,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from simest._utils.linalg import identified_directions, sample_covariance, svd, whiten
 from simest._utils.typing import Array
@@ -26,6 +25,7 @@ from simest.estimation._fit.small_samples.linear_replications import LinearRepli
 from simest.estimation._fit.small_samples.samples import samples
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.problem import Batch, Problem, Simulated
+from simest.estimation._worst_case import UNKNOWN_CORRELATIONS, WorstCase
 from simest.estimation._refit import counterfactual
 from simest.estimation._refit.holdout import noise_of_holdout
 from simest.estimation._refit.untargeted import with_intervals
@@ -35,7 +35,6 @@ from simest.estimation._report.diagnostics import fit_table
 from simest.estimation._report.intervals import Intervals
 from simest.estimation._report.record import Record
 from simest.estimation._report.reference import wald_pvalue
-from simest.estimation._report.worst_case import UNKNOWN_CORRELATIONS, WorstCase
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Point
 from simest.estimation._search.searches import LocalSearch
 from simest.estimation._search.surface import Surface
@@ -240,9 +239,8 @@ class _Test:
 
     def _by_formula(self, statistic: float) -> tuple[float, str]:
         record = self.record
-        scales = self.holdout.scales_without_correlations
-        own = record.scales_without_correlations.reshape(-1, len(record.observed))
-        if worst_case := WorstCase(linalg.block_diag(own, scales)):
+        parts = ((record.worst_case, record.observed), (self.holdout.worst_case, self.holdout.observed))
+        if worst_case := WorstCase.of(*(one.cov if one else np.zeros((len(values),) * 2) for one, values in parts)):
             loadings = np.hstack([self._tested @ self._loadings @ record.response, self._tested[:, len(self._free) :]])
             return worst_case.pvalue(statistic, loadings), UNKNOWN_CORRELATIONS
         denominator_df = max(min(record.reference_df, self.noise.data.df) - self.df + 1, 1)

@@ -100,7 +100,7 @@ def _rests_on_series(base: Refitter) -> bool:
 def _check_targets(base: Refitter, scheme: str | Scheme | None) -> None:
     if base.problem.nobs is None:
         raise ValueError(f"{PURPOSE} needs the data. Give from_moments simest.Targets.from_data(...).")
-    if len(base.problem.scales_without_correlations):
+    if base.problem.worst_case:
         raise ValueError(f"{PURPOSE} needs the moments' correlations. Give Targets cov= or independent=True.")
     if scheme is not None:
         raise ValueError("scheme does not apply to Targets, which are resampled as their cov_type says.")

@@ -79,6 +79,8 @@ def j_test(record: Record) -> HypothesisTest:
     name = "J test of the over-identifying restrictions"
     null = "The model matches every moment"
     df = record.j_df
+    if not record.has_errors:
+        return HypothesisTest(name, np.nan, np.nan, null, df=df, note="The targets have no standard errors.")
     if df < 1:
         note = "The model is just identified, so no restriction is left to test."
         return HypothesisTest(name, np.nan, np.nan, null, df=df, note=note)
@@ -101,7 +103,7 @@ def j_test(record: Record) -> HypothesisTest:
 def notes_on_missing_j(record: Record) -> list[str]:
     """Say why an over-identified fit has no J test, and what follows from that."""
     test = j_test(record)
-    if record.j_df < 1 or np.isfinite(test.pvalue):
+    if record.j_df < 1 or not record.has_errors or np.isfinite(test.pvalue):
         return []
     if record.misspecified or not record.converged:
         return [f"There is no J test. {test.note}"]

@@ -22,6 +22,7 @@ from simest.estimation._report.reference import t_pvalues
 from simest.estimation._report.summary import summarise
 from simest.estimation._report.tables import Summary
 from simest.inference.result import HypothesisTest
+from simest.models.vectors import by_name, in_container
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,6 +72,12 @@ class Estimates(ABC):
     def params(self) -> pd.Series:
         """The estimates."""
         return self._series(self._record.params, "params")
+
+    @property
+    def structured_params(self) -> Any:
+        """The estimates in the form of the model's `start`, with whole vectors. Saved results give a dict."""
+        record = self._record
+        return in_container(by_name(record.names, record.params.tolist(), record.vectors), record.vectors)
 
     @property
     def bse(self) -> pd.Series:

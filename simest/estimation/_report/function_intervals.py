@@ -84,7 +84,8 @@ class FunctionIntervals:
         """The share that each value's profile has for its own bend, apart from that of the moments."""
         record = self.intervals.record
         _, estimates, gradients, errors, is_smooth, roughness = self.quantities
-        if self.intervals.share == 1 or not len(record.bounds) or not 0 < len(record.free) <= MOST_PARAMETERS:
+        can_be_profiled = record.has_errors and len(record.bounds) and 0 < len(record.free) <= MOST_PARAMETERS
+        if self.intervals.share == 1 or not can_be_profiled:
             return np.zeros(len(estimates))
         moves = (PROBE * Neighbourhood(record).moves).T
         centre = self._at(record.params)

@@ -28,6 +28,8 @@ class Neighbourhood:
     def moves(self) -> Array:
         """A column for each independent error of one standard deviation, and for each unidentified direction."""
         record = self.record
+        if not record.has_errors:
+            return np.empty((len(record.params), 0))
         moves = record.cov @ whiten(record.cov).matrix.T
         if record.rank == len(record.free):
             return moves
@@ -38,6 +40,8 @@ class Neighbourhood:
 
     def wide_gradients(self, function: Function, centre: Array, width: float) -> Array:
         """Return the gradients that differences over `width` standard errors imply."""
+        if not self.record.has_errors:
+            return np.zeros((len(centre), len(self.record.params)))
         slopes = wide_slopes(function, self.record.params, centre, width * self.moves) / width
         scale = column_norms(self.moves.T)
         return slopes @ pseudo_inverse(self.moves / scale[:, None]) / scale

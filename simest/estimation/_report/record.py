@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from simest._utils.linalg import quadratic_forms
 from simest._utils.typing import Array
 from simest.estimation._intervals.criterion import EmulatedCriterion
+from simest.estimation._worst_case import WorstCase
 from simest.estimation._report.reference import CovarianceNoise, Reference
-from simest.estimation._report.worst_case import WorstCase
 from simest.models.vectors import Vector
 
 
@@ -123,6 +124,24 @@ class Record:
     region_slope_noise: Array = field(default_factory=lambda: np.empty((0, 0)))
     region_misfit: float = 0.0
     dropped: list[str] = field(default_factory=list)
+    partly_known_cov: Array = field(default_factory=lambda: np.empty((0, 0)))
+    has_errors: bool = True
+
+    def without_errors(self) -> Record:
+        """Return the record of a plain calibration, whose covariances were only the scale of its search."""
+        unknown = np.where(self.cov == 0, 0.0, np.nan)
+        unknown[np.diag_indices(len(unknown))] = np.where(np.isin(self.names, self.fixed), 0.0, np.nan)
+        return replace(
+            self,
+            has_errors=False,
+            cov=unknown,
+            cov_noise=unknown,
+            cov_unadjusted=unknown,
+            cov_data=np.full_like(self.cov_data, np.nan),
+            covariance="none",
+            j_statistic=math.nan,
+            j_pvalue=math.nan,
+        )
 
     @property
     def reference(self) -> Reference:
@@ -136,9 +155,13 @@ class Record:
             return cov + self.calibration_effects @ self.calibration_effects.T
         return cov
 
-    @property
+    @cached_property
     def worst_case(self) -> WorstCase:
-        return WorstCase(self.scales_without_correlations)
+        if not len(self.scales_without_correlations):
+            return WorstCase(self.partly_known_cov)
+        # Earlier files hold a row of standard errors for each source without correlations.
+        products = self.scales_without_correlations.T @ self.scales_without_correlations
+        return WorstCase(np.where((products > 0) & ~np.eye(len(products), dtype=bool), np.nan, products))
 
     def variances(self, gradients: Array) -> Array:
         """Return the variances of functions of the parameters, in the worst case over any unknown correlations."""

@@ -17,7 +17,7 @@ from simest.inference._regression.clusters import ClusteredFit, Clusters, check_
 from simest.inference._regression.error_law import ErrorLaw, Errors
 from simest.inference._regression.lags import regenerate
 from simest.inference._regression.ols import PERFECT_FIT, Regression, cross_product_factor, dot
-from simest.inference._regression.restrictions import Null, Restrictions, read_restrictions
+from simest.inference._regression.restrictions import Null, Restrictions, on_kept_columns, read_restrictions
 from simest.inference.pvalues import ALTERNATIVES
 from simest.inference.result import HypothesisTest
 from simest.inference.simulation import Simulation, Wording, batch_size, ranked
@@ -139,7 +139,10 @@ def bootstrap_test(
     check_choice(weights, "weights", (*schemes.WEIGHTS, None))
     if weights is not None and chosen != "wild":
         raise ValueError(f'weights applies only to scheme="wild", and the scheme is {chosen!r}.')
-    hypothesis = _Hypothesis.of(regression, null, getattr(ols_results.params, "index", None), alternative)
+    labels = getattr(ols_results.params, "index", None)
+    if regression.to_kept is not None:
+        null = on_kept_columns(null, list(ols_results.model.exog_names), regression.to_kept)
+    hypothesis = _Hypothesis.of(regression, null, labels, alternative)
     if cov_type == "cluster":
         return _cluster_test(hypothesis, Clusters.of(ols_results, regression), weights or "rademacher", simulation)
     law = ErrorLaw.of("normal" if errors is None else errors)

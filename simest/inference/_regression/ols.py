@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from simest._data.checks import check_full_rank
 from simest._data.order import likely_order, time_order
+from simest._utils.linalg import column_norms
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, listing, warn
 from simest.exceptions import DataWarning
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 PERFECT_FIT = 1e-13
 # Residuals that exceed those of least squares by this factor are those of another fit.
 _OTHER_FIT = 1.001
+# A column of unit length repeats others if they leave this much of it.
+_REDUNDANT = 1e-12
 
 
 def residuals(rows: Array, basis: Array) -> Array:
@@ -71,6 +75,8 @@ class Regression:
     basis: Array
     resid: Array
     rows: Array
+    # The coefficients of the columns that were kept are this matrix times all of the fit's.
+    to_kept: Array | None = None
 
     @classmethod
     def of(cls, results: RegressionResults, *, time_series: bool = False) -> Regression:
@@ -83,7 +89,7 @@ class Regression:
         nobs, k = exog.shape
         if nobs < k + 2:
             raise ValueError(f"The sample is too short: {k} regressors need at least {k + 2} rows, not {nobs}.")
-        check_full_rank(exog, names)
+        exog, names, to_kept = _without_redundant(exog, names)
         rows = _time_order(model.data, nobs) if time_series else _date_order(model.data.row_labels, endog, exog, names)
         endog = endog[rows]
         exog = exog[rows]
@@ -95,12 +101,23 @@ class Regression:
                 "The results are not the least-squares fit of their model. Use the plain OLS(...).fit(), and "
                 "rescale regressors whose sizes differ by many orders of magnitude."
             )
-        return cls(endog, exog, names, basis, resid, rows)
+        return cls(endog, exog, names, basis, resid, rows, to_kept)
 
     @cached_property
     def lags(self) -> list[Lag]:
         """The regressors that are lags of the outcome."""
         return find_lags(self.endog, self.exog, self.names, self.resid.std())
+
+
+def _without_redundant(exog: Array, names: list[str]) -> tuple[Array, list[str], Array | None]:
+    """Leave out the columns that repeat others, which changes no residual."""
+    norms = column_norms(exog)
+    triangle, order = linalg.qr(exog / norms, mode="r", pivoting=True)
+    kept = np.sort(order[np.abs(triangle.diagonal()) > _REDUNDANT])
+    if len(kept) == len(names):
+        check_full_rank(exog, names)
+        return exog, names, None
+    return exog[:, kept], [names[j] for j in kept], np.linalg.lstsq(exog[:, kept], exog, rcond=None)[0]
 
 
 def _ols_model(results: object) -> OLS:

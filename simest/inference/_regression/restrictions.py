@@ -14,10 +14,12 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import linalg
 
 from simest._utils.restrictions import read_linear
 from simest._utils.text import combination
 from simest._utils.typing import Array
+from simest._utils.validation import listing
 from simest.inference._regression.ols import dot
 
 Function: TypeAlias = Callable[[pd.Series | Array], ArrayLike]
@@ -228,6 +230,17 @@ def _minimize(gap: Callable[[Array], Array], slopes: Callable[[Array], Array], s
     # A function that only flattens out towards zero has no root there.
     met = np.all(np.abs(gap(step)) <= _TOLERANCE * reach * np.linalg.norm(slopes(step), axis=1))
     return step if result.success and met else None
+
+
+def on_kept_columns(null: Null, names: list[str], to_kept: Array) -> Null:
+    """Write linear restrictions for a regression without its redundant columns, if they do not depend on those."""
+    if not callable(null):
+        found = read_linear(null, names, "null")
+        matrix = found.matrix @ np.linalg.pinv(to_kept)
+        if np.allclose(matrix @ to_kept, found.matrix):
+            return np.where(np.abs(matrix) > _DEPENDENT * np.abs(matrix).max(), matrix, 0.0), found.constants
+    collinear = np.array(names)[np.abs(linalg.null_space(to_kept)).max(axis=1) > _DEPENDENT]
+    raise ValueError(f"exog is collinear in the columns {listing(collinear)}, and null may depend on them. Drop one.")
 
 
 def read_restrictions(null: Null, names: list[str], index: pd.Index | None, estimate: Array) -> Restrictions:

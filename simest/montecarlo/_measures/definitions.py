@@ -41,7 +41,8 @@ class Sample:
 
     @property
     def errors(self) -> Array:
-        return self.values - self.true
+        """The draws less their true values, if those were given. They may differ by replication."""
+        return self.values - self.true if len(self.true) else self.values
 
     @property
     def lengths(self) -> Array:
@@ -103,7 +104,7 @@ def _mse(sample: Sample) -> Statistic:
 
 
 def _sd(sample: Sample) -> Statistic:
-    return influence.variance(sample.values).root()
+    return influence.variance(sample.errors).root()
 
 
 def _model_se(sample: Sample) -> Statistic:
@@ -165,13 +166,15 @@ def _moment(
     needs: tuple[str, ...] = (),
     ideal: float | None = None,
     compare: Callable[[Figure, Figure], Figure] = difference,
+    takes: tuple[str, ...] = (),
 ) -> Definition:
-    """Define a measure that rests on a moment of the draws, or of their errors if it needs the true value."""
+    """Define a measure that rests on a moment of the draws, or of their errors if it gets the true value."""
     return Definition(
         title,
         statistic,
         needs,
-        problem=lambda sample: tails.moment_problem(sample.errors if "true" in needs else sample.values, order),
+        takes,
+        problem=lambda sample: tails.moment_problem(sample.errors, order),
         controls=lambda normal, sample: normal_control.for_moment(normal, order),
         limits=_POSITIVE if order % 2 == 0 else (-np.inf, np.inf),
         ideal=ideal,
@@ -181,6 +184,7 @@ def _moment(
 
 _POSITIVE = (0, np.inf)
 _SHARE = (0, 1)
+_TRUE = ("true",)
 _INTERVAL = ("se", "interval", "alpha", "df")
 
 MEASURES = {
@@ -194,12 +198,17 @@ MEASURES = {
         controls=lambda normal, sample: [normal],
         ideal=0,
     ),
-    "variance": _moment("Variance", lambda sample: influence.variance(sample.values), 2),
-    "sd": _moment("SD", _sd, 2),
+    "variance": _moment("Variance", lambda sample: influence.variance(sample.errors), 2, takes=_TRUE),
+    "sd": _moment("SD", _sd, 2, takes=_TRUE),
     "mse": _moment("MSE", _mse, 2, ("true",)),
     "rmse": _moment("RMSE", lambda sample: _mse(sample).root(), 2, ("true",)),
     "relative_precision": _moment(
-        "Relative precision", lambda sample: influence.variance(sample.values), 2, ("versus",), compare=precision_gain
+        "Relative precision",
+        lambda sample: influence.variance(sample.errors),
+        2,
+        ("versus",),
+        compare=precision_gain,
+        takes=_TRUE,
     ),
     "skewness": _moment("Skewness", lambda sample: influence.standardized_moment(sample.values, 3), 3, ideal=0),
     "kurtosis": _moment("Kurtosis", lambda sample: influence.standardized_moment(sample.values, 4), 4, ideal=3),
@@ -224,8 +233,9 @@ MEASURES = {
     ),
     "iqr": Definition(
         "IQR",
-        lambda sample: influence.quantile(sample.values, 0.75) - influence.quantile(sample.values, 0.25),
-        controls=lambda normal, sample: [normal_control.for_quantile(normal, sample.values, q) for q in (0.25, 0.75)],
+        lambda sample: influence.quantile(sample.errors, 0.75) - influence.quantile(sample.errors, 0.25),
+        takes=_TRUE,
+        controls=lambda normal, sample: [normal_control.for_quantile(normal, sample.errors, q) for q in (0.25, 0.75)],
         limits=_POSITIVE,
     ),
     "probability": Definition(
@@ -242,7 +252,9 @@ MEASURES = {
         problem=lambda sample: tails.moment_problem(sample.se, 2),
         limits=_POSITIVE,
     ),
-    "se_ratio": _moment("SE / SD", lambda sample: _model_se(sample).over(_sd(sample)), 2, ("se",), ideal=1),
+    "se_ratio": _moment(
+        "SE / SD", lambda sample: _model_se(sample).over(_sd(sample)), 2, ("se",), ideal=1, takes=_TRUE
+    ),
     "coverage": Definition("Coverage", _coverage, ("true",), _INTERVAL, controls=_coverage_controls, limits=_SHARE),
     "bias_eliminated_coverage": Definition(
         "Bias-eliminated coverage",

@@ -88,7 +88,7 @@ class Reader:
         request = self.request
         values = self.replications.column(output, cell, "of")
         sample = Sample(values, request.level, request.q or 0.5, request.above, request.below)
-        if definition.accepts("true"):
+        if definition.accepts("true") and request.true is not None:
             sample = replace(sample, true=self._numbers(request.true, output, cell, "true"))
         if definition.accepts("interval") and request.interval is not None:
             sample = self._with_stated_interval(sample, output, cell)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ from simest.montecarlo._replications.table import Plan, Replications, holds_numb
 
 # So many independent draws are in order by chance less than once in a million times.
 _SORTED_BY_DESIGN = 10
+# As many draws repeat in their order by chance no more often.
+_COPIES = 10
 
 
 def read_common(common: bool | str | Sequence[str], factors: list[str]) -> list[str]:
@@ -56,17 +58,42 @@ def read_frame(
         if numbers is not None:
             rows = rows[np.argsort(numbers[rows], kind="stable")]
             if np.any(np.diff(numbers[rows]) == 0):
-                raise ValueError(f"{rep!r} repeats within {cell}. Name every column that sets cells apart in factors.")
+                raise ValueError(
+                    f"{rep!r} repeats within {cell}. Name every column that sets cells apart in factors. To pool "
+                    "several runs, use StudyResults.join."
+                )
         columns = {name: values[rows] for name, values in outputs.items()}
         cells.append(cell)
         blocks.append(Block(0, len(rows), columns, numbers=None if numbers is None else numbers[rows]))
 
+    for cell, block in zip(cells, blocks, strict=True):
+        refuse_copies(cell, block.columns)
     shared = read_common(common, factors)
     if numbers is None:
         _warn_of_forgotten_factors(blocks[0])
         if shared and len(cells) > 1 and _warn_of_sorted_draws(blocks):
             shared = []
     return Replications.of(Plan(cells, seed=None, common=shared), [[block] for block in blocks])
+
+
+def refuse_copies(cell: Cell, columns: Mapping[str, Array]) -> None:
+    """Refuse a stretch of replications that stands twice in most outputs. A few, such as run times, may differ."""
+    fractions = [values[values % 1 > 0] for values in columns.values() if values.dtype.kind == "f"]
+    counts = [_count_copies(values) for values in fractions if len(np.unique(values)) > _COPIES]
+    if np.count_nonzero(counts) > len(counts) / 2:
+        raise ValueError(
+            f"{max(counts):,} replications of {cell} are copies of others, as from two runs with one seed, and would "
+            "count twice. Drop them, and give each run its own seed."
+        )
+
+
+def _count_copies(values: Array) -> int:
+    """Discrete draws repeat too, but not in their first order. A grid does, but it rises or falls."""
+    codes, distinct = pd.factorize(pd.Series(values))
+    repeats = codes[pd.Series(codes).duplicated().to_numpy()]
+    are_in_order = np.count_nonzero(np.diff(repeats) == 1) >= max(_COPIES, len(repeats) / 2)
+    is_grid = distinct.is_monotonic_increasing or distinct.is_monotonic_decreasing
+    return len(repeats) if are_in_order and not is_grid else 0
 
 
 def _as_frame(frame: Table) -> pd.DataFrame:

@@ -80,7 +80,10 @@ def test_an_inequality_limits_the_intervals():
         [0.0, 0.5], lambda p: [p["a"], p["b"]], {"a": -1.0, "b": 1.0}, cov=np.eye(2), seed=1
     )
     upper = estimator.fit(constraints="a <= b").conf_int().loc["a", "upper"]
-    expected = optimize.brentq(lambda a: a**2 + (a - 0.5) ** 2 - Z**2, 0.5, 3)
+    # At that end the inequality binds, so the criterion's rise is not chi-squared.
+    a, b = np.random.default_rng(0).standard_normal((2, 100_000))
+    cutoff = np.quantile(a**2 + np.minimum(b, 0) ** 2 - np.maximum(a - b, 0) ** 2 / 2, 0.95)
+    expected = optimize.brentq(lambda a: a**2 + (a - 0.5) ** 2 - cutoff, 0.5, 3)
     assert upper == pytest.approx(expected, rel=0.05)
 
 

@@ -101,3 +101,16 @@ def test_dated_rows_keep_their_clusters_and_a_panels_lag_is_fixed():
 def test_bad_input(fit, null, options, message):
     with pytest.raises(ValueError, match=message):
         bootstrap_test(fit, null, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*rank-deficient")
+def test_a_redundant_control_changes_no_test_of_the_others():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 200))
+    dummies = np.eye(10)[np.arange(200) % 10]
+    designs = [np.c_[x, dummies], np.c_[x, dummies[:, :3].sum(axis=1), dummies]]
+    plain, redundant = (sm.OLS(y, design).fit(cov_type="HC1") for design in designs)
+    tests = [bootstrap_test(fit, {"x1": 0.1}, reps=199, seed=1) for fit in (plain, redundant)]
+    assert (tests[1].statistic, tests[1].pvalue) == pytest.approx((tests[0].statistic, tests[0].pvalue))
+    with pytest.raises(ValueError, match="collinear"):
+        bootstrap_test(redundant, {"x2": 0}, reps=199)

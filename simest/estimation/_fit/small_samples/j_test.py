@@ -13,7 +13,7 @@ from simest._utils.blending import blend, ramp
 from simest._utils.linalg import svd
 from simest._utils.typing import Array
 from simest.estimation._fit.sandwich import Sandwich
-from simest.estimation._report.worst_case import UNKNOWN_CORRELATIONS, WorstCase
+from simest.estimation._worst_case import UNKNOWN_CORRELATIONS, WorstCase
 
 # The allowance for a misfit grows from none to all between these p-values.
 _REJECTION = (0.05, 0.005)
