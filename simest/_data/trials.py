@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simest._data.form import USUAL, Container, Form, Style
+from simest._utils.task_warnings import caught_warnings
 from simest._utils.typing import Array
 from simest._utils.validation import recorded_warnings
 
@@ -35,9 +35,8 @@ _FOREIGN_MISFITS = {"numba.core.errors": "NumbaError", "polars.exceptions": "Pol
 def attempt(call: Callable[[], Result]) -> Result | None:
     """Return the result of a trial call, or None if the function does not take its arguments."""
     try:
-        with warnings.catch_warnings(), recorded_warnings():
-            # The user never sees the trial data, so comments on them would only mislead.
-            warnings.simplefilter("ignore")
+        # The user never sees the trial data, so comments on them would only mislead.
+        with caught_warnings(), recorded_warnings():
             return call()
     except _misfits():
         return None

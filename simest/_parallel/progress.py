@@ -6,7 +6,7 @@ import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
-from simest._parallel.task_warnings import inside_task
+from simest._utils.task_warnings import inside_task
 from simest._utils.validation import check_choice
 
 # Work that ends sooner than this shows no bar unless one is asked for.

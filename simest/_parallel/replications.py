@@ -5,22 +5,23 @@ from __future__ import annotations
 import collections
 import dataclasses
 import functools
+import itertools
 import sys
 import time
 import traceback
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from simest._parallel.agreement import OTHER_CODE, disagree, numbers_in
 from simest._parallel.progress import progress_bar
-from simest._parallel.task_warnings import WarningKind, caught_warnings, warn_again
 from simest._parallel.threads import single_threaded
 from simest._parallel.workers import Pool, Workers
 from simest._utils.memory import check_memory
+from simest._utils.task_warnings import WarningKind, caught_warnings, warn_again
 from simest._utils.typing import Array
 from simest._utils.validation import check_count, warn
 from simest.draws.seeding import generator
@@ -203,13 +204,17 @@ class _Cutter:
         self._largest = min(max(self.total // _FEWEST_PIECES, 1), _LARGEST_PIECE)
         self._sizes: dict[int, int] = {}
         self._latest_size = 1
+        # The positions of the pieces that were handed out and not yet passed on, by the name of their job.
+        self.waiting: dict[str, collections.deque[int]] = collections.defaultdict(collections.deque)
 
     def pieces(self) -> Iterator[_Piece]:
+        positions = itertools.count()
         for number, job in enumerate(self._jobs):
             start = job.start
             while start < job.stop:
                 size = self._sizes.get(number, min(self._latest_size, _UNTIMED_PIECE))
                 stop = min(start + size, job.stop)
+                self.waiting[job.name].append(next(positions))
                 yield _Piece(number, start, stop)
                 start = stop
 
@@ -227,42 +232,89 @@ def run_jobs(
     progress: bool | None = None,
     label: str = "",
     hint: str = "",
+    on_arrival: Callable[[Any], None] | None = None,
 ) -> Generator[tuple[int, Any], None, None]:
-    """Cut the jobs into pieces and yield, in order, the number of each piece's job and its outcome.
+    """Cut the jobs into pieces, and yield the number of each piece's job and its outcome.
 
-    No result depends on the pieces, since every replication has its seed.
+    The pieces of the jobs of one name come in order, and wait for no others. `on_arrival` sees each at once. No result
+    depends on the pieces, since every replication has its seed.
     """
     workers = Workers.of(n_jobs, client)
     cutter = _Cutter(jobs)
-    tally = _WarningTally()
-    held: list[_Report] = []
+    tallies: dict[int, _WarningTally] = {}
+    arrived: dict[int, _Report] = {}
+    held: dict[str, list[_Report]] = collections.defaultdict(list)
     # The comparison costs one replication, which is too much for a run of very few.
     compare = workers.parallel and cutter.total >= _FEWEST_TO_COMPARE
     with (
         Pool(functools.partial(_run_piece, jobs), workers) as pool,
         progress_bar(progress, cutter.total, label) as bar,
-        closing(pool.map(cutter.pieces())) as reports,
+        closing(pool.as_completed(cutter.pieces())) as reports,
     ):
         bar.set_postfix_str(hint, refresh=False)
-        for report in reports:
-            piece = report.piece
-            cutter.time(piece, report.seconds)
-            bar.update(piece.stop - piece.start)
-            tally.add(report.warnings.messages, report.warnings.counts)
+        for position, report in reports:
+            cutter.time(report.piece, report.seconds)
+            bar.update(report.piece.stop - report.piece.start)
+            tallies[position] = report.warnings
             if compare and len(report.first_numbers):
                 compare = False
                 _compare_with_worker(jobs, report)
-            unproven = (piece.start == 0 and not jobs[piece.number].proven) or bool(held)
-            held.append(report)
-            # Leading failures are held back until a success shows that they are no bug, lest they be stored.
-            probe = min(jobs[piece.number].stop, PROBE)
-            if unproven and report.first_success >= probe:
-                if piece.stop >= probe:
-                    _raise_fault(jobs[piece.number], held[0].first_traceback)
-                continue
-            yield from ((piece.number, ready.result) for ready in held)
-            held = []
+            if on_arrival is not None:
+                on_arrival(report.result)
+            arrived[position] = report
+            name = jobs[report.piece.number].name
+            waiting = cutter.waiting[name]
+            while waiting and waiting[0] in arrived:
+                yield from _once_proven(jobs, arrived.pop(waiting.popleft()), held[name])
+    tally = _WarningTally()
+    for _, part in sorted(tallies.items()):
+        tally.add(part.messages, part.counts)
     tally.give(f"{cutter.total} {label}")
+
+
+def _once_proven(jobs: Sequence[Job], report: _Report, held: list[_Report]) -> Iterator[tuple[int, Any]]:
+    """Hold leading failures back until a success shows that they are no bug, lest they be stored."""
+    piece = report.piece
+    job = jobs[piece.number]
+    unproven = (piece.start == 0 and not job.proven) or bool(held)
+    held.append(report)
+    probe = min(job.stop, PROBE)
+    if not unproven or report.first_success < probe:
+        yield from ((ready.piece.number, ready.result) for ready in held)
+        held.clear()
+    elif piece.stop >= probe:
+        _raise_fault(job, held[0].first_traceback)
+
+
+class Journal(Protocol):
+    """Where the values of replications are kept, by the label of their run and their index."""
+
+    def label(self, *parts: Any) -> str: ...
+
+    def to_numbers(self, value: Any, /) -> Array: ...
+
+    def stored(self, label: str) -> dict[int, Any]: ...
+
+    def add(self, label: str, values: dict[int, Any]) -> None: ...
+
+
+def _resumed(job: Job, journal: Journal) -> tuple[dict[int, Any], Callable[[Outcome], None] | None]:
+    """Return the values that are known, and what stores further ones. The first success tells which run this is."""
+    with single_threaded():
+        outcomes = (_run_piece([job], _Piece(0, index, index + 1)).result for index in range(min(job.stop, PROBE)))
+        first = next((outcome for outcome in outcomes if outcome.values), None)
+    if first is None:
+        return {}, None
+    label = journal.label(str(job.seed), job.key, first.indices, journal.to_numbers(first.values[0]))
+    known = {index: value for index, value in journal.stored(label).items() if index < job.stop}
+    known[first.indices[0]] = first.values[0]
+    return known, lambda outcome: journal.add(label, dict(zip(outcome.indices, outcome.values, strict=True)))
+
+
+def _without(job: Job, known: Mapping[int, Any]) -> list[Job]:
+    """Return a job for each stretch of replications that are not known."""
+    ends = itertools.pairwise([-1, *sorted(known), job.stop])
+    return [dataclasses.replace(job, start=a + 1, stop=b, proven=bool(known)) for a, b in ends if b > a + 1]
 
 
 def replicate(
@@ -276,21 +328,25 @@ def replicate(
     progress: bool | None = None,
     label: str = "replications",
     hint: str = "",
+    journal: Journal | None = None,
 ) -> Outcome:
     """Run `reps` replications of ``task(rng)``.
 
     Failures are counted and warned of. If the first 20 or all of them fail, the fault is in the task and not
     in the draws, so its exception reaches the user with its traceback. The task's own warnings are given once
-    for each kind, with their count. The progress bar shows the `hint`.
+    for each kind, with their count. The progress bar shows the `hint`. What a `journal` holds is not run again.
     """
     reps = check_count(reps, "reps")
     check_memory(8 * reps, f"The results of {reps:,} replications", "Lower reps.")
     total = Outcome()
-    jobs = [Job(task, int(seed), key, 0, reps)]
-    for _, outcome in run_jobs(jobs, n_jobs=n_jobs, client=client, progress=progress, label=label, hint=hint):
-        total.values += outcome.values
-        total.indices += outcome.indices
+    job = Job(task, int(seed), key, 0, reps)
+    run: dict[str, Any] = {"n_jobs": n_jobs, "client": client, "progress": progress, "label": label, "hint": hint}
+    values, store = ({}, None) if journal is None else _resumed(job, journal)
+    for _, outcome in run_jobs(_without(job, values), on_arrival=store, **run):
+        values.update(zip(outcome.indices, outcome.values, strict=True))
         total.failures += outcome.failures
+    total.indices = sorted(values)
+    total.values = [values[index] for index in total.indices]
     if total.failures:
         first = total.failures[0]
         warn(

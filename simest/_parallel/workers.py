@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import collections
 import functools
+import itertools
 import numbers
+import queue
 import sys
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from simest._parallel.joblib_calls import QUEUED_PER_WORKER, active_back_end, is_on_this_machine, run_jobs
-from simest._parallel.shipping import shipped
-from simest._parallel.task_warnings import WarningKind, caught_warnings, warn_again
+from simest._parallel.shipping import Shipment, shipped
 from simest._parallel.threads import single_threaded
+from simest._utils.task_warnings import WarningKind, caught_warnings, warn_again
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -113,8 +113,24 @@ class Pool:
         self._sent = None
         self._resources.close()
 
+    def release(self) -> None:
+        """Have joblib's workers, which outlive the pool, free the function and its data."""
+        if isinstance(self._sent, Shipment):
+            list(run_jobs(iter([Shipment.release] * 2 * self._workers.count()), self._workers.n_jobs))
+
     def map(self, items: Iterable[Any]) -> Generator[Any, None, None]:
-        """Yield ``function(item)`` in order. Each kind of warning that the calls give is repeated once here."""
+        """Yield ``function(item)`` in order."""
+        early: dict[int, Any] = {}
+        due = 0
+        with closing(self.as_completed(items)) as arrivals:
+            for number, value in arrivals:
+                early[number] = value
+                while due in early:
+                    yield early.pop(due)
+                    due += 1
+
+    def as_completed(self, items: Iterable[Any]) -> Generator[tuple[int, Any], None, None]:
+        """Yield each item's number and result as it arrives. Each kind of warning of the calls is repeated once."""
         errors = np.geterr()
         calls = (_Call(item, errors) for item in items)
         if self._workers.client is not None:
@@ -122,29 +138,36 @@ class Pool:
         elif self._workers.parallel:
             replies = self._on_joblib(calls)
         else:
-            replies = (call(self._function) for call in calls)
+            replies = ((number, call(self._function)) for number, call in enumerate(calls))
         with closing(replies):
-            for value, caught in replies:
+            for number, (value, caught) in replies:
                 for kind, message in caught.items():
                     warn_again(kind, message, self._warned)
-                yield value
+                yield number, value
 
-    def _on_cluster(self, calls: Iterator[_Call], client: Client) -> Generator[Reply, None, None]:
-        pending: collections.deque[Any] = collections.deque()
+    def _on_cluster(self, calls: Iterator[_Call], client: Client) -> Generator[tuple[int, Reply], None, None]:
+        numbered = enumerate(calls)
+        pending: dict[int, Any] = {}
+        finished: queue.SimpleQueue[int] = queue.SimpleQueue()
         window = 0
         counted_at = -np.inf
         try:
-            for call in calls:
+            while True:
                 if time.monotonic() > counted_at + _RECOUNT_SECONDS:
                     window = QUEUED_PER_WORKER * self._workers.count()
                     counted_at = time.monotonic()
-                pending.append(self._submit(call, client))
-                while len(pending) >= window:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
+                for number, call in itertools.islice(numbered, max(window - len(pending), 0)):
+                    pending[number] = self._submit(call, client)
+                    if hasattr(pending[number], "add_done_callback"):
+                        pending[number].add_done_callback(lambda _, number=number: finished.put(number))
+                    else:
+                        finished.put(number)
+                if not pending:
+                    return
+                number = finished.get()
+                yield number, pending.pop(number).result()
         finally:
-            for future in pending:
+            for future in pending.values():
                 future.release()
 
     def _submit(self, call: _Call, client: Client) -> Any:
@@ -153,14 +176,13 @@ class Pool:
             return client.submit(functools.partial(call, self._function), pure=False)
         if self._sent is None:
             shipment = self._resources.enter_context(shipped(self._function, shared_disk=False))
-            with warnings.catch_warnings():
-                # Dask advises scattering large data, but those would be lost with their worker.
-                warnings.filterwarnings("ignore", "Sending large graph")
+            # Dask advises scattering large data, but those would be lost with their worker.
+            with caught_warnings():
                 self._sent = client.submit(_Holder(shipment), pure=False)
             self._resources.callback(self._sent.release)
         return client.submit(call, self._sent, pure=False)
 
-    def _on_joblib(self, calls: Iterator[_Call]) -> Generator[Reply, None, None]:
+    def _on_joblib(self, calls: Iterator[_Call]) -> Generator[tuple[int, Reply], None, None]:
         if self._sent is None:
             self._sent = self._for_back_end(active_back_end())
         return run_jobs((functools.partial(call, self._sent) for call in calls), self._workers.n_jobs)

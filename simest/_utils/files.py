@@ -54,6 +54,8 @@ def _written_beside(path: FilePath, content: bytes) -> Iterator[tuple[Path, Path
     old = target.stat() if target.exists() else None
     if old is not None and not os.access(target, os.W_OK):
         raise PermissionError(f"Cannot write {path}: it is read-only.")
+    if not os.access(target.parent, os.W_OK, effective_ids=os.access in os.supports_effective_ids):
+        raise PermissionError(f"Cannot write {path}: its folder is read-only.")
     # The name does not repeat the target's, which may already be as long as a name can be.
     temporary = target.with_name(f".simest-{uuid.uuid4().hex}.tmp")
     try:

@@ -22,6 +22,10 @@ _OPEN = 0.01
 _SINGULAR = 1e-15
 
 
+# From this many columns on, LAPACK is faster by divide and conquer, and NumPy without a transposed copy.
+_MANY = 25
+
+
 def norm(vector: Array) -> float:
     return math.sqrt(vector.dot(vector))
 
@@ -45,7 +49,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if not np.isfinite(matrix).all():
         raise np.linalg.LinAlgError("The derivatives of the moments overflowed.")
     padded = matrix if rows >= columns else np.vstack([matrix, np.zeros((columns - rows, columns))])
-    left, values, right, info = lapack.dgesvd(padded, full_matrices=False)
+    left, values, right, info = (lapack.dgesdd if columns > _MANY else lapack.dgesvd)(padded, full_matrices=False)
     if info or not values[0] < np.inf:
         raise np.linalg.LinAlgError("The derivatives of the moments overflowed.")
     return left[:rows], values, right
@@ -121,9 +125,9 @@ def column_means(rows: Array) -> Array:
 
 
 def centred(rows: Array) -> Array:
-    """Return the deviations of a tall matrix from its column means, transposed so that each column is contiguous."""
+    """Return the deviations of a tall matrix from its column means, transposed, since NumPy is slow on short rows."""
     # Subtracting the first row makes a constant column exactly zero.
-    columns = np.subtract(rows.T, rows[:1].T, order="C")
+    columns = np.subtract(rows.T, rows[:1].T, order="K" if rows.shape[1] > _MANY else "C")
     columns -= column_means(columns.T)[:, None]
     return columns
 

@@ -13,8 +13,8 @@ from simest._data.form import Container, Style
 from simest._data.labels import default_names, labelled
 from simest._data.sample import Sample
 from simest._data.trials import attempt
-from simest._parallel.task_warnings import WarningKind, caught_warnings, silenced
 from simest._utils.functions import keyword_parameters
+from simest._utils.task_warnings import WarningKind, caught_warnings, silenced
 from simest._utils.typing import Array
 from simest._utils.validation import warn
 from simest.auxiliary.base import Auxiliary, influence_from_scores

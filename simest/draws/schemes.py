@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice
+from simest.draws.seeding import new_seed, qmc_seed
 from simest.draws.shocks import Normal, Shock
 from simest.draws.transforms import AlternateSigns, Negate, Permute, Reverse, RotatePairs, Transform
 
@@ -144,16 +144,19 @@ class _Sequence(Scheme):
         engine = getattr(qmc, self._engine)
         if dimension > qmc.Sobol.MAXDIM:
             raise ValueError(f"{self} points have at most {qmc.Sobol.MAXDIM} dimensions, and a row needs {dimension}.")
-        with warnings.catch_warnings():
-            # Any number of points serves here, because their noise is measured.
-            warnings.filterwarnings("ignore", "The balance properties")
-            if self.randomize == "scramble":
-                points = np.stack([engine(dimension, seed=rng.integers(2**63)).random(n_rows) for _ in range(n_sim)])
-            elif self.randomize == "shift":
-                points = (engine(dimension, scramble=False).random(n_rows) + rng.random((n_sim, 1, dimension))) % 1
-            else:
-                # The sequence opens with the origin, whose normal quantile is infinite.
-                points = engine(dimension, scramble=False).random(n_sim * n_rows + 1)[1:].reshape(n_sim, n_rows, -1)
+
+        def first(count: int, **options: Any) -> Array:
+            # SciPy warns unless its first draw is a power of two. Any number serves here, as the noise is measured.
+            sequence = engine(dimension, **options)
+            return np.vstack([sequence.random(1), sequence.random(count - 1)])
+
+        if self.randomize == "scramble":
+            points = np.stack([first(n_rows, **qmc_seed(new_seed(rng))) for _ in range(n_sim)])
+        elif self.randomize == "shift":
+            points = (first(n_rows, scramble=False) + rng.random((n_sim, 1, dimension))) % 1
+        else:
+            # The sequence opens with the origin, whose normal quantile is infinite.
+            points = first(n_sim * n_rows + 1, scramble=False)[1:].reshape(n_sim, n_rows, -1)
         return np.clip(points, _EDGE, 1 - _EDGE)
 
     def randomized(self) -> Scheme:

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import enum
 import numbers
+from typing import Self
 
 import numpy as np
+import scipy
 
 from simest._utils.typing import Seed
 
 # A spawn key that no user reaches by default_rng(seed) or by spawning from it.
 _LIBRARY_KEY = 0x53494D45
+
+# What SciPy calls the argument that seeds it.
+SCIPY_SEED = "rng" if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else "seed"
 
 
 class Stream(enum.IntEnum):
@@ -70,3 +75,16 @@ def generator(seed: int, *key: int) -> np.random.Generator:
     if key[:1] == (Stream.DIAGNOSTICS,):
         seed = 0
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(_LIBRARY_KEY, *key))))
+
+
+class _OwnChild(np.random.SeedSequence):
+    def spawn(self, n_children: int) -> list[Self]:
+        return [self] * n_children
+
+
+def qmc_seed(seed: int) -> dict[str, np.random.Generator]:
+    """Return the argument that gives an engine of `scipy.stats.qmc` the points of ``seed=seed``, in any version.
+
+    An engine draws from a child of its generator, so this one's child is the generator of that seed.
+    """
+    return {SCIPY_SEED: np.random.Generator(np.random.PCG64(_OwnChild(seed)))}

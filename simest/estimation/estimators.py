@@ -106,6 +106,7 @@ class SMM(SimulatedEstimator):
         cov: ArrayLike | None = None,
         bounds: Bounds | None = None,
         solve: Callable[..., Any] | None = None,
+        jacobian: Callable[..., Any] | None = None,
         n_sim: int = 1,
         seed: int | np.random.Generator | None = None,
     ) -> Self:
@@ -123,6 +124,10 @@ class SMM(SimulatedEstimator):
         cov : matrix, optional
             The covariance of the observed moments themselves, not that of single observations. `Targets` have theirs.
             Without either, the fit is a plain calibration, and has no standard errors.
+        jacobian : callable, optional
+            ``jacobian(params)`` or ``jacobian(params, rng)`` returns the derivative of smooth moments: a matrix with a
+            row for each moment and a column for each parameter, or dicts by name as ``jax.jacfwd`` gives them. It takes
+            the parameters even with `solve`. It is checked against differences at the start and at the estimate.
         n_sim : int
             The calls of `simulate_moments`, each with its own generator, that every evaluation averages.
         seed : int or Generator, optional
@@ -161,7 +166,8 @@ class SMM(SimulatedEstimator):
         estimator._unseeded = seed is None
         estimator._model = Model(function, start, bounds=bounds, solve=solve, shocks="rng")
         estimator._problem = PublishedProblem(
-            model=estimator._model,
+            model=estimator._model if jacobian is None else estimator._model.copy_with(is_smooth=True),
+            jacobian=None if jacobian is None else with_generator(jacobian, "jacobian"),
             observed=targets.values.to_numpy(),
             moment_names=list(targets.values.index),
             n_sim=check_count(n_sim, "n_sim"),

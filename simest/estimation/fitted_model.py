@@ -30,6 +30,7 @@ from simest.models.parameters import check_within, named_values
 from simest.models.vectors import Values
 
 if TYPE_CHECKING:
+    from distributed import Client
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -124,6 +125,9 @@ class FittedModel(Estimates):
         alpha: float = 0.05,
         groups: RowLabels | None = None,
         sample_weights: RowLabels | None = None,
+        n_jobs: int = 1,
+        client: Client | None = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Simulate a statistic at the estimates and after a change, with the same draws.
 
@@ -146,6 +150,8 @@ class FittedModel(Estimates):
             The intervals have the level 1 − alpha.
         groups, sample_weights : array_like or str, optional
             Those of a new population, which needs them if the fit has them.
+        n_jobs, client, progress
+            As for `fit`.
 
         Returns
         -------
@@ -188,9 +194,10 @@ class FittedModel(Estimates):
         """
         base = self._base("counterfactual", needs_errors=False)
         rows = NewRows(exog, groups, sample_weights)
-        return counterfactual.counterfactual(
-            base, self._intervals, statistic, params, rows, n_sim, self._seed(seed), alpha
-        )
+        with base.running(n_jobs, client, progress) as base:
+            return counterfactual.counterfactual(
+                base, self._intervals, statistic, params, rows, n_sim, self._seed(seed), alpha
+            )
 
     def moment_fit(self, other_moments: Callable[..., Data] | Auxiliary | None = None) -> pd.DataFrame:
         """Return each moment's observed and simulated value, and their difference.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
@@ -105,6 +106,9 @@ class RefereeQuestions(FittedModel):
         time: RowLabels | None = None,
         missing: str | None = None,
         sample_weights: RowLabels | None = None,
+        n_jobs: int = 1,
+        client: Client | None = None,
+        progress: bool | None = None,
     ) -> Validation:
         """Test whether the fitted model predicts data that it has not seen.
 
@@ -124,6 +128,8 @@ class RefereeQuestions(FittedModel):
             By default the fit's. The draws are independent of the fit's own under any seed.
         groups, time, missing, sample_weights
             As for `SMM`, and of the new data. By default `missing` is the fit's.
+        n_jobs, client, progress
+            As for `fit`.
 
         Returns
         -------
@@ -163,7 +169,8 @@ class RefereeQuestions(FittedModel):
             sample = read_data(base.model, endog, exog, groups, time, missing, sample_weights)
             base = base.confirmed()
             problem = holdout.of_data(base, sample, moments, seed)
-        return validate(base, self._intervals, problem, seed)
+        with base.running(n_jobs, client, progress) as base:
+            return validate(base, self._intervals, problem, seed)
 
     def policy_curve(
         self,
@@ -292,7 +299,14 @@ class RefereeQuestions(FittedModel):
         return posterior(self._base("posterior"), self._record, priors, draws, self._seed(seed), max_evaluations, **run)
 
 
-def rival_test(first: FittedModel, second: FittedModel) -> HypothesisTest:
+def rival_test(
+    first: FittedModel,
+    second: FittedModel,
+    *,
+    n_jobs: int = 1,
+    client: Client | None = None,
+    progress: bool | None = None,
+) -> HypothesisTest:
     """Test whether one of two models comes nearer to the same moments than the other.
 
     Neither model need be true. The test counts the noise of the data, of estimated weights and of the simulations.
@@ -302,6 +316,8 @@ def rival_test(first: FittedModel, second: FittedModel) -> HypothesisTest:
     first, second : Results
         Fits to the same moments of the same data, with the same `weights`. Under ``"auto"`` the test takes optimal
         ones, and fits again where a fit's own differ.
+    n_jobs, client, progress
+        As for `fit`.
 
     Returns
     -------
@@ -339,4 +355,5 @@ def rival_test(first: FittedModel, second: FittedModel) -> HypothesisTest:
     for fit in (first, second):
         if not isinstance(fit, FittedModel):
             raise TypeError(f"rival_test takes two results of fit(), not {type(fit).__name__}.")
-    return rivals.rival_test(first._base("rival_test"), second._base("rival_test"))
+    with first._base("rival_test").running(n_jobs, client, progress) as base:
+        return rivals.rival_test(base, replace(second._base("rival_test"), work=base.work))

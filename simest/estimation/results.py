@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -20,6 +21,7 @@ from simest.estimation._refit.distance_test import distance_test
 from simest.estimation._refit.monte_carlo_sets import confidence_set
 from simest.estimation._refit.monte_carlo_tests import MonteCarloTest
 from simest.estimation._refit.study import study_replication
+from simest.estimation._replication.work import Work
 from simest.estimation._report import plots, storage
 from simest.estimation._report.contrasts import Restrictions
 from simest.estimation.referee import RefereeQuestions
@@ -97,6 +99,10 @@ class Results(RefereeQuestions):
         name_or_function: str | Callable[[dict[str, Any]], Any],
         alpha: float = 0.05,
         method: Literal["profile", "projection"] = "profile",
+        *,
+        n_jobs: int = 1,
+        client: Client | None = None,
+        progress: bool | None = None,
     ) -> ConfidenceSet:
         """Return the values of a parameter, or of a function of the parameters, that the criterion does not reject.
 
@@ -113,6 +119,8 @@ class Results(RefereeQuestions):
             ``"profile"`` measures the cutoff by replications under each null, at the estimates of the other
             parameters. ``"projection"`` takes that of a joint test of all moments. It is longer, and under optimal
             weights it holds whatever the other parameters are.
+        n_jobs, client, progress
+            As for `fit`.
 
         Returns
         -------
@@ -146,9 +154,18 @@ class Results(RefereeQuestions):
             target = target if target in self._record.calibrated else self._estimated(target, "conf_set")
         elif not callable(target):
             raise TypeError(f"conf_set takes a parameter's name or a function of the parameters, not {target!r}.")
-        return confidence_sets.confidence_set(self._intervals, self._refitter, target, alpha, method)
+        with Work.of(n_jobs, client, progress) as work:
+            base = self._refitter and replace(self._refitter, work=work)
+            return confidence_sets.confidence_set(self._intervals, base, target, alpha, method)
 
-    def distance_test(self, r_matrix: Restrictions) -> HypothesisTest:
+    def distance_test(
+        self,
+        r_matrix: Restrictions,
+        *,
+        n_jobs: int = 1,
+        client: Client | None = None,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
         """Test restrictions by how much the criterion rises under them.
 
         Unlike `wald_test`, it does not depend on how a restriction is written, and holds under weak identification and
@@ -158,6 +175,8 @@ class Results(RefereeQuestions):
         ----------
         r_matrix : str, matrix, tuple, mapping or callable
             As for `wald_test`.
+        n_jobs, client, progress
+            As for `fit`.
 
         Returns
         -------
@@ -179,7 +198,8 @@ class Results(RefereeQuestions):
         >>> results.distance_test("mu = sigma").pvalue < 0.001
         True
         """
-        return distance_test(self._intervals, self._base("distance_test"), r_matrix)
+        with self._base("distance_test").running(n_jobs, client, progress) as base:
+            return distance_test(self._intervals, base, r_matrix)
 
     def check(
         self,
@@ -391,6 +411,7 @@ class Results(RefereeQuestions):
         nuisance: Nuisance = None,
         n_jobs: int = 1,
         client: Client | None = None,
+        progress: bool | None = None,
         emulate: bool = False,
     ) -> ConfidenceSet:
         """Return the values of one parameter that `pmc_test` does not reject.
@@ -406,7 +427,7 @@ class Results(RefereeQuestions):
             The set has the level 1 − alpha.
         grid : array_like, optional
             The values to test. By default they are found by a search, with about 35 tests.
-        reps, seed, nuisance, n_jobs, client, emulate
+        reps, seed, nuisance, n_jobs, client, progress, emulate
             As for `pmc_test`. Every value is tested with the same random numbers.
 
         Returns
@@ -416,7 +437,7 @@ class Results(RefereeQuestions):
         base = self._base("pmc_conf_set")
         seed = resolve_seed(seed)
         name = self._estimated(name, "pmc_conf_set")
-        run = {"n_jobs": n_jobs, "client": client}
+        run = {"n_jobs": n_jobs, "client": client, "progress": progress}
         test = MonteCarloTest(base.confirmed(), nuisance, check_count(reps, "reps"), seed, emulate, run)
         return confidence_set(test, name, self._spread(name), alpha, grid)
 
@@ -450,7 +471,15 @@ class Results(RefereeQuestions):
         base.data("study")
         return Study(functools.partial(study_replication, base), design)
 
-    def profile(self, name: str, values: ArrayLike | None = None) -> pd.DataFrame:
+    def profile(
+        self,
+        name: str,
+        values: ArrayLike | None = None,
+        *,
+        n_jobs: int = 1,
+        client: Client | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
         """Minimise the criterion over the other parameters, at each of some values of one.
 
         A flat profile shows weak identification. Each value costs a search.
@@ -461,6 +490,8 @@ class Results(RefereeQuestions):
             An estimated parameter.
         values : array_like, optional
             By default 15 values within three standard errors of the estimate, and within the bounds.
+        n_jobs, client, progress
+            As for `fit`.
 
         Returns
         -------
@@ -476,7 +507,8 @@ class Results(RefereeQuestions):
         values = np.atleast_1d(as_floats(values, "values"))
         for value in values:
             check_within({name: value}, base.problem.model.bounds, "values")
-        return with_aliases(profile.profile(base.confirmed(), name, values))
+        with base.confirmed().running(n_jobs, client, progress) as base:
+            return with_aliases(profile.profile(base, name, values))
 
     def plot_profiles(
         self, names: str | Sequence[str] | None = None, ax: Axes | Sequence[Axes] | None = None

@@ -49,6 +49,11 @@ def of_solution(model: Model, function: Callable[[Any], Any], theta: Array) -> A
     return model._with_solution(function, theta)
 
 
+def of_parameters(model: Model, function: Callable[[Any], Any], theta: Array) -> Any:
+    """Call a function on the parameters, in the form of the model's start."""
+    return model._with_params(function, theta)
+
+
 def with_solutions(model: Model, solutions: Solutions | None) -> Model:
     """Return a copy that looks for its solutions in `solutions`, and keeps them there."""
     return model.copy_with(_solutions=solutions)

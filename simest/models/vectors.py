@@ -157,7 +157,7 @@ def by_name(
         vector = owners.get(name)
         if vector is None:
             params[name] = value
-        elif vector.name not in params:
+        elif name == vector.elements[0]:
             params[vector.name] = vector.pack([flat[element] for element in vector.elements])
     return params
 

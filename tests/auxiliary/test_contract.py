@@ -59,7 +59,9 @@ LINE = (
 CASES = [
     (aux.AR(2), SERIES),
     (aux.VAR(1), SERIES),
+    (aux.ImpulseResponses(1, 1), SERIES),
     (aux.OLS(), LINE),
+    (aux.Regression("y ~ x2"), LINE),
     (aux.Euler(0.0), RATES),
     (aux.Euler(None), RATES),
     (aux.GARCH(), RETURNS),

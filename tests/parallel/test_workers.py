@@ -14,9 +14,9 @@ import pytest
 import threadpoolctl
 
 from simest._parallel.replications import replicate
-from simest._parallel.task_warnings import silenced
 from simest._parallel.threads import single_threaded
 from simest._parallel.workers import Pool, Workers
+from simest._utils.task_warnings import silenced
 from simest.exceptions import ReplicationWarning
 
 run = functools.partial(replicate, reps=40, seed=1, key=(0,))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from simest._utils.memory import check_memory
 from simest._utils.validation import check_choice, warn
 from simest.estimation._covariance.contributions import SANDWICHES, Dependence
 from simest.estimation._covariance.hac import HAC
@@ -25,6 +26,8 @@ COV_TYPES = ("auto", *SANDWICHES, "bootstrap", "simulated")
 NOT_RESAMPLED = f"{TIED} They can be if it gets what it holds through sample_weights=, exog= or groups=."
 # Standard errors need no covariance of full rank, but they do need some units.
 _LEAST_UNITS = 10
+# A fit holds about this many matrices over the moments.
+_MATRICES = 30
 
 
 def choose_method(
@@ -34,6 +37,8 @@ def choose_method(
 
     An `adjusted` fit has a control variate or a refinement. One that `needs_inverse` has weights that invert it.
     """
+    n_moments = len(problem.observed)
+    check_memory(_MATRICES * n_moments**2, f"The covariances of {n_moments:,} moments", "Match fewer.")
     if problem.known_covariance is not None:
         if cov_type != "auto":
             raise ValueError("cov_type does not apply to from_moments, where cov= or the Targets give the covariance.")

@@ -38,11 +38,11 @@ def _from_contributions(
     datasets = evaluator.fresh_datasets(theta, Stream.WEIGHTS, n_sets)
     found = (method.of_simulated(evaluator, theta, endog, data) for endog in datasets)
     finite = [replace(one, rows=None) for one in found if one is not None]
-    estimates = without_explosions(finite, lambda one: one, evaluator.data_problem.sample.dynamic)
+    estimates = without_explosions(finite, lambda one: one.matrix.diagonal(), evaluator.data_problem.sample.dynamic)
     count = len(estimates)
     if not count:
         raise ValueError('The data simulated for weights="model" have no finite contributions. Use weights="diagonal".')
-    matrix = np.mean([estimate.matrix for estimate in estimates], axis=0)
+    matrix = sum((estimate.matrix for estimate in estimates), 0 * data.matrix) / count
     return CovarianceEstimate(matrix, f"{count} simulated data sets", reps=count * data.effective_df)
 
 

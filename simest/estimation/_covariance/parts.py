@@ -101,16 +101,14 @@ class CovarianceEstimate:
         return self.description.replace("{reps}", f"{self.reps:.0f}")
 
 
-def without_explosions(
-    sets: list[_Set], estimate_of: Callable[[_Set], CovarianceEstimate], dynamic: bool
-) -> list[_Set]:
+def without_explosions(sets: list[_Set], variances_of: Callable[[_Set], Array], dynamic: bool) -> list[_Set]:
     """Leave out paths that explode but stay finite. They are no replicas of the data, and one outweighs all others.
 
     Only a `dynamic` model can explode. Among independent rows, such a data set is part of a heavy tail.
     """
     if not dynamic or len(sets) < 2:
         return sets
-    variances = np.array([estimate_of(one).matrix.diagonal() for one in sets])
+    variances = np.array([variances_of(one) for one in sets])
     typical = np.sort(variances, axis=0)[(len(sets) - 1) // 2]
     has_exploded = (variances > _EXPLODED * typical)[:, typical > 0].any(axis=1)
     return [one for one, exploded in zip(sets, has_exploded, strict=True) if not exploded]

@@ -6,6 +6,7 @@ import contextlib
 
 import numpy as np
 
+from simest._utils.linalg import column_norms
 from simest._utils.typing import Array
 from simest.estimation._emulator.averaging import Averaged, averaged
 from simest.estimation._emulator.design import Climb, Design
@@ -18,6 +19,10 @@ from simest.estimation._store.evaluator import OutOfEvaluations
 
 # A misfit multiplies the roughness of the criterion, so beyond this one the first differences grow with it.
 _LARGE_MISFIT = 7.0
+# With more parameters, cross terms are most of the cost.
+_FEW_PARAMETERS = 20
+# Beyond this condition number, a weak direction needs a move of its own.
+_COLLINEAR = 5.0
 
 
 def climb(around: Surroundings, is_smooth: bool, needs_curvature: bool) -> Climb | None:
@@ -42,6 +47,16 @@ def _wide_width(around: Surroundings) -> float:
     return WIDE_WIDTH * float(np.clip(misfit / _LARGE_MISFIT, 1, WIDE_WIDTH))
 
 
+def _along_axes(moves: Array, around: Surroundings) -> Array:
+    """Move one parameter at a time, since large models often have no cross terms then, unless some are collinear."""
+    effects = around.surface.criterion.metric @ around.minimum.point.jacobian
+    lengths = np.linalg.norm(moves @ effects.T, axis=1)
+    norms = column_norms(effects)
+    if np.linalg.cond(effects / norms) > _COLLINEAR or lengths.min() < lengths.max() / 2:
+        return moves
+    return np.diag(lengths.mean() / norms)
+
+
 def first_differences(around: Surroundings, width: float) -> Stencil:
     """Return differences that move the moments, or the criterion, by `width` standard errors."""
     criterion = around.surface.criterion
@@ -52,6 +67,8 @@ def first_differences(around: Surroundings, width: float) -> Stencil:
         return np.maximum(around.surface.lengths(changes), by_rise) / width
 
     moves = around.all_moves(width)
+    if len(moves) > _FEW_PARAMETERS and around.has_room.all():
+        moves = _along_axes(moves, around)
     # No parameter moves by more than twice its typical size.
     longest = np.maximum(2 / np.abs(moves / around.sizes).max(axis=1), 1)
     return Stencil.with_effect(around.live, moves, effects, longest)

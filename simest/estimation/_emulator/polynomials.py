@@ -26,7 +26,9 @@ def holds_as_polynomial(design: Design) -> bool:
     for terms in (Terms.SQUARES, Terms.QUADRATIC)[: len(stencil.moves)]:
         # With two parameters, the line that refuted the lower rung has measured the one cross term.
         if terms is Terms.QUADRATIC and not (design.is_smooth and len(stencil.moves) == 2):
-            design.evaluate(between_lines(design.live, stencil))
+            xs = between_lines(design.live, stencil)
+            values = _by_given_jacobian(design, xs)
+            design.keep(xs, design.live.values(xs) if values is None else values)
         design.reached = _polynomial(design, terms)
         error = _error_on_new_lines(design, design.reached)
         design.reached = replace(design.reached, error=error)
@@ -37,6 +39,25 @@ def holds_as_polynomial(design: Design) -> bool:
             design.reached = replace(_polynomial(design, terms), error=error)
             return True
     return False
+
+
+def _by_given_jacobian(design: Design, xs: Array) -> Array | None:
+    """Return the moments' quadratic expansion, from the user's derivative at the end of each line."""
+    live = design.live
+    stencil = design.stencil
+    at_centre = design.surface.given_jacobian(live.x)
+    if at_centre is None:
+        return None
+    # The entry (i, moment, j) is the second derivative along the moves i and j.
+    second = np.array(
+        [(design.surface.given_jacobian(live.x + move) - at_centre) @ stencil.moves.T for move in stencil.moves]
+    )
+    lines = np.arange(len(second))
+    second[lines, :, lines] = 2 * stencil.bends
+    shares = (xs - live.x) @ pseudo_inverse(stencil.moves)
+    pairs = [np.argsort(np.abs(row))[-2:] for row in shares]
+    bends = [row[pair] @ (second[pair][..., pair] @ row[pair]) / 2 for row, pair in zip(shares, pairs, strict=True)]
+    return live.centre + shares @ stencil.slopes + np.array(bends)
 
 
 def _polynomial(design: Design, terms: Terms) -> Climb:

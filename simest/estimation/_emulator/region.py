@@ -98,7 +98,8 @@ class Region:
             trials = np.clip(xs[rows] + steps, lower, upper)
             lengths = np.linalg.norm(steps @ self.emulator.scale, axis=1)
             trial_values = criteria(trials, rows)
-            is_better = self.contains(trials) & (trial_values < values[rows])
+            is_better = trial_values < values[rows]
+            is_better[is_better] = self.contains(trials[is_better])
             xs[rows[is_better]] = trials[is_better]
             values[rows[is_better]] = trial_values[is_better]
             radii[rows] = np.where(is_better, np.maximum(radii[rows], 2 * lengths), lengths / 4).clip(max=self.reach)
@@ -138,9 +139,12 @@ class Region:
         """
         least = self.emulator(minimum[None])[0]
 
-        def energies(xs: Array) -> Array:
+        def energies(xs: Array, highest: Array | float = np.inf) -> Array:
             values = np.maximum(rises(self.criterion, least, self.emulator(xs)), 0) / (2 * width**2)
-            return np.where(self.contains(xs), values, np.inf)
+            # A user's constraint is slow, so it sees only the points that could be taken.
+            is_inside = values < highest
+            is_inside[is_inside] = self.contains(xs[is_inside])
+            return np.where(is_inside, values, np.inf)
 
         n_free = len(minimum)
         size = _SAMPLE_SIZE[0] + _SAMPLE_SIZE[1] * n_free
@@ -153,8 +157,8 @@ class Region:
         for _ in range(_SWEEPS):
             lengths = 10 ** rng.uniform(-1, 0.3, (size, 1)) / math.sqrt(n_free)
             trials = xs + lengths * (rng.permutation(xs) - rng.permutation(xs))
-            trial_values = energies(trials)
-            moves = trial_values < values + rng.exponential(size=size)
+            trial_values = energies(trials, values + rng.exponential(size=size))
+            moves = np.isfinite(trial_values)
             xs[moves] = trials[moves]
             values[moves] = trial_values[moves]
         # The far tail would draw all new live points to itself.

@@ -40,6 +40,7 @@ from simest.estimation._fit.steps import (
 )
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._search.derivatives.given import check_given_jacobian
 from simest.estimation._search.edge import describe_edge
 from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Stop
 from simest.estimation._search.searches import evaluate
@@ -162,6 +163,8 @@ def _settled(evaluator: Evaluator, options: Options, found: Estimate, searches: 
         found = later_steps(evaluator, found, searches)
     found = with_enough_resamples(evaluator, found, searches)
     evaluator.confirm(found.best.anchor)
+    # An error of the user's derivative can vanish at the start values.
+    check_given_jacobian(Surface.of(Objective(evaluator, found.criterion), found.best.space), found.best.point.bare())
     found, emulation = emulate(evaluator, found)
     return with_calibration(evaluator, options, found), emulation
 

@@ -171,20 +171,22 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array, assumes_independenc
 
 def _move_together(evaluator: Evaluator, theta: Array) -> bool:
     """Tell whether the outcomes' means vary more over data sets than they would if the units were independent."""
-    problem = evaluator.data_problem
-    sample = problem.sample
-    if sample.n_groups < 3:
-        return False
+    sample = evaluator.data_problem.sample
     for n_sets, level in _LOOKS:
-        means, variances = [], []
-        datasets = map(_level_and_spread, evaluator.fresh_datasets(theta, Stream.PROBE, n_sets + 1))
-        # Regressors give the rows means of their own, which a reference data set takes out.
-        reference = next(datasets) * (sample.exog is not None)
+        datasets = map(_level_and_spread, evaluator.fresh_datasets(theta, Stream.PROBE, n_sets))
+        first = next(datasets)
+        totals = [np.zeros(first.shape[1])]
+        sums = squares = np.zeros((first.shape[1], sample.n_groups))
         for rows in datasets:
-            means.append(rows.mean(axis=0))
-            errors = unit_sums(centred(rows - reference), sample.groups) / len(rows)
-            variances.append(np.sum(errors**2, axis=1) * sample.n_groups / (sample.n_groups - 1))
-        ratios = np.var(means, axis=0, ddof=1) / np.mean(variances, axis=0) * (1 + (sample.exog is not None))
+            changes = unit_sums((rows - first).T, sample.groups)
+            totals.append(changes.sum(axis=1))
+            sums = sums + changes
+            squares = squares + changes**2
+        variances = np.sum(squares - sums**2 / n_sets, axis=1) / (n_sets - 1)
+        if sample.exog is None:
+            # A simulator may order its rows by type, so that each varies less than one drawn at random.
+            variances = np.maximum(variances, np.sum(unit_sums(centred(first), sample.groups) ** 2, axis=1))
+        ratios = np.var(totals, axis=0, ddof=1) / variances
         pvalues = special.chdtrc(n_sets - 1, (n_sets - 1) * np.nan_to_num(ratios, posinf=0))
         if pvalues.min() * len(pvalues) > level:
             return False

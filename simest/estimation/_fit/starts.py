@@ -14,6 +14,7 @@ from simest.estimation._fit.steps import MINIMA_FOLLOWED, Estimate, Searches, me
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._search.derivatives.first_look import expect_first_look
+from simest.estimation._search.derivatives.given import check_given_jacobian
 from simest.estimation._search.known_points import search_label, with_logged_start
 from simest.estimation._search.minimum import Minimum, Objective, Point, Stop
 from simest.estimation._search.multistart import minimize_all, scattered_starts
@@ -37,6 +38,7 @@ def cold_starts(objective: Objective, options: Options, space: ParameterSpace) -
     if evaluator.workers.parallel and not has_other_starts:
         expect_first_look(Surface.of(objective, space))
     point = Point(space.start, checked_start(evaluator, space.theta, objective.criterion.whitening.sd))
+    check_given_jacobian(Surface.of(objective, space), point)
     start = Minimum(space, point, nonsmooth=evaluator.problem.model.is_smooth is False)
     return with_logged_start(objective, scattered_starts(objective, start, options.n_starts))
 

@@ -163,7 +163,8 @@ def posterior(
     budget = int(np.clip(_POINTS_PER_SQUARE * n_free**2, *_POINTS))
     if max_evaluations is not None:
         budget = check_count(max_evaluations, "max_evaluations", least)
-    with base.confirmed().running(**run) as evaluator:
+    with base.confirmed().running(**run) as at_work:
+        evaluator = at_work.evaluator()
         live = LiveCriterion(evaluator, base.fit, record.fitted)
         quasi = QuasiLikelihood.of(live)
         sampled = Sampler(live, quasi, priors, generator(seed, Stream.POSTERIOR)).run(n_draws, budget)

@@ -14,6 +14,7 @@ import pandas as pd
 from simest._data.form import Form
 from simest._data.sample import Sample
 from simest._data.trials import attempt
+from simest._utils.memory import check_memory
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 from simest.draws.layout import Layout, each
@@ -32,6 +33,7 @@ def resized(sample: Sample, nobs: int) -> Sample:
 
     Without regressors the simulated units are drawn from the population itself, and need no sampling weights.
     """
+    check_memory(nobs * (sample.endog[0].size + 3), f"Data sets of nobs={nobs:,} rows", "Ask for fewer.")
     n_copies, n_more = divmod(nobs, sample.nobs)
     if sample.exog is not None and n_more:
         raise ValueError(

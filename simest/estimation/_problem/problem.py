@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -216,6 +216,10 @@ class Problem(ABC):
     @abstractmethod
     def simulate(self, thetas: Array, shocks: Any, strict: bool = False) -> Simulated:
         """Return each data set's statistics at each theta. Unless `strict`, a numerical error gives NaN."""
+
+    def given_jacobian(self, theta: Array, shocks: Callable[[], Any]) -> Array | None:
+        """Return the user's derivative of the mean statistics with respect to all parameters, if there is one."""
+        return None
 
     def check_control_variate(self) -> None:
         """Refuse a control variate that cannot be built, before any time is spent on the search."""

@@ -21,11 +21,13 @@ from simest._utils.validation import listing
 from simest.draws.seeding import generator
 from simest.estimation._problem.files import as_named, read_moments
 from simest.estimation._problem.problem import Batch, Problem, Simulated
+from simest.estimation._problem.users_jacobian import read_jacobian
 from simest.estimation._worst_case import WorstCase
 from simest.models.parameters import named_values
-from simest.models.solving import of_solution
+from simest.models.solving import of_parameters, of_solution
 
 PUBLISHED = "published"
+_NOT_CALLED = "\0"
 _SIMULATED = "a simulated data set"
 
 
@@ -114,6 +116,9 @@ class PublishedProblem(Problem):
     simulate_moments: Callable[..., Any]
     # The labels that the function was seen to return, and that have no target.
     without_target: dict[str, None] = field(default_factory=dict)
+    jacobian: Callable[..., Any] | None = None
+    # The labels in the order in which the function last returned them, which is that of the Jacobian's rows.
+    returned: list[str] = field(default_factory=lambda: [_NOT_CALLED])
 
     @property
     def description(self) -> str:
@@ -181,8 +186,29 @@ class PublishedProblem(Problem):
         return Simulated(values.reshape(len(thetas), len(shocks), -1))
 
     def _moments(self, theta: Array, seed: int) -> Array:
-        result = of_solution(self.model, lambda one: self.simulate_moments(one, np.random.default_rng(seed)), theta)
+        result = of_solution(self.model, functools.partial(_with_seed, self.simulate_moments, seed), theta)
         values, labels = read_moments(result, "The simulated moments")
+        self.returned[:] = labels or ()
+        return self._matched(values, labels)
+
+    def given_jacobian(self, theta: Array, shocks: Callable[[], Array]) -> Array | None:
+        function = self.jacobian
+        if function is None:
+            return None
+        if self.returned == [_NOT_CALLED]:
+            self._moments(theta, int(shocks()[0]))
+        total: Any = 0.0
+        for seed in shocks():
+            result = of_parameters(self.model, functools.partial(_with_seed, function, int(seed)), theta)
+            rows, labels = read_jacobian(result, self.model)
+            labels = labels or self.returned or None
+            if len(rows) != len(labels or rows) or len(rows) < len(self.observed):
+                raise ValueError(f"jacobian gave {len(rows)} rows. It needs one for each moment that is simulated.")
+            total = total + rows[self._matched(np.arange(len(rows)), labels)]
+        return total / len(shocks())
+
+    def _matched(self, values: Array, labels: list[str] | None) -> Array:
+        """Return those of the function's values that have a target, in the targets' order."""
         names = self.moment_names
         if labels is None or all(source.labels is None for source in self.sources):
             return in_order(
@@ -199,6 +225,10 @@ class PublishedProblem(Problem):
     @cached_property
     def _has_target(self) -> Array:
         return np.concatenate([source.is_filled for source in self.sources])
+
+
+def _with_seed(function: Callable[..., Any], seed: int, params: Any) -> Any:
+    return function(params, np.random.default_rng(seed))
 
 
 def with_generator(function: Callable[..., Any], name: str) -> Callable[..., Any]:

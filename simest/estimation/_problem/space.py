@@ -34,6 +34,8 @@ class ParameterSpace:
     inequalities. The search thus meets only bounds and inequalities.
     """
 
+    _linearised: tuple[bytes, tuple[Array, Array, list[str]]] | None = None
+
     def __init__(self, model: Model, theta: Array, movable: Array, restrictions: list[Restriction]) -> None:
         self.model = model
         self.names = list(model.bounds)
@@ -64,6 +66,7 @@ class ParameterSpace:
     def with_held(self, indices: Array, values: Array) -> ParameterSpace:
         """Return the same coordinates, with some held parameters at other values."""
         changed = copy.copy(self)
+        changed._linearised = None
         changed.theta = _placed(self.theta, indices, values)
         return changed
 
@@ -73,6 +76,7 @@ class ParameterSpace:
         plane = Restriction(lambda theta: normal @ self.coordinates_of(theta), "an edge", value=limit, sign=-1)
         changed.inequalities = [*self.inequalities, plane]
         changed.constrained = True
+        changed._linearised = None
         return changed
 
     def _nearest_feasible(self, theta: Array) -> Array:
@@ -175,6 +179,14 @@ class ParameterSpace:
     def margins(self, x: Array) -> Array:
         """Return the inequalities' values, which must not be negative."""
         return _values(self.inequalities + self.hard_limits, self.expand(x))
+
+    def linear_margins(self, x: Array) -> tuple[Array, Array, list[str]]:
+        """Return the margins, their derivatives and their labels. A search asks many times at each point."""
+        latest = self._linearised
+        if latest is None or latest[0] != x.tobytes():
+            slopes = derivative(self.margins, x, np.maximum(np.abs(x), np.abs(self.start)))
+            latest = self._linearised = x.tobytes(), (self.margins(x), slopes, self.margin_labels(x))
+        return latest[1]
 
     def margin_labels(self, x: Array) -> list[str]:
         theta = self.expand(x)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simest._data.regressors import NewRows, with_other_exog
+from simest._parallel.workers import Pool, Workers
 from simest._utils.linalg import quadratic_forms
 from simest._utils.memory import check_memory
 from simest._utils.typing import Array
@@ -20,6 +22,7 @@ from simest.estimation._problem.data_problem import with_data
 from simest.estimation._problem.problem import Problem
 from simest.estimation._refit.outcomes import Outcomes, simulated_by
 from simest.estimation._replication.refitter import Refitter
+from simest.estimation._replication.work import LoggedResults
 from simest.estimation._report import contrasts
 from simest.estimation._report.function_intervals import PROBE, FunctionIntervals, Quantities
 from simest.estimation._report.gradients import Neighbourhood
@@ -78,10 +81,57 @@ def sets_at(evaluator: Evaluator, thetas: Array, n_sets: int, strict: bool) -> A
     return values
 
 
+def _mean_at(statistics: Callable[[Array, int, bool], Array], n_sets: int, theta: Array) -> Array:
+    return statistics(theta, n_sets, False).mean(axis=0)
+
+
+class _Means:
+    """The `function` of the parameters, which remembers its values, and keeps the finite ones in the fit's log."""
+
+    def __init__(self, base: Refitter, function: Callable[[Array], Array], *identity: Array) -> None:
+        self.known: dict[bytes, Array] = {}
+        self._work = base.work
+        self._function = function
+        self._journal = None if base.log is None else LoggedResults(base.log, from_numbers=np.asarray)
+        self._label = "" if self._journal is None else self._journal.label(*identity)
+
+    def _is_known(self, theta: Array) -> bool:
+        if self._journal is not None and (stored := self._journal.stored(self._journal.label(self._label, theta))):
+            self.known[theta.tobytes()] = stored[0]
+        return theta.tobytes() in self.known
+
+    def _keep(self, theta: Array, values: Array) -> None:
+        self.known[theta.tobytes()] = values
+        self._work.bar.update(N_SETS)
+        if self._journal is not None and np.isfinite(values).all():
+            self._journal.add(self._journal.label(self._label, theta), {0: values})
+
+    def prepare(self, thetas: list[Array], workers: Workers) -> None:
+        """Compute values on workers. Failures are left to this process, which takes note of them."""
+        thetas = [theta for theta in thetas if not self._is_known(theta)]
+        with Pool(self._function, workers) as pool:
+            for number, values in pool.as_completed(thetas):
+                if np.isfinite(values).all():
+                    self._keep(thetas[number], values)
+
+    def __call__(self, theta: Array) -> Array:
+        if not self._is_known(theta):
+            self._keep(theta, self._function(theta))
+        return self.known[theta.tobytes()]
+
+
 def simulate_around(
-    record: Record, statistics: Callable[[Array, int, bool], Array], n_sim: int, names: list[str]
+    base: Refitter,
+    record: Record,
+    statistics: Callable[[Array, int, bool], Array],
+    n_sim: int,
+    names: list[str],
+    workers: Workers | None = None,
 ) -> Simulated:
-    """Average ``statistics(theta, n_sets, strict)`` at the estimates, and difference it around them."""
+    """Average ``statistics(theta, n_sets, strict)`` at the estimates, and difference it around them.
+
+    The `workers` share the points around the estimates.
+    """
     sets = statistics(record.params, max(n_sim, N_SETS), True)
     failed = ~np.isfinite(sets).all(axis=0)
     if failed.any():
@@ -92,13 +142,12 @@ def simulate_around(
     is_exact = bool((sets == sets[0]).all())
     n_differenced = 1 if is_exact else min(n_sim, N_SETS)
 
-    means = {record.params.tobytes(): sets.mean(axis=0)} if n_differenced == len(sets) else {}
-
-    def mean(theta: Array) -> Array:
-        if theta.tobytes() not in means:
-            means[theta.tobytes()] = statistics(theta, n_differenced, False).mean(axis=0)
-        return means[theta.tobytes()]
-
+    mean = _Means(base, functools.partial(_mean_at, statistics, n_differenced), sets, record.params)
+    if n_differenced == len(sets):
+        mean.known[record.params.tobytes()] = sets.mean(axis=0)
+    if workers is not None and workers.parallel:
+        moves = (PROBE * Neighbourhood(record).moves).T
+        mean.prepare([*(record.params + moves), *(record.params - moves)], workers)
     gradients = Neighbourhood(record).wide_gradients(mean, mean(record.params), PROBE)
     if not (np.isfinite(gradients).all() or len(record.region_params)):
         warn(
@@ -175,7 +224,8 @@ def counterfactual(
         scenarios = _Scenarios(base, baseline, _with_rows(base, baseline, statistic, rows), params)
         index = pd.MultiIndex.from_product([scenarios.baseline.moment_names, ROWS], names=["statistic", "scenario"])
         check_memory(n_sim * len(index), f"The statistics of n_sim={n_sim:,} data sets", "Ask for fewer.")
-        simulated = simulate_around(record, scenarios.statistics, n_sim, [f"{name} ({row})" for name, row in index])
+        labels = [f"{name} ({row})" for name, row in index]
+        simulated = simulate_around(base, record, scenarios.statistics, n_sim, labels, base.work.workers)
         table, found = tabulate(intervals, base, simulated, index, alpha)
         add_share_without_solution(table, found, scenarios.is_solved if scenarios.failures else None)
         return table

@@ -21,7 +21,6 @@ from simest.estimation._intervals.cutoffs import Law, Linearised, measured_law, 
 from simest.estimation._intervals.refinement import inside
 from simest.estimation._problem.constraints import Restriction
 from simest.estimation._problem.space import ParameterSpace
-from simest.estimation._worst_case import UNKNOWN_CORRELATIONS
 from simest.estimation._refit.profile import minimum_from
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._report import contrasts
@@ -32,6 +31,7 @@ from simest.estimation._report.record import Record
 from simest.estimation._report.reference import wald_pvalue
 from simest.estimation._search.minimum import Minimum, Objective
 from simest.estimation._store.evaluator import numerics
+from simest.estimation._worst_case import UNKNOWN_CORRELATIONS
 from simest.inference.result import HypothesisTest
 from simest.models.parameters import check_within
 

@@ -62,7 +62,9 @@ def of_targets(base: Refitter, sources: tuple[Source, ...], values: Any, functio
         simulate = _Chosen(simulate, names, problem.moment_names if function is None else None)
     parts = {"observed": values.to_numpy(), "moment_names": names, "sources": sources, "simulate_moments": simulate}
     dropped = tuple(name for name in problem.dropped if name in names and function is None)
-    return replace(problem, seed=_own_seed(seed), dropped=dropped, **parts)
+    return replace(
+        problem, seed=_own_seed(seed), dropped=dropped, without_target={}, jacobian=None, returned=[], **parts
+    )
 
 
 class _Chosen:

@@ -22,7 +22,8 @@ from simest.estimation._replication.refits import FullRefit, Refit
 from simest.estimation._replication.refitter import Refitter, describe_null
 from simest.estimation._replication.restricted import restricted, restricted_and_solved
 from simest.estimation._replication.samplers import Parametric
-from simest.estimation._store.evaluator import Evaluator, numerics, usable
+from simest.estimation._replication.work import LoggedResults
+from simest.estimation._store.evaluator import numerics, usable
 from simest.inference.pvalues import monte_carlo_pvalue
 from simest.inference.result import HypothesisTest
 from simest.models.base import check_region
@@ -83,7 +84,7 @@ def _complete_null(base: Refitter, theta: Array, seed: int) -> tuple[float, _Tas
     """
     problem = _tuned_under_null(base.data("pmc_test"), theta, generator(seed, Stream.TEST))
     n_sets = max(_SETS, _SETS_PER_MOMENT * len(problem.observed))
-    values = usable(Evaluator(problem).fresh(theta, Stream.COVARIANCE, n_sets), "the null")
+    values = usable(base.work.evaluator(problem).fresh(theta, Stream.COVARIANCE, n_sets), "the null")
     centre = values.mean(axis=0)
     root = whiten(sample_covariance(values), np.where(problem.is_dropped, np.inf, 1e-13 * np.abs(centre))).matrix
     gap = problem.statistics.of(problem.sample) - centre
@@ -146,11 +147,13 @@ class MonteCarloTest:
         if is_complete and self.nuisance is not None:
             raise ValueError("nuisance does not apply, because the null fixes every parameter.")
         if is_complete and not base.problem.has_unequal_weights:
-            with numerics():
-                statistic, task = _complete_null(base, held.theta, self.seed)
-            outcome = replicate(task, self.reps, seed=self.seed, key=_KEY, **self.run)
+            with base.running(**self.run) as at_work:
+                statistic, task = _complete_null(at_work, held.theta, self.seed)
+            journal = None if base.log is None else LoggedResults(base.log)
+            outcome = replicate(task, self.reps, seed=self.seed, key=_KEY, journal=journal, **self.run)
             return self._test(null, statistic, outcome.values, len(outcome.failures), EXACT), ()
-        under_null, theta = restricted_and_solved(base, null, self.model)
+        with base.running(**self.run) as at_work:
+            under_null, theta = restricted_and_solved(at_work, null, self.model)
         points = [theta] if self.nuisance is None else [theta, *_nuisance_points(under_null, self.nuisance)]
         statistic = under_null.fit.j_test.statistic()
         note = LOCAL if self.nuisance is None else MAXIMISED.format(len(points))

@@ -141,4 +141,6 @@ def simulated_by(problem: Problem, statistic: Callable[..., Any], theta: Array) 
         moment_names=labels or default_names(len(values)),
         sources=(Source(zeros, labels, np.diag(zeros)),),
         without_target={},
+        jacobian=None,
+        returned=[],
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,8 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
 
-from simest._parallel.progress import progress_bar
-from simest._parallel.workers import Workers
 from simest._utils.aliases import resolve
 from simest._utils.memory import check_memory
 from simest._utils.plotting import axes, literal
@@ -211,18 +208,16 @@ def policy_curve(
     """Simulate the statistic at every value of the grid, with the same draws."""
     name, values = _read_grid(base, grid)
     n_sim = N_SETS if n_sim is None else check_count(n_sim, "n_sim")
-    workers = Workers.of(run["n_jobs"], run["client"])
-    with numerics(), progress_bar(run["progress"], None, "simulations") as bar:
+    with base.running(**run) as base:
         base = base.confirmed(at=base.with_values(base.theta, {name: values[0]}))
         problem = counterfactual.measuring(base, statistic, seed)
         index = pd.MultiIndex.from_product([problem.moment_names, values], names=["statistic", name])
         check_memory(max(n_sim, N_SETS) * len(index), f"The statistics of {len(values):,} values", "Ask for fewer.")
-        with contextlib.closing(Evaluator(problem, workers, bar=bar)) as evaluator:
-            on_grid = _Grid(evaluator, base.names.index(name), values)
-            labels = [f"{label} ({name} = {value:g})" for label, value in index]
-            simulated = counterfactual.simulate_around(intervals.record, on_grid.statistics, n_sim, labels)
-            table, found = counterfactual.tabulate(intervals, base, simulated, index, alpha)
-            counterfactual.add_share_without_solution(table, found, on_grid.is_solved if on_grid.has_failed else None)
+        on_grid = _Grid(base.work.evaluator(problem), base.names.index(name), values)
+        labels = [f"{label} ({name} = {value:g})" for label, value in index]
+        simulated = counterfactual.simulate_around(base, intervals.record, on_grid.statistics, n_sim, labels)
+        table, found = counterfactual.tabulate(intervals, base, simulated, index, alpha)
+        counterfactual.add_share_without_solution(table, found, on_grid.is_solved if on_grid.has_failed else None)
     on_grid.evaluator = Evaluator(problem)
     return PolicyCurve(base, intervals, on_grid, simulated, table, alpha)
 

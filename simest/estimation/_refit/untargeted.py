@@ -73,7 +73,7 @@ def moment_fit(base: Refitter, intervals: Intervals, moments: Callable[..., Any]
         statistics = Statistics.observe(plug_in, problem.sample)
         other = _matching(problem, statistics, statistics.estimate)
         simulated = simulate_around(
-            record, functools.partial(each_set, other.simulated_design), N_SETS, other.moment_names
+            base, record, functools.partial(each_set, other.simulated_design), N_SETS, other.moment_names
         )
         cov = _joint_covariance(base, problem, statistics)
         gradients = np.nan_to_num(simulated.gradients)

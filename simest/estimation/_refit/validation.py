@@ -25,7 +25,6 @@ from simest.estimation._fit.small_samples.linear_replications import LinearRepli
 from simest.estimation._fit.small_samples.samples import samples
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.problem import Batch, Problem, Simulated
-from simest.estimation._worst_case import UNKNOWN_CORRELATIONS, WorstCase
 from simest.estimation._refit import counterfactual
 from simest.estimation._refit.holdout import noise_of_holdout
 from simest.estimation._refit.untargeted import with_intervals
@@ -39,6 +38,7 @@ from simest.estimation._search.minimum import Accuracy, Minimum, Objective, Poin
 from simest.estimation._search.searches import LocalSearch
 from simest.estimation._search.surface import Surface
 from simest.estimation._store.evaluator import Evaluator, numerics
+from simest.estimation._worst_case import UNKNOWN_CORRELATIONS, WorstCase
 from simest.inference.result import HypothesisTest
 
 _NAME = "Test of the prediction of new data"
@@ -86,7 +86,8 @@ def validate(base: Refitter, intervals: Intervals, holdout: Problem, seed: int) 
     with numerics():
         names = holdout.moment_names
         statistics = functools.partial(counterfactual.each_set, holdout.simulated_design)
-        simulated = counterfactual.simulate_around(record, statistics, max(_SETS, _SETS_PER_MOMENT * len(names)), names)
+        n_sets = max(_SETS, _SETS_PER_MOMENT * len(names))
+        simulated = counterfactual.simulate_around(base, record, statistics, n_sets, names, base.work.workers)
         of_model = sample_covariance(simulated.sets - simulated.sets[0])
         noise = noise_of_holdout(base, holdout)
         cov = _with_model_variances(noise.data.matrix, noise, of_model) + of_model / len(simulated.sets)

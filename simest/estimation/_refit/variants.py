@@ -114,7 +114,8 @@ def fit_variant(base: Refitter, variant: Variant, **run: Any) -> tuple[Record, R
     if variant.dropped:
         options = replace(options, weights=options.weights.of_matched(problem))
     changed = replace(base, problem=problem, options=options)
-    with changed.running(**run) as evaluator:
+    with changed.running(**run) as at_work:
+        evaluator = at_work.evaluator()
         if options.fixed == base.options.fixed:
             evaluator.spare = _solved_points(base.fit)
         fit = with_allowed_region(evaluator, with_redraws(evaluator, options, fitted_again(base, evaluator, options)))

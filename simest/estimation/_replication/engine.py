@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from simest.draws.seeding import generator
 from simest.estimation._fit.fit import Estimated
 from simest.estimation._replication.refits import Refit
 from simest.estimation._replication.samplers import Sampler
+from simest.estimation._replication.work import LoggedResults
 from simest.estimation._store.evaluator import numerics
 from simest.exceptions import ReplicationWarning
 
@@ -35,6 +37,16 @@ class Replication(NamedTuple):
     converged: bool
     is_solution: bool
     n_evaluations: int
+
+    def to_numbers(self) -> Array:
+        return np.r_[self.theta, self.cov.ravel(), self[2:]]
+
+    @classmethod
+    def from_numbers(cls, numbers: Array) -> Replication:
+        *_, j_statistic, converged, is_solution, n_evaluations = numbers.tolist()
+        size = math.isqrt(len(numbers) - 4)
+        cov = numbers[size:-4].reshape(size, size)
+        return cls(numbers[:size], cov, j_statistic, bool(converged), bool(is_solution), int(n_evaluations))
 
 
 class Replications(NamedTuple):
@@ -74,7 +86,9 @@ class Engine:
 
     def run(self, reps: int, checked: tuple[float, ...] = CHECKED_QUANTILES, **run: Any) -> Replications:
         """Run the replications. If they are emulated, those at the quantiles `checked` are also run live."""
-        outcome = replicate(self, reps, seed=self.seed, key=self.key, **run)
+        log = self.sampler.base.log
+        journal = None if log is None else LoggedResults(log, Replication.to_numbers, Replication.from_numbers)
+        outcome = replicate(self, reps, seed=self.seed, key=self.key, journal=journal, **run)
         if self.refit.model is None or not checked:
             return Replications(outcome.values, outcome.failures)
         errors = np.array([replication.theta for replication in outcome.values]) - self.sampler.space.theta

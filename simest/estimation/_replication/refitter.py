@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from simest._parallel.progress import progress_bar
-from simest._parallel.workers import Workers
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 from simest.draws.seeding import Stream
@@ -21,6 +19,7 @@ from simest.estimation._fit.options import Options
 from simest.estimation._problem.data_problem import DataProblem, with_data
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.space import ParameterSpace
+from simest.estimation._replication.work import Work
 from simest.estimation._store.evaluator import Evaluator, numerics, usable
 from simest.estimation._store.log import Log
 from simest.estimation._store.store import Store
@@ -47,6 +46,7 @@ class Refitter:
     log_path: Path | None = None
     log: Log | None = None
     is_confirmed: bool = False
+    work: Work = field(default_factory=Work)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker or another machine has neither the store nor the log.
@@ -85,17 +85,14 @@ class Refitter:
         """Return an evaluator of the matched statistics, with the fit's draws or those of another seed."""
         store = self.store if self.is_confirmed else None
         if seed is None or seed == self.problem.seed:
-            return Evaluator(self.problem, log=self.log, store=store)
-        return Evaluator(replace(self.problem, seed=seed), store=store)
+            return self.work.evaluator(self.problem, self.log, store)
+        return self.work.evaluator(replace(self.problem, seed=seed), store=store)
 
     @contextlib.contextmanager
-    def running(self, n_jobs: int, client: Any, progress: bool | None) -> Iterator[Evaluator]:
-        """Yield the evaluator of the matched statistics for long work. The refitter must be `confirmed`."""
-        workers = Workers.of(n_jobs, client)
-        with numerics(), progress_bar(progress, None, "simulations") as bar:
-            evaluator = Evaluator(self.problem, workers, self.log, bar, store=self.store)
-            with contextlib.closing(evaluator):
-                yield evaluator
+    def running(self, n_jobs: int = 1, client: Any = None, progress: bool | None = None) -> Iterator[Refitter]:
+        """Yield the refitter whose evaluators use these workers, and show their progress."""
+        with numerics(), Work.of(n_jobs, client, progress) as work:
+            yield replace(self, work=work)
 
     @property
     def theta(self) -> Array:

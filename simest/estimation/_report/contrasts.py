@@ -17,10 +17,10 @@ from simest._utils.restrictions import read_linear
 from simest._utils.text import combination
 from simest._utils.typing import Array
 from simest._utils.validation import check_number
-from simest.estimation._worst_case import UNKNOWN_CORRELATIONS
 from simest.estimation._report.gradients import gradients_of
 from simest.estimation._report.record import Record
 from simest.estimation._report.reference import critical_values, t_pvalues, wald_pvalue
+from simest.estimation._worst_case import UNKNOWN_CORRELATIONS
 from simest.inference.result import HypothesisTest
 from simest.models.vectors import ByName, by_element
 

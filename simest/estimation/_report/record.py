@@ -12,8 +12,8 @@ import numpy as np
 from simest._utils.linalg import quadratic_forms
 from simest._utils.typing import Array
 from simest.estimation._intervals.criterion import EmulatedCriterion
-from simest.estimation._worst_case import WorstCase
 from simest.estimation._report.reference import CovarianceNoise, Reference
+from simest.estimation._worst_case import WorstCase
 from simest.models.vectors import Vector
 
 

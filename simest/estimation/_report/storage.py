@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 import json
 import math
 import os
@@ -44,12 +45,20 @@ def _decode(value: Any, kind: Any) -> Any:
         return np.array([float(v) for v in value["values"]]).reshape(value["shape"])
     if kind == _VECTORS:
         return tuple(Vector.from_json(vector) for vector in value)
+    expected: Any = {"str": str, "list[str]": list, "bool": bool, "int": int}.get(kind, object)
+    if not isinstance(value, expected):
+        raise TypeError(f"{value!r} stands where {kind} is needed")
     return float(value) if kind == "float" else value
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     fields = {field.name: _encode(getattr(record, field.name), field.type) for field in dataclasses.fields(record)}
     content = {"format": FORMAT, "version": VERSION, "simest": __version__, "results": fields}
+    content["checksum"] = _checksum(fields)
     write_atomically(path, json.dumps(content, allow_nan=False).encode())
 
 
@@ -72,6 +81,8 @@ def read(path: str | os.PathLike[str]) -> Record:
         )
     try:
         stored = content["results"]
+        if "checksum" in content and content["checksum"] != _checksum(stored):
+            raise ValueError("its content is not what was saved")
         fields = [field for field in dataclasses.fields(Record) if field.name in stored]
         record = Record(**{field.name: _decode(stored[field.name], field.type) for field in fields})
         if content["version"] == 1:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
-from simest._utils.functions import derivative
 from simest._utils.linalg import column_norms, norm, svd
 from simest._utils.typing import Array
 from simest.estimation._problem.criterion import Criterion
@@ -106,10 +105,9 @@ class LinearModel:
         if not has_inequalities:
             return self._within(step, damping, rows, least, labels).clip(low, high)
 
-        margins = space.margins(self.x)
-        slopes = derivative(space.margins, self.x, np.maximum(np.abs(self.x), np.abs(space.start)))
+        margins, slopes, of_margins = space.linear_margins(self.x)
         rows = np.vstack([rows, slopes])
-        labels += space.margin_labels(self.x)
+        labels += of_margins
         bend = np.zeros(len(margins))
         for _ in range(_MOST_CORRECTIONS):
             wanted = np.concatenate([least, bend - min(share, _ALMOST_AT_INEQUALITY) * margins])

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import optimize
 
 from simest._utils.linalg import column_norms
+from simest._utils.task_warnings import without_warnings_of
 from simest._utils.typing import Array
 from simest._utils.validation import listing
+from simest.draws.seeding import SCIPY_SEED
 from simest.estimation._search.minimum import Point
 from simest.estimation._search.surface import Surface
 from simest.estimation._store.evaluator import OutOfEvaluations
@@ -36,6 +38,12 @@ def check_optimizer(optimizer: object) -> None:
     names = _BOUNDED + _UNBOUNDED + _LEAST_SQUARES + _GLOBAL
     if not (optimizer is None or callable(optimizer) or (isinstance(optimizer, str) and optimizer.lower() in names)):
         raise ValueError(f"optimizer must be None, a callable, or one of {listing(names)}, not {optimizer!r}.")
+    if (
+        isinstance(optimizer, str)
+        and optimizer.lower() == "cobyqa"
+        and np.lib.NumpyVersion(scipy.__version__) < "1.14.0"
+    ):
+        raise ValueError(f"optimizer={optimizer!r} needs SciPy 1.14 or later, and this is {scipy.__version__}.")
 
 
 class _FiniteCriterion:
@@ -124,13 +132,12 @@ def _users(criterion: _FiniteCriterion, optimizer: Callable[..., Any]) -> Array:
 def _scipys(criterion: _FiniteCriterion, name: str) -> Array:
     method = name.lower()
     box = optimize.Bounds(criterion.lower, criterion.upper)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="scipy")
+    with without_warnings_of("scipy"):
         if method in _GLOBAL:
             if not np.isfinite([box.lb, box.ub]).all():
                 raise ValueError(f"optimizer={name!r} needs two finite bounds on every parameter.")
             rng = np.random.default_rng(criterion.surface.evaluator.problem.seed)
-            seeded = {} if method == "direct" else {"seed": rng}
+            seeded = {} if method == "direct" else {SCIPY_SEED: rng}
             return getattr(optimize, method)(criterion, list(zip(box.lb, box.ub, strict=True)), **seeded).x
         if method in _LEAST_SQUARES:
             limits = (-np.inf, np.inf) if method == "lm" else (box.lb, box.ub)

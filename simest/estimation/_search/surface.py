@@ -83,6 +83,17 @@ class Surface:
     def at(self, x: Array) -> Point:
         return Point(x, self.moments(x[None])[0])
 
+    def given_jacobian(self, x: Array) -> Array | None:
+        """Return the user's own derivative, if there is one."""
+        evaluator = self.evaluator
+        space = self.space
+        jacobian = evaluator.problem.given_jacobian(space.expand(x), lambda: evaluator.shocks(evaluator.fixed))
+        if jacobian is None:
+            return None
+        if not np.isfinite(jacobian[:, space.movable]).all():
+            raise ValueError(f"jacobian is NaN or infinite, or lacks a free parameter, at {space.expand(x).tolist()}.")
+        return jacobian[:, space.movable] @ space.tangent(x)[space.movable]
+
     def changes(self, point: Point, moves: Array) -> Array:
         """Return the change of the moments over each move from `point`, whose moments are those of all data sets."""
         if not self.is_partial:

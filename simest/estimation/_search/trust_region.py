@@ -134,5 +134,5 @@ def _length(surface: Surface, change: Array, gain: float) -> float:
 
 
 def _root_of_positive_part(hessian: Array, sizes: Array) -> Array:
-    values, vectors, _ = lapack.dsyev(hessian * sizes * sizes[:, None])
+    values, vectors, _ = lapack.dsyevd(hessian * sizes * sizes[:, None])
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T / sizes

@@ -17,7 +17,7 @@ from simest._utils.typing import Array
 from simest.draws.schemes import Scheme
 from simest.draws.seeding import Stream
 from simest.estimation._problem.data_problem import DataProblem, with_data
-from simest.estimation._problem.problem import Batch, Problem, nearly_equal
+from simest.estimation._problem.problem import Batch, Problem, Simulated, nearly_equal
 from simest.estimation._store.log import Log
 from simest.estimation._store.simulator import ParallelSimulator, Request, Simulator
 from simest.estimation._store.store import Evaluation, Store
@@ -72,7 +72,9 @@ class Evaluator:
         max_evaluations: int | None = None,
         store: Store | None = None,
     ) -> None:
-        self._simulator = ParallelSimulator(problem, workers) if workers.parallel else Simulator(problem)
+        self._simulator = (
+            ParallelSimulator(problem, workers, self._log_early) if workers.parallel else Simulator(problem)
+        )
         self.problem = self._simulator.problem
         self.store = store
         self.workers = workers
@@ -97,6 +99,10 @@ class Evaluator:
         """Return an evaluator of other draws, with counts of its own and the evaluations that remain."""
         budget = None if self.max_evaluations is None else int(self.remaining)
         return Evaluator(replace(self.problem, seed=seed), self.workers, self.log, None, budget, self.store)
+
+    def _log_early(self, request: Request, simulated: Simulated) -> None:
+        if self.log is not None:
+            self.log.put(self._store(request, simulated.statistics[0], simulated.reason))
 
     def close(self) -> None:
         self._simulator.close()

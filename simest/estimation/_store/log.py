@@ -33,7 +33,7 @@ class Log:
         self.earlier: list[tuple[Array, Array]] = []
         self.repeated: list[Array] = []
         self._search: str | None = None
-        entries, self._resamples = self.file.read()
+        entries, self._resamples, self.results = self.file.read()
         self._finite = {key: entry for key, entry in entries.items() if entry.failure is None}
         self._failed = {key: entry for key, entry in entries.items() if entry.failure is not None}
         self._replays_failures = False

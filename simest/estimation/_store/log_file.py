@@ -1,7 +1,8 @@
-"""The file of a log: a header that names the fit, and a JSON line for each evaluation or set of resamples."""
+"""The file of a log: a header that names the fit, and a JSON line for each evaluation, set of resamples or results."""
 
 from __future__ import annotations
 
+import base64
 import json
 import math
 import os
@@ -84,13 +85,14 @@ class LogFile:
         if different:
             raise ValueError(f"The log {path} is of a fit with other {' and '.join(different)}. Choose another path.")
 
-    def read(self) -> tuple[dict[Key, Entry], dict[str, Array]]:
-        """Return the evaluations and the resamples. A later line overrules an earlier one.
+    def read(self) -> tuple[dict[Key, Entry], dict[str, Array], dict[str, dict[int, Array]]]:
+        """Return the evaluations, the resamples and the numbered results. A later line overrules an earlier one.
 
         Torn and stray lines are passed over, as is the header of a joined log of this fit.
         """
         entries: dict[Key, Entry] = {}
         resamples: dict[str, Array] = {}
+        results: dict[str, dict[int, Array]] = {}
         lines = self.path.read_bytes().splitlines()
         values = (value for line in lines for value in json_values(line) if isinstance(value, dict))
         any_release = {"simest": None, "version": None}
@@ -105,11 +107,14 @@ class LogFile:
                     entries[key] = entry._replace(search=entries.get(key, entry).search)
                 elif {"resamples", "reps", "errors"} <= value.keys():
                     resamples[value["resamples"]] = self._parse_rows(value["errors"], value["reps"])
+                elif {"results", "indices", "values"} <= value.keys():
+                    rows = np.frombuffer(base64.b64decode(value["values"]), "<f8").reshape(len(value["indices"]), -1)
+                    results.setdefault(value["results"], {}).update(zip(value["indices"], rows, strict=True))
             except (AttributeError, IndexError, OverflowError, TypeError, ValueError):
                 raise ValueError(
                     f"The log {self.path} is damaged: an evaluation does not fit its first line. Choose another path."
                 ) from None
-        return entries, resamples
+        return entries, resamples, results
 
     def _parse_rows(self, rows: Any, count: int) -> Array:
         return np.array(rows, dtype=float).reshape(count, len(self.header["moments"]))
@@ -131,11 +136,20 @@ class LogFile:
     def add_resamples(self, label: str, errors: Array) -> None:
         self._add({"resamples": label, "reps": len(errors), "errors": _rows(errors)})
 
+    def add_results(self, label: str, rows: dict[int, Array]) -> None:
+        if rows:
+            values = base64.b64encode(np.array(list(rows.values()), "<f8").tobytes()).decode()
+            self._add({"results": label, "indices": list(rows), "values": values})
+
     def _add(self, line: dict[str, Any]) -> None:
-        with open(self.path, "ab", buffering=0) as file:
-            # One write, which opens with a line break so that it cannot join a torn line.
-            file.write(("\n" + json.dumps(line)).encode())
-            os.fsync(file.fileno())
+        try:
+            with open(self.path, "ab", buffering=0) as file:
+                # One write, which opens with a line break so that it cannot join a torn line.
+                file.write(("\n" + json.dumps(line)).encode())
+                os.fsync(file.fileno())
+        except OSError as error:
+            message = f"Cannot write the log {self.path}: {error.strerror}. Once it can, the same call resumes from it."
+            raise OSError(error.errno, message) from None
 
 
 def _rows(values: Array) -> list[list[float | None]]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import collections
+import copy
 import functools
 import itertools
 import math
@@ -13,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simest._parallel.agreement import OTHER_CODE
+from simest._parallel.shipping import travels
 from simest._parallel.workers import Pool, Workers
 from simest._utils.memory import BYTES_PER_FLOAT, cache_limit
 from simest._utils.typing import Array
@@ -30,6 +33,8 @@ _TASKS_PER_WORKER = 8
 _ROUNDING = 1e-7
 # Workers are compared with this process at the start, and once more at or near the estimate.
 _MOST_COMPARISONS = 2
+# The bytes of draws that workers are not left with after a fit.
+_WORTH_FREEING = 2**25
 
 
 class Request(NamedTuple):
@@ -142,21 +147,28 @@ class _Task(NamedTuple):
         return simulator.problem.select(simulator.shocks(self.request.batch), self.sets)
 
 
+# The statistics, and the solution if the worker had to find it.
+_Reply = tuple[Simulated, Solution | None]
+
+
 def _carry_out(simulator: Simulator, work: Callable[[Simulator], Any]) -> Any:
     return work(simulator)
 
 
 def _solve(theta: Array, simulator: Simulator) -> Solution:
     solution = solution_at(simulator.problem.model, theta).measured()
-    if solution.error is not None and not undefined(solution.error.with_traceback(None)):
-        # Only its traceback told this error from a bug, and that does not travel.
-        return replace(solution, error=NoSolution(str(solution.error)))
+    error = solution.error
+    if error is not None and not (travels(error) and undefined(copy.copy(error))):
+        # The error does not travel, or only its traceback told it from a bug.
+        return replace(solution, error=NoSolution(str(error)))
     return solution
 
 
-def _statistics(strict: bool, with_datasets: bool, task: _Task, simulator: Simulator) -> Simulated:
+def _statistics(strict: bool, with_datasets: bool, task: _Task, simulator: Simulator) -> _Reply:
+    is_unsolved = task.solution is None and has_solve(simulator.problem.model)
+    solution = _solve(task.request.theta, simulator) if is_unsolved else None
     simulated = _simulated(simulator.problem, task.request.theta, task.shocks(simulator), strict)
-    return simulated if with_datasets else simulated._replace(datasets=None)
+    return simulated if with_datasets else simulated._replace(datasets=None), solution
 
 
 def _datasets(task: _Task, simulator: Simulator) -> Array:
@@ -164,12 +176,18 @@ def _datasets(task: _Task, simulator: Simulator) -> Array:
 
 
 class ParallelSimulator(Simulator):
-    """Spreads the solutions, and then the pairs of a point and a data set, over workers that get the problem once."""
+    """Spreads the solutions, and then the pairs of a point and a data set, over workers that get the problem once.
 
-    def __init__(self, problem: Problem, workers: Workers) -> None:
+    `on_early_result` sees a result that must wait for a slower one before it.
+    """
+
+    def __init__(
+        self, problem: Problem, workers: Workers, on_early_result: Callable[[Request, Simulated], None]
+    ) -> None:
         super().__init__(problem)
+        self.on_early_result = on_early_result
         self._workers = workers
-        self._pool = Pool(functools.partial(_carry_out, Simulator(self.problem)), workers)
+        self._pool = Pool(functools.partial(_carry_out, Simulator(self.problem.without_solutions())), workers)
         # What this process got for the first data set, at each point where it was compared with the workers.
         self._compared: dict[bytes, Array] = {}
         self._n_comparisons_due = 1
@@ -177,6 +195,8 @@ class ParallelSimulator(Simulator):
         self._done_early: dict[Hashable, Simulated] = {}
 
     def close(self) -> None:
+        if BYTES_PER_FLOAT * self.problem.n_sim * self.problem.draw_size > _WORTH_FREEING:
+            self._pool.release()
         self._pool.close()
 
     def expect(self, requests: list[Request]) -> None:
@@ -197,20 +217,34 @@ class ParallelSimulator(Simulator):
     def _run(self, requests: list[Request], strict: bool, expected: list[Request]) -> Generator[Simulated, None, None]:
         groups = self._tasks(requests + expected)
         works = [self._work(requests, strict)] * len(requests) + [self._work(expected, False)] * len(expected)
-        calls = (functools.partial(work, task) for work, group in zip(works, groups, strict=True) for task in group)
+        places = [(number, task) for number, group in enumerate(groups) for task in group]
+        parts: list[dict[int, Simulated]] = [{} for _ in groups]
+        calls = (functools.partial(works[number], self._with_solution(task)) for number, task in places)
+        due = 0
         # An error must stop the calls that are still queued.
-        with closing(self._pool.map(calls)) as replies:
-            for group in groups:
-                parts = []
-                for task, part in zip(group, replies, strict=False):
+        with closing(self._pool.as_completed(calls)) as replies:
+            for position, (part, solution) in replies:
+                number, task = places[position]
+                if solution is not None:
+                    _solutions_of(self.problem).keep(solution)
+                parts[number][position] = part
+                is_trusted = len(self._compared) >= self._n_comparisons_due
+                if due < number < len(requests) and len(parts[number]) == len(groups[number]) and is_trusted:
+                    self.on_early_result(task.request, _joined(parts[number]))
+                while due < len(groups) and len(parts[due]) == len(groups[due]):
+                    result = _joined(parts[due])
+                    parts[due] = {}
                     if len(self._compared) < self._n_comparisons_due:
-                        self._compare(task, part.statistics[0, 0])
-                    parts.append(part)
-                yield _joined(parts)
-            # Running the generator to its end returns the workers in good order.
-            next(replies, None)
+                        self._compare(groups[due][0], result.statistics[0, 0])
+                    due += 1
+                    yield result
 
-    def _work(self, requests: list[Request], strict: bool) -> Callable[[_Task, Simulator], Simulated]:
+    def _with_solution(self, task: _Task) -> _Task:
+        if task.solution is not None or not has_solve(self.problem.model):
+            return task
+        return task._replace(solution=_solutions_of(self.problem).find(task.request.theta))
+
+    def _work(self, requests: list[Request], strict: bool) -> Callable[[_Task, Simulator], _Reply]:
         # The data sets of a step come back too, as it may prove to be the last.
         is_step = len(requests) == 1 and requests[0].batch == self.problem.own_batch
         return functools.partial(_statistics, strict, is_step)
@@ -220,7 +254,7 @@ class ParallelSimulator(Simulator):
         if with_data(self.problem, "This").sample.endog.size > CHUNK:
             # Such large data sets are held one at a time.
             return super().datasets(request)
-        return self._pool.map(functools.partial(_datasets, task) for task in tasks)
+        return self._pool.map(functools.partial(_datasets, self._with_solution(task)) for task in tasks)
 
     def first_set(self, theta: Array) -> Array:
         if theta.tobytes() in self._compared:
@@ -238,7 +272,10 @@ class ParallelSimulator(Simulator):
     def _tasks(self, requests: Sequence[Request]) -> list[list[_Task]]:
         """Cut each request into tasks."""
         model = self.problem.model
-        solutions = self._solutions([theta for _, theta in requests]) if has_solve(model) else {}
+        # A point that one task serves is solved and simulated in one go, so that no solution waits here.
+        uses = collections.Counter(theta.tobytes() for _, theta in requests)
+        shared = [theta for _, theta in requests if uses[theta.tobytes()] > 1 or len(requests) < self._workers.count()]
+        solutions = self._solutions(shared) if has_solve(model) else {}
         # A solution travels with each task, so those are fewer.
         n_tasks = self._workers.count() * (1 if has_solve(model) else _TASKS_PER_WORKER)
         n_parts = math.ceil(n_tasks / max(len(requests), 1)) if simulates_sets_apart(model) else 1
@@ -277,7 +314,8 @@ class ParallelSimulator(Simulator):
             raise ValueError(OTHER_CODE)
 
 
-def _joined(parts: list[Simulated]) -> Simulated:
+def _joined(by_position: dict[int, Simulated]) -> Simulated:
+    parts = [by_position[position] for position in sorted(by_position)]
     statistics = np.concatenate([part.statistics for part in parts], axis=1)
     datasets = [part.datasets for part in parts if part.datasets is not None]
     reason = next((part.reason for part in parts if part.reason), "")

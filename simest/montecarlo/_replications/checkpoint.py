@@ -20,6 +20,7 @@ from simest.montecarlo._replications.table import Plan, Replications
 
 FORMAT = 1
 _RECORD = "study.json"
+_SAVED = ".simest-saved"
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,7 @@ class Checkpoint:
         self.folder = Path(path).expanduser()
         if self.folder.exists() and not self.folder.is_dir():
             raise NotADirectoryError(f"A checkpoint is a folder, but {self.folder} is a file. Choose another path.")
+        self._finish_saving()
 
     def refusal(self, reason: str) -> ValueError:
         """Return the error for a folder that belongs to another study."""
@@ -174,17 +176,28 @@ class Checkpoint:
     def _replace(self, replications: Replications, content: str) -> None:
         record = Record.new(replications.plan, content)
         self.folder.mkdir(parents=True, exist_ok=True)
-        # The old parts go only when the new ones are safely on the disk.
+        # The old parts go only when the new ones are safely on the disk, which one rename declares.
         with tempfile.TemporaryDirectory(prefix=".saving-", dir=self.folder) as temporary:
-            staging = Checkpoint(temporary)
+            staging = Checkpoint(Path(temporary, _SAVED))
+            staging.write_record(record)
             for cell, reps in enumerate(replications.reps):
                 if reps:
                     staging.write_block(record, cell, replications.block(cell))
+            staging.folder.rename(self.folder / _SAVED)
+        self._finish_saving()
+
+    def _finish_saving(self) -> None:
+        """Move a saved study into its place. Whoever opens the folder goes on where a killed process stopped."""
+        saved = self.folder / _SAVED
+        if (saved / _RECORD).exists():
             for part in list_parts(self.folder):
                 part.path.unlink()
-            self.write_record(record)
-            for part in list_parts(staging.folder):
+            write_atomically(self.folder / _RECORD, (saved / _RECORD).read_bytes())
+            (saved / _RECORD).unlink()
+        if saved.exists():
+            for part in list_parts(saved):
                 part.path.replace(self.folder / part.path.name)
+            saved.rmdir()
 
 
 def _content(replications: Replications) -> str:

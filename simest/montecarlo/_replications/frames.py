@@ -78,7 +78,11 @@ def read_frame(
 
 def refuse_copies(cell: Cell, columns: Mapping[str, Array]) -> None:
     """Refuse a stretch of replications that stands twice in most outputs. A few, such as run times, may differ."""
-    fractions = [values[values % 1 > 0] for values in columns.values() if values.dtype.kind == "f"]
+    fractions = [
+        values[np.isfinite(values) & (values != values.round())]
+        for values in columns.values()
+        if values.dtype.kind == "f"
+    ]
     counts = [_count_copies(values) for values in fractions if len(np.unique(values)) > _COPIES]
     if np.count_nonzero(counts) > len(counts) / 2:
         raise ValueError(

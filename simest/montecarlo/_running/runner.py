@@ -20,7 +20,7 @@ class Runner:
     label: str
 
     def run(self, jobs: Sequence[Job]) -> Generator[tuple[int, Any], None, None]:
-        """Yield, in order, each piece of work with the number of its job."""
+        """Yield each piece of work with the number of its job, in order within each cell."""
         workers = self.workers
         return run_jobs(jobs, n_jobs=workers.n_jobs, client=workers.client, progress=self.progress, label=self.label)
 
@@ -28,4 +28,5 @@ class Runner:
         """Run jobs that only check something. Their warnings belong to the run itself."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return list(run_jobs(jobs, n_jobs=self.workers.n_jobs, client=self.workers.client, progress=False))
+            pieces = run_jobs(jobs, n_jobs=self.workers.n_jobs, client=self.workers.client, progress=False)
+            return sorted(pieces, key=lambda piece: piece[0])

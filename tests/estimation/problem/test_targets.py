@@ -134,7 +134,7 @@ def test_the_worst_case_j_test_has_its_level_under_the_worst_correlations():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: Targets([1.0]), "either se="),
+        (lambda: Targets([1.0]) + Targets([1.0], se=[1.0]), "cannot be joined"),
         (lambda: Targets([1.0], se=[1.0], cov=[[1.0]]), "either se="),
         (lambda: Targets([1.0], cov=[[1.0]], independent=True), "applies to se="),
         (lambda: Targets({"a": 1.0}, se={"b": 1.0}), "labelled 'b'"),
@@ -144,7 +144,6 @@ def test_the_worst_case_j_test_has_its_level_under_the_worst_correlations():
         (lambda: Targets({"a": 1.0}, se=[1.0]) + Targets({"a": 2.0}, se=[1.0]), "More than one source"),
         (lambda: Targets.from_data(Y, lambda y: y, cov_type="simulated"), "cov_type must be"),
         (lambda: Targets.from_data(Y, lambda y: [np.average(y, weights=np.arange(600))]), "sample_weights="),
-        (lambda: SMM.from_moments([1.0], lambda p: [p["a"]], {"a": 0}), "Targets"),
         (lambda: SMM.from_moments([1.0], lambda p: [p["a"]], {"a": 0}, cov=1.0).fit().bootstrap(), "from_data"),
         (lambda: SMM(Y, simest.Model(lambda p, e: p["a"] + Y, {"a": 1}), lambda y: y).fit(), "from_moments"),
     ],

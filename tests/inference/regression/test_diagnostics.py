@@ -123,9 +123,9 @@ def test_unsuitable_fits_are_refused(function, fit, error, message):
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
-def test_collinear_regressors_are_named():
-    with pytest.raises(ValueError, match="collinear in the columns 'x1', 'x2'"):
-        durbin_watson(sm.OLS(Y, X[:, [0, 1, 1]]).fit())
+def test_a_redundant_regressor_changes_nothing():
+    plain, redundant = (durbin_watson(sm.OLS(Y, X[:, columns]).fit(), seed=1) for columns in ([0, 1], [0, 1, 1]))
+    assert (redundant.statistic, redundant.pvalue) == pytest.approx((plain.statistic, plain.pvalue))
 
 
 @pytest.mark.parametrize(

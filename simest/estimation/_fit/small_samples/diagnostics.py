@@ -44,6 +44,7 @@ _SCREENING = (1.5, 4.0)
 # A sign is read again on a fifth of the confirming data sets, and then on all. These limit their number.
 _CONFIRMING_SETS = 50
 _CONFIRMING_ROWS = 150_000
+_CONFIRMING_VALUES = 7_500_000
 _CONFIRMING_PARTS = 5000
 
 
@@ -134,7 +135,8 @@ class _Reader:
     def confirmed(self, own: list[SimulatedSet]) -> Diagnostics:
         """Read the signs, and again on more data sets if there are any: a false alarm costs all the replications."""
         size, strength = _SCREENING
-        most = min(_CONFIRMING_SETS, _CONFIRMING_ROWS / self.evaluator.data_problem.nobs)
+        nobs = self.evaluator.data_problem.nobs
+        most = min(_CONFIRMING_SETS, _CONFIRMING_ROWS / nobs, _CONFIRMING_VALUES / (nobs * len(self.observed)))
         if self.noise.data.jackknife is not None:
             most = min(most, _CONFIRMING_PARTS / self.observed.shape[1])
         diagnostics = self._read(own, [one.endog for one in own], size)

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simest._utils.linalg import svd, whiten
+from simest._utils.memory import check_memory
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.noise import Noise
@@ -30,8 +31,12 @@ _RIDGE = 1e-10
 
 
 class _Replication(NamedTuple):
+    """The covariance that a replication estimated is kept as its lower `triangle`, and has `df` degrees of freedom."""
+
     statistics: Array
-    data: CovarianceEstimate
+    variances: Array
+    triangle: Array
+    df: float
     sensitivity: Array
     data_variance: Array
 
@@ -68,10 +73,14 @@ class LinearReplications:
         cls, evaluator: Evaluator, weights: Weights, noise: Noise, sandwich: Sandwich, theta: Array, reps: int
     ) -> LinearReplications | None:
         """Simulate `reps` data sets at `theta`. Return None if too many of them have no finite statistics."""
+        n_moments = len(noise.floor)
+        check_memory(reps * n_moments**2 / 2, f"The covariances of {reps} replications", "Match fewer moments.")
         finite = [
             _refit(evaluator, weights, noise, sandwich, *sample) for sample in samples(evaluator, noise, theta, reps)
         ]
-        usable = without_explosions(finite, lambda replication: replication.data, evaluator.data_problem.sample.dynamic)
+        usable = without_explosions(
+            finite, lambda replication: replication.variances, evaluator.data_problem.sample.dynamic
+        )
         if len(usable) < _LEAST_USABLE_SHARE * reps:
             return None
         return cls(
@@ -88,7 +97,17 @@ class LinearReplications:
     @cached_property
     def mean_covariance(self) -> Array:
         """The mean of the covariances that the replications estimated for their statistics."""
-        return sum(replication.data.matrix for replication in self.replications) / len(self)  # type: ignore[return-value]
+        return self._unpacked(sum(replication.triangle for replication in self.replications) / len(self))
+
+    @cached_property
+    def _places(self) -> Array:
+        """The position in a lower triangle of each entry of a symmetric matrix."""
+        order = np.arange(len(self.noise.floor))
+        larger = np.maximum.outer(order, order)
+        return larger * (larger + 1) // 2 + np.minimum.outer(order, order)
+
+    def _unpacked(self, triangle: Any) -> Array:
+        return triangle.take(self._places)
 
     @cached_property
     def _deviations(self) -> Array:
@@ -144,10 +163,8 @@ class LinearReplications:
         shared = unmoved @ simulation @ unmoved.T + _RIDGE * np.eye(len(unmoved))
         statistics = np.zeros(len(self))
         for index, (replication, error) in enumerate(zip(self.replications, moment_errors @ unmoved.T, strict=True)):
-            cov = unmoved @ replication.data.matrix @ unmoved.T + shared
-            statistics[index] = (
-                hotelling_factor(len(unmoved), replication.data.df) * error @ np.linalg.solve(cov, error)
-            )
+            cov = unmoved @ self._unpacked(replication.triangle) @ unmoved.T + shared
+            statistics[index] = hotelling_factor(len(unmoved), replication.df) * error @ np.linalg.solve(cov, error)
         return statistics
 
     def skewness(self) -> float:
@@ -176,7 +193,9 @@ def _refit(
         corrected = leverage_corrected_covariance(sandwich, evaluator, noise.method, estimate, weights.optimal_share)
         meat = _filled(corrected, noise, sandwich)
     sensitivity = sandwich.sensitivity
-    return _Replication(statistics, data, sensitivity, sensitivity @ meat @ sensitivity.T)
+    triangle = matrix[np.tri(len(matrix), dtype=bool)]
+    variance = sensitivity @ meat @ sensitivity.T
+    return _Replication(statistics, matrix.diagonal().copy(), triangle, data.df, sensitivity, variance)
 
 
 def _filled(matrix: Array, noise: Noise, sandwich: Sandwich) -> Array:

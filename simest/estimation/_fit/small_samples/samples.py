@@ -29,7 +29,7 @@ def with_covariances(evaluator: Evaluator, noise: Noise, theta: Array, datasets:
     """Apply the fit's method to each data set, and leave out those that it cannot serve."""
     pairs = ((endog, noise.method.of_simulated(evaluator, theta, endog, noise.data)) for endog in datasets)
     sets = [SimulatedSet(endog, estimate) for endog, estimate in pairs if estimate is not None]
-    return without_explosions(sets, lambda one: one.estimate, evaluator.data_problem.sample.dynamic)
+    return without_explosions(sets, lambda one: one.estimate.matrix.diagonal(), evaluator.data_problem.sample.dynamic)
 
 
 def jackknifed(evaluator: Evaluator, noise: Noise, jackknife: Jackknife, datasets: Iterable[Array]) -> Array:

@@ -152,6 +152,8 @@ def narrow_differences(surface: Surface, point: Point, sizes: Array, guess: Arra
     """Return a tiny step for each parameter and its change of the moments. `guess` is a rough Jacobian."""
     yardstick = _yardstick(surface, point)
     steps = FIRST_NARROW_STEP * sizes
+    if (given := surface.given_jacobian(point.x)) is not None:
+        return steps, (given * steps).T
     if guess is not None:
         steps = np.minimum(_LARGEST_NARROW_STEP * sizes, _NARROW / np.abs(guess.T / yardstick).max(axis=1))
     window = _Window(lambda changes: np.abs(changes / yardstick).max(axis=1), _TOO_NARROW, _NARROW, _NOT_NARROW, 100)

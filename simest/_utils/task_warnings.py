@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any, TextIO
 
-from simest._parallel.threads import SharedSetting
+from simest._utils.shared_setting import SharedSetting
 from simest._utils.validation import warn
 from simest.exceptions import ReplicationWarning
 
@@ -20,6 +20,16 @@ WarningKind = tuple[type[Warning], str]
 # More kinds than this would bury the first, which usually names the cause.
 _WARNINGS_PER_CATEGORY = 3
 _local = threading.local()
+
+
+class _CaughtHere:
+    def match(self, text: str) -> bool:
+        return inside_task()
+
+
+class _IgnoredHere:
+    def match(self, module: str) -> bool:
+        return module.partition(".")[0] == getattr(_local, "ignored", None)
 
 
 @contextmanager
@@ -35,7 +45,9 @@ def _divert_warnings() -> Iterator[None]:
             caught.setdefault((category, re.sub(r"-?\d[\d.,e+-]*", "", str(message))), str(message))
 
     with warnings.catch_warnings():
-        warnings.simplefilter("always")
+        # Each filter applies only in the threads that asked for it, so all others keep the user's.
+        own: list[Any] = [("ignore", None, Warning, _IgnoredHere(), 0), ("always", _CaughtHere(), Warning, None, 0)]
+        warnings.filters = own + list(warnings.filters)
         warnings.showwarning = divert
         yield
 
@@ -53,6 +65,18 @@ def caught_warnings() -> Iterator[dict[WarningKind, str]]:
             yield _local.caught
     finally:
         _local.caught = outer
+
+
+@contextmanager
+def without_warnings_of(package: str) -> Iterator[None]:
+    """Drop the warnings that a package gives in this thread."""
+    outer = getattr(_local, "ignored", None)
+    _local.ignored = package
+    try:
+        with _DIVERTED:
+            yield
+    finally:
+        _local.ignored = outer
 
 
 class _FilteredOutput:
