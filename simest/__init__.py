@@ -1,6 +1,8 @@
 """Simulation-based econometrics: estimators, exact tests and Monte Carlo studies."""
 
 from simest import auxiliary, draws, estimation, exceptions, inference, models, montecarlo
+from simest._tables.frames import table
+from simest._tables.table import Table
 from simest._version import __version__
 from simest.draws import Normal, Uniform
 from simest.estimation import (
@@ -35,6 +37,7 @@ __all__ = [
     "Results",
     "SimestWarning",
     "SimulatedEstimator",
+    "Table",
     "Targets",
     "Uniform",
     "__version__",
@@ -48,4 +51,5 @@ __all__ = [
     "models",
     "montecarlo",
     "rival_test",
+    "table",
 ]

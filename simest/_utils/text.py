@@ -4,30 +4,13 @@ from __future__ import annotations
 
 from simest._utils.typing import Array
 
-_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-}
-# pdflatex knows accented letters, but Greek ones only as mathematics.
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi "
-_GREEK += "rho varsigma sigma tau upsilon phi chi psi omega"
-_ESCAPES |= {chr(0x3B1 + i): "o" if name == "o" else f"$\\{name}$" for i, name in enumerate(_GREEK.split())}
-_ESCAPES |= {
-    chr(0x391 + i): f"$\\{name.title()}$" for i, name in enumerate(_GREEK.split()) if chr(0x391 + i) in "ΓΔΘΛΞΠΣΦΨΩ"
-}
+# The attribute that keeps a notebook from reading the text between two dollar signs as mathematics.
+AS_TEXT = 'class="tex2jax_ignore mathjax_ignore"'
 
 
-def latex(text: str) -> str:
-    """Return LaTeX that prints `text` as it is."""
-    return "".join(_ESCAPES.get(char, char) for char in text)
+def one_line(text: str) -> str:
+    """Turn line breaks and tabs into spaces."""
+    return " ".join(text.splitlines()).replace("\t", " ")
 
 
 def combination(weights: Array, names: list[str]) -> str:

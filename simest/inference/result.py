@@ -13,6 +13,7 @@ import numpy as np
 
 from simest._parallel.replications import Failure
 from simest._utils.plotting import axes, literal
+from simest._utils.text import AS_TEXT
 from simest._utils.typing import Array
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class Printout:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        return f"<pre {AS_TEXT}>{html.escape(str(self))}</pre>"
 
 
 def histogram(panel: Axes, draws: Array, mark: float, label: str) -> None:

@@ -10,6 +10,8 @@ import pandas as pd
 from scipy import special
 
 from simest._data.labels import flattened
+from simest._tables.cells import ForAuthor, Number
+from simest._tables.markup import Markup
 from simest._utils.aliases import with_aliases
 from simest._utils.memory import check_memory
 from simest._utils.plotting import axes, literal
@@ -24,7 +26,7 @@ from simest.estimation._posterior.quasi_likelihood import QuasiLikelihood
 from simest.estimation._posterior.sampling import Sampled, Sampler
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._report.record import Record
-from simest.estimation._report.tables import Summary, number
+from simest.estimation._report.tables import Summary
 from simest.exceptions import ConvergenceWarning, IdentificationWarning, SimestWarning
 from simest.models.vectors import ByName
 
@@ -102,9 +104,11 @@ class Posterior:
         ]
         header = ["", "mean", "std", "median", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "effective draws"]
         rows = [
-            [str(name), *map(number, row[:-1]), f"{row['ess']:.0f}"] for name, row in self.to_frame(alpha).iterrows()
+            [str(name), *map(Number.of, row[:-1]), f"{row['ess']:.0f}"] for name, row in self.to_frame(alpha).iterrows()
         ]
-        return Summary("Quasi-posterior", [(None, facts), (header, rows)], list(self._notes))
+        headings = ["", "Mean", "Std. dev.", "Median", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%", "Effective draws"]
+        blocks = [Markup.of([], facts), Markup.of(header, rows)]
+        return Summary("Quasi-posterior", blocks, Markup.of(headings, rows), [ForAuthor(note) for note in self._notes])
 
     def apply(self, function: Callable[[dict[str, Any]], Any]) -> pd.DataFrame:
         """Return a function of the parameters at each draw, with a column for each of its values.

@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 
 from simest._data.estimates import Figures, OtherFit, estimates_table, is_fit
+from simest._tables.cells import ForAuthor, Number
+from simest._tables.markup import Markup
 from simest._utils.aliases import resolve
 from simest._utils.validation import check_choice, listing
+from simest.estimation._report import paper
 from simest.estimation._report.diagnostics import notes_on_missing_j
 from simest.estimation._report.estimates import Estimates
 from simest.estimation._report.reference import t_pvalues
-from simest.estimation._report.tables import Summary, number
+from simest.estimation._report.tables import Summary
 
 Column: TypeAlias = Estimates | OtherFit | Figures
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
-_FACTS = ("Observations", "Groups", "J (df)", "J p-value", "Covariance", "Converged")
+_FACTS = ("Observations", "Groups", "J (df)", "J p-value", "Weighting matrix", "Simulations", "Covariance", "Converged")
 
 
 @dataclass(frozen=True)
@@ -32,21 +35,22 @@ class _Column:
     fixed: Sequence[str] = ()
     notes: Sequence[str] = ()
     without_errors: Sequence[str] = ()
+    calibrated: Sequence[str] = ()
 
     def estimate(self, name: str, stars: bool) -> str:
         name = resolve(name, self.table.index.tolist())
         if name not in self.table.index:
             return ""
-        text = number(self.table.loc[name, "estimate"])
-        if stars and self.facts.get("Converged") != "NO":
-            text += "".join("*" for level in _STAR_LEVELS if self.table.loc[name, "pvalue"] < level)
-        return text
+        marks = ""
+        if stars and self.facts.get("Converged") != "NO" and name not in self.calibrated:
+            marks = "".join("*" for level in _STAR_LEVELS if self.table.loc[name, "pvalue"] < level)
+        return Number.of(self.table.loc[name, "estimate"], "{}" + marks)
 
     def standard_error(self, name: str) -> str:
         name = resolve(name, self.table.index.tolist())
         if name not in self.table.index or name in self.without_errors:
             return ""
-        return "(fixed)" if name in self.fixed else f"({number(self.table.loc[name, 'std_err'])})"
+        return "(fixed)" if name in self.fixed else Number.of(self.table.loc[name, "std_err"], "({})")
 
 
 def compare(fits: Mapping[str, Column] | Sequence[Column], *, stars: bool = False) -> Summary:
@@ -89,7 +93,8 @@ def compare(fits: Mapping[str, Column] | Sequence[Column], *, stars: bool = Fals
     notes = [_note_on_errors([label for label, fit in named.items() if isinstance(fit, Estimates)], len(named))]
     if stars:
         notes.append("* p<0.1, ** p<0.05, *** p<0.01")
-    return Summary("Comparison of fits", [_block(columns, stars)], notes + _notes_of_columns(columns))
+    block = _block(columns, stars)
+    return Summary("Comparison of fits", [block], _for_paper(block), notes + _notes_of_columns(columns))
 
 
 class Robustness(Summary):
@@ -108,7 +113,8 @@ class Robustness(Summary):
         self.outcomes = dict(outcomes)
         columns = {label: _with_outcome(_own_column(fit), outcomes.get(label)) for label, fit in fits.items()}
         notes = [_note_on_errors(list(fits), len(fits)), *_notes_of_columns(columns)]
-        super().__init__("Robustness", [_block(columns, stars=False)], notes)
+        block = _block(columns, stars=False)
+        super().__init__("Robustness", [block], _for_paper(block), notes)
 
 
 def _with_outcome(column: _Column, outcome: Any) -> _Column:
@@ -126,15 +132,21 @@ def _with_outcome(column: _Column, outcome: Any) -> _Column:
     return replace(column, table=pd.concat([column.table, table]), without_errors=plain)
 
 
-def _block(columns: Mapping[str, _Column], stars: bool) -> tuple[list[str], list[list[str]]]:
+def _block(columns: Mapping[str, _Column], stars: bool) -> Markup:
     rows = []
     for name in _row_names(columns.values()):
         rows.append([name, *(column.estimate(name, stars) for column in columns.values())])
         rows.append(["", *(column.standard_error(name) for column in columns.values())])
-    for fact in _FACTS:
-        if any(fact in column.facts for column in columns.values()):
-            rows.append([fact, *(column.facts.get(fact, "") for column in columns.values())])
-    return ["", *map(str, columns)], rows
+    facts = [fact for fact in _FACTS if any(fact in column.facts for column in columns.values())]
+    rows += [[fact, *(column.facts.get(fact, "") for column in columns.values())] for fact in facts]
+    return Markup.of(["", *map(str, columns)], rows, len(facts))
+
+
+def _for_paper(block: Markup) -> Markup:
+    """Readers need to hear of convergence only where it failed, and of no fact that is blank."""
+    n_estimates = len(block.body) - block.n_facts
+    facts = [row for row in block.body[n_estimates:] if any(row[1:]) and (row[0] != "Converged" or "NO" in row)]
+    return replace(block, body=block.body[:n_estimates] + facts, n_facts=len(facts))
 
 
 def _row_names(columns: Iterable[_Column]) -> list[str]:
@@ -153,7 +165,7 @@ def _notes_of_columns(columns: Mapping[str, _Column]) -> list[str]:
         if len(concerned) == len(columns):
             notes.append(note)
         else:
-            notes.append(f"{', '.join(concerned)}: {note}")
+            notes.append(type(note)(f"{', '.join(concerned)}: {note}"))
     return notes
 
 
@@ -184,21 +196,15 @@ def _read(source: Any, what: str) -> _Column:
 
 
 def _own_column(fit: Estimates) -> _Column:
-    facts = {"Observations": str(fit.nobs or ""), "Covariance": fit.cov_type}
-    if fit._record.n_groups is not None:
-        facts["Groups"] = str(fit._record.n_groups)
+    facts = {"Observations": "", **paper.facts(fit._record), "Covariance": fit.cov_type}
     facts["Converged"] = "yes" if fit.converged else "NO"
-    j_test = fit.j_test()
-    if np.isfinite(j_test.pvalue):
-        facts["J (df)"] = f"{j_test.statistic:.2f} ({j_test.df})"
-        facts["J p-value"] = f"{j_test.pvalue:.3f}"
     table = fit.to_frame()
     fixed = [name for name in fit._record.fixed if np.isnan(table.loc[name, "std_err"])]
-    notes = [*fit._record.notes, *notes_on_missing_j(fit._record)]
+    notes: list[str] = [ForAuthor(note) for note in (*fit._record.notes, *notes_on_missing_j(fit._record))]
     if fit._record.dropped:
         notes.append(f"The moments {listing(fit._record.dropped)} are dropped.")
     if fit._record.calibrated:
         notes.append(f"The parameters {listing(fit._record.calibrated)} are calibrated.")
     if fit.misspecified:
         notes.append("The standard errors allow for a model that misses its moments.")
-    return _Column(table, facts, fixed, notes)
+    return _Column(table, facts, fixed, notes, calibrated=fit._record.calibrated)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,7 +15,7 @@ from simest._utils.aliases import alias_index, with_aliases
 from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice
-from simest.estimation._report import contrasts, diagnostics, function_intervals, plots, storage
+from simest.estimation._report import contrasts, diagnostics, fit_plot, function_intervals, plots, storage
 from simest.estimation._report.intervals import Intervals
 from simest.estimation._report.record import Record
 from simest.estimation._report.reference import t_pvalues
@@ -49,6 +49,10 @@ class Estimates(ABC):
         self.criterion = record.criterion
         self.misspecified = record.misspecified
         self.cov_type = record.covariance.replace(",", " ").split()[0]
+
+    def _check_has_errors(self, purpose: str) -> None:
+        if not self._record.has_errors:
+            raise ValueError(f"{purpose} needs the targets' standard errors, and this fit is a plain calibration.")
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(np.array(values), index=_index(tuple(self._record.names)).view(), name=name, copy=False)
@@ -216,7 +220,7 @@ class Estimates(ABC):
         Returns
         -------
         simest.estimation.Summary
-            It prints as text, and has ``as_latex()`` and ``as_html()``. Its notes repeat the fit's warnings.
+            It prints as text, and has ``to_latex()`` and ``to_html()``. Its notes repeat the fit's warnings.
         """
         return summarise(self._record, self.to_frame(alpha), self._wald_table(alpha), self._dfs, alpha)
 
@@ -232,6 +236,7 @@ class Estimates(ABC):
         -------
         ContrastTest
         """
+        self._check_has_errors("t_test")
         return contrasts.t_test(self._record, r_matrix)
 
     def wald_test(self, r_matrix: contrasts.Restrictions) -> HypothesisTest:
@@ -264,6 +269,7 @@ class Estimates(ABC):
         >>> results.wald_test(lambda p: p["mu"] / p["sigma"] - 1).pvalue < 0.01
         True
         """
+        self._check_has_errors("wald_test")
         return contrasts.wald_test(self._record, r_matrix)
 
     def delta_method(self, function: Callable[[dict[str, Any]], Any], alpha: float = 0.05) -> pd.DataFrame:
@@ -391,6 +397,7 @@ class Estimates(ABC):
             A row for each parameter and a column for each moment. 0.2 is a rise by a fifth, and infinity means that
             the parameter would not be identified.
         """
+        self._check_has_errors("precision_loss")
         return diagnostics.precision_loss(self._record, self._bse)
 
     def identification(self) -> diagnostics.Identification:
@@ -402,6 +409,32 @@ class Estimates(ABC):
             The rank and conditioning of the scaled `jacobian`, and the parameters of each weak direction.
         """
         return diagnostics.identification(self._record)
+
+    def plot_fit(
+        self,
+        ax: Axes | Sequence[Axes] | None = None,
+        alpha: float = 0.05,
+        *,
+        families: Mapping[str, Sequence[str] | Mapping[str, float]] | None = None,
+        xlabel: str = "",
+    ) -> Figure:
+        """Plot the data's moments with their bands against the model's, and return the figure.
+
+        Moments whose names differ only in their last number, such as ``wealth[30]`` and ``wealth[35]``, are a family.
+        Each family has a panel, along that number. The other moments share one.
+
+        Parameters
+        ----------
+        ax : Axes or list of Axes, optional
+            Where to draw, one for each panel. By default a new figure is made.
+        alpha : float
+            Each band is an interval of level 1 − alpha for the sampling error of that moment.
+        families : mapping, optional
+            Your own panels: for each title a list of moments, or a mapping of moments to places on the axis.
+        xlabel : str
+            What the axis measures, such as age or the horizon.
+        """
+        return fit_plot.draw(self._record, families, alpha, xlabel, ax)
 
     def plot_moments(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Plot each moment's ``t`` of `moment_fit` within its band, and return the figure.

@@ -39,7 +39,7 @@ def profiles(curves: Mapping[str, pd.Series], estimates: pd.Series, cutoffs: Map
     figure, panels = axes(ax, len(curves), size=(3.6, 3.0))
     for panel, (name, curve) in zip(panels, curves.items(), strict=True):
         panel.plot(curve.index.to_numpy(), curve.to_numpy(), marker=".")
-        panel.axvline(estimates[name], color="C3", linewidth=1, label="estimate")
+        panel.axvline(estimates[name], color="black", linestyle=":", linewidth=1, label="estimate")
         panel.plot(
             curve.index.to_numpy(), cutoffs[name], color="grey", linestyle="--", linewidth=1, label="95% cut-off"
         )
@@ -85,9 +85,7 @@ def data(sample: Sample, simulated: list[Array], ax: Any) -> Any:
     index = sample.endog_form.index
     time = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     time = time if isinstance(time, pd.DatetimeIndex) else np.arange(sample.nobs)
-    sets = [
-        (one.reshape(observed.shape), "C0", 0.35, "simulated" if i == 0 else None) for i, one in enumerate(simulated)
-    ]
+    sets = [(one.reshape(observed.shape), "C0", 0.35, None if i else "simulated") for i, one in enumerate(simulated)]
     for column, (panel, name) in enumerate(zip(panels, names, strict=True)):
         for values, colour, opacity, label in [*sets, (observed, "black", 1.0, "observed")]:
             style = {"color": colour, "alpha": opacity, "label": label, "linewidth": 1}
@@ -95,9 +93,14 @@ def data(sample: Sample, simulated: list[Array], ax: Any) -> Any:
                 panel.plot(time, values[:, column], **style)
                 panel.set(xlabel="time", ylabel=literal(name))
             else:
-                panel.step(
-                    np.sort(values[:, column]), np.arange(1, sample.nobs + 1) / sample.nobs, where="post", **style
-                )
+                panel.step(*_distribution(values[:, column], sample.weights), where="post", **style)
                 panel.set(xlabel=literal(name), ylabel="share at or below")
     panels[0].legend(fontsize="small")
     return figure
+
+
+def _distribution(values: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the distribution function of the values that are not missing, under the sampling weights."""
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+    mass = np.ones(len(order)) if weights is None else weights[order]
+    return values[order], np.cumsum(mass) / mass.sum()

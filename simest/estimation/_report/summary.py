@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from simest._tables.cells import ForAuthor, Number
+from simest._tables.markup import Markup
 from simest._utils.typing import Array
 from simest._utils.validation import listing
-from simest.estimation._report import diagnostics
+from simest.estimation._report import diagnostics, paper
 from simest.estimation._report.record import Record
-from simest.estimation._report.tables import Summary, number
+from simest.estimation._report.tables import Summary
 from simest.inference.result import HypothesisTest
 
 _REJECTION = 0.05
@@ -37,7 +39,8 @@ def summarise(record: Record, table: pd.DataFrame, wald: pd.DataFrame, dfs: Arra
         header.append("interval")
         rows = [[*row, mark] for row, mark in zip(rows, marks, strict=True)]
     notes = _notes(record, j_test, identification, dfs) + _notes_on_intervals(record, table, wald, marks)
-    return Summary(record.estimator, [(None, facts), (header, rows)], notes)
+    blocks = [Markup.of([], facts), Markup.of(header, rows)]
+    return Summary(record.estimator, blocks, paper.estimates(record, table, alpha), notes)
 
 
 def _facts(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification) -> dict[str, str]:
@@ -88,13 +91,13 @@ def _emulator(record: Record) -> str:
 
 
 def _row(record: Record, name: str, figures: pd.Series) -> list[str]:
-    row = [name, number(figures["estimate"])]
-    ends = [number(figures["lower"]), number(figures["upper"])]
+    row = [name, Number.of(figures["estimate"])]
+    ends = [Number.of(figures["lower"]), Number.of(figures["upper"])]
     if np.isnan(figures["lower"]):
         return [*row, "fixed" if name in record.fixed else "nan", "", "", "", "", ""]
     if np.isnan(figures["std_err"]):
         return [*row, "nan", "", f"{figures['pvalue']:.3f}", *ends, ""]
-    row += [number(figures["std_err"]), f"{figures['z']:.3f}", f"{figures['pvalue']:.3f}"]
+    row += [Number.of(figures["std_err"]), f"{figures['z']:.3f}", f"{figures['pvalue']:.3f}"]
     return [*row, *ends, "calibrated" if name in record.calibrated else f"{figures['simulation_share']:.1%}"]
 
 
@@ -110,21 +113,20 @@ def _marks(record: Record, table: pd.DataFrame) -> list[str]:
 
 
 def _notes_on_intervals(record: Record, table: pd.DataFrame, wald: pd.DataFrame, marks: list[str]) -> list[str]:
-    notes = [f"{mark}: {meaning}" for mark, meaning in _MARKS.items() if mark in marks]
+    notes: list[str] = [ForAuthor(f"{mark}: {meaning}") for mark, meaning in _MARKS.items() if mark in marks]
     ratios = (
         (table[["lower", "upper"]].sub(table["estimate"], axis=0)).abs().div(wald["upper"] - wald["estimate"], axis=0)
     )
     is_unlike = ((ratios > _UNLIKE) | (ratios < 1 / _UNLIKE)).any(axis=1)
     if is_unlike.any():
-        notes.append(
-            f"The standard errors of {listing(table.index[is_unlike])} are no guide to their intervals. Report the "
-            "intervals, and test with distance_test."
-        )
+        fact = f"The standard errors of {listing(table.index[is_unlike])} are no guide to their intervals."
+        notes.append(ForAuthor(f"{fact} Report the intervals, and test with distance_test.").printed_as(fact))
     return notes
 
 
 def _notes(record: Record, j_test: HypothesisTest, identification: diagnostics.Identification, dfs: Array) -> list[str]:
-    notes = ["sim. share: the part of each variance that is simulation noise.", *record.notes]
+    legend = ForAuthor("sim. share: the part of each variance that is simulation noise.")
+    notes: list[str] = [legend.printed_as(paper.note_on_method(record)), *map(ForAuthor, record.notes)]
     if record.dropped:
         notes.append(f"The moments {listing(record.dropped)} are dropped.")
     if record.calibrated:
@@ -135,9 +137,9 @@ def _notes(record: Record, j_test: HypothesisTest, identification: diagnostics.I
     notes += _notes_on_critical_values(record, dfs)
     if j_test.pvalue <= _REJECTION:
         notes.append(_note_on_rejection(record, j_test.pvalue < _CLEAR_REJECTION and n_starts.sum() == 1))
-    notes += diagnostics.notes_on_missing_j(record)
+    notes += map(ForAuthor, diagnostics.notes_on_missing_j(record))
     if len(n_starts) > 1:
-        notes.append(f"The searches ended at {len(n_starts)} distinct points; see results.minima.")
+        notes.append(ForAuthor(f"The searches ended at {len(n_starts)} distinct points; see results.minima."))
     return notes
 
 
@@ -160,9 +162,10 @@ def _note_on_rejection(record: Record, may_be_local: bool) -> str:
     if may_be_local:
         note += ", or the search found only a local minimum (try n_starts=)"
     note += ". The estimates are then the best fit under these moments and weights, and others would give other values."
+    allowance = "The standard errors do not allow for the misfit."
     if record.misspecified and record.misfit_allowance < 1:
         share = f"{record.misfit_allowance:.0%}"
-        return f"{note} The standard errors allow for the misfit in part ({share}), as J is near its critical value."
-    if record.misspecified:
-        return f"{note} The standard errors allow for the misfit."
-    return f"{note} The standard errors do not allow for the misfit."
+        allowance = f"The standard errors allow for the misfit in part ({share}), as J is near its critical value."
+    elif record.misspecified:
+        allowance = "The standard errors allow for the misfit."
+    return ForAuthor(f"{note} {allowance}").printed_as(f"The J test rejects the model. {allowance}")

@@ -1,109 +1,100 @@
-"""Tables that print as text, HTML and LaTeX."""
+"""A summary: all that the author should see on the screen, and a shorter table for the paper."""
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import textwrap
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-
-from simest._utils.text import latex
-
-
-def number(value: float) -> str:
-    """Show about four significant digits in any units."""
-    if not np.isfinite(value):
-        return "nan" if np.isnan(value) else str(value)
-    size = abs(value)
-    if size and not 1e-3 <= size < 1e7:
-        return f"{value:.3e}"
-    if 0 < size < 0.01:
-        return f"{value:.5f}"
-    if size < 100:
-        return f"{value:.4f}"
-    return f"{value:.1f}"
+from simest._tables.markup import Markup
+from simest._tables.table import Table
+from simest._utils.text import AS_TEXT, one_line
 
 
-class Summary:
-    """Tables that print as text, display as HTML in a notebook, and export to LaTeX.
+class Summary(Table):
+    """Tables that print as text, display as HTML in a notebook, and export to LaTeX and CSV.
 
-    `Results.summary` and `compare` return one.
+    `Results.summary` and `compare` return one. The screen shows how the fit was made, with its warnings. LaTeX and CSV
+    hold the table for a paper. The methods ``as_text``, ``as_html`` and ``as_latex`` are those with ``to_``.
 
     Attributes
     ----------
     title : str
-        The heading.
+        The heading. In LaTeX a caption takes its place.
     notes : list of str
         The remarks under the tables. Change either before you export.
     """
 
-    def __init__(self, title: str, blocks: list[tuple[list[str] | None, list[list[str]]]], notes: list[str]) -> None:
-        self.title = title
-        self.notes = notes
+    def __init__(self, title: str, blocks: list[Markup], paper: Markup, notes: list[str]) -> None:
+        super().__init__(replace(paper, notes=notes), title)
         self._blocks = blocks
 
-    def _tables(self, escape: Any = str) -> list[Any]:
-        from statsmodels.iolib.table import SimpleTable
-
-        return [
-            SimpleTable(
-                [[escape(cell) for cell in row[1:]] for row in rows],
-                headers=None if header is None else [escape(cell) for cell in header[1:]],
-                stubs=[escape(row[0]) for row in rows],
-                txt_fmt={
-                    "data_aligns": "l" if header is None else "r",
-                    "colsep": "  ",
-                    "table_dec_above": "",
-                    "table_dec_below": "",
-                },
-            )
-            for header, rows in self._blocks
-        ]
+    def _shown(self, digits: int | None, names: Mapping[str, str] | None) -> list[Markup]:
+        return [block.rounded(digits).renamed(names) for block in self._blocks]
 
     @property
     def tables(self) -> list[Any]:
         """The tables, as statsmodels `SimpleTable` objects."""
-        return self._tables()
+        return [_simple_table(block) for block in self._blocks]
 
-    def as_text(self) -> str:
-        """Return the tables as plain text."""
-        blocks = [
-            "\n".join(line.rstrip() for line in table.as_text().splitlines() if line.strip()) for table in self.tables
-        ]
+    def to_text(self, *, digits: int | None = None, names: Mapping[str, str] | None = None) -> str:
+        """Return the tables as plain text.
+
+        Parameters
+        ----------
+        digits, names
+            As for `to_latex`.
+        """
+        texts = [_simple_table(block.on_one_line()).as_text() for block in self._shown(digits, names)]
+        blocks = ["\n".join(line.rstrip() for line in text.splitlines() if line.strip()) for text in texts]
         width = max(len(line) for block in [*blocks, self.title] for line in block.splitlines())
-        notes = [line for note in self.notes for line in textwrap.wrap(note, max(width, 78))]
+        notes = [line for note in self.notes for line in textwrap.wrap(one_line(note), max(width, 78))]
         return f"\n{'=' * width}\n".join([self.title, *blocks, "\n".join(notes)]).rstrip()
 
-    def as_html(self) -> str:
-        """Return the tables as HTML, with users' names escaped."""
-        parts = [
-            f"<p><strong>{html.escape(self.title)}</strong></p>",
-            *(t.as_html() for t in self._tables(html.escape)),
-        ]
-        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
+    def to_html(self, *, digits: int | None = None, names: Mapping[str, str] | None = None) -> str:
+        """Return the tables as HTML, in which names stay text.
 
-    def as_latex(self) -> str:
-        """Return the tables as LaTeX, with users' names escaped. It needs no package."""
-        # statsmodels' own writer leaves most special characters as they are.
-        lines = [r"\begin{center}", rf"\textbf{{{latex(self.title)}}}\par\nopagebreak\smallskip"]
-        for header, rows in self._blocks:
-            columns = "ll" if header is None else "l" + "r" * (len(header) - 1)
-            lines += [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
-            if header is None:
-                lines += [" & ".join(map(latex, row)) + r" \\" for row in rows]
-            else:
-                lines.append(" & ".join(map(latex, header)) + r" \\ \hline")
-                for label, *figures in rows:
-                    cells = [latex(label), *(latex(figure).replace("-", "$-$") for figure in figures)]
-                    lines.append(" & ".join(cells) + r" \\")
-            lines += [r"\hline", r"\end{tabular}\par\smallskip"]
-        return "\n".join([*lines, r"\end{center}", *(rf"{{\footnotesize {latex(note)}\par}}" for note in self.notes)])
+        Parameters
+        ----------
+        digits, names
+            As for `to_latex`.
+        """
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
+        parts += [block.to_html() for block in self._shown(digits, names)]
+        parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
+        return "\n".join([f"<div {AS_TEXT}>", *parts, "</div>"])
 
-    def __str__(self) -> str:
-        return self.as_text()
+    as_text = to_text
+    as_html = to_html
+    as_latex = Table.to_latex
 
-    __repr__ = __str__
 
-    def _repr_html_(self) -> str:
-        return self.as_html()
+def _simple_table(block: Markup) -> Any:
+    from statsmodels.iolib.table import SimpleTable
+
+    headings = [heading.text for row in block.header for heading in row]
+    simple = SimpleTable(
+        [row[1:] for row in block.body],
+        headers=headings[1:] or None,
+        stubs=block.columns[0],
+        txt_fmt={
+            "data_aligns": "r" if headings else "l",
+            "colsep": "  ",
+            "table_dec_above": "",
+            "table_dec_below": "",
+        },
+    )
+    # statsmodels does not quote a name that holds a comma.
+    simple.as_csv = partial(_quoted, simple)
+    return simple
+
+
+def _quoted(simple: Any, **fmt_dict: Any) -> str:
+    text = io.StringIO()
+    csv.writer(text, delimiter=fmt_dict.get("colsep", ","), lineterminator="\n").writerows(simple.data)
+    return text.getvalue().removesuffix("\n")

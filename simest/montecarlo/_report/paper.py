@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from simest._utils.text import latex
+from simest._tables.markup import Heading, Markup
+from simest._tables.table import Table
 from simest._utils.validation import check_choice, check_count, check_names, listing
 from simest.montecarlo._design.labels import shown
 from simest.montecarlo._measures.figure import Figure
@@ -32,64 +33,27 @@ from simest.montecarlo._report.dimensions import (
     read_dimensions,
     varying,
 )
-from simest.montecarlo._report.markup import Heading, Markup
 
 DIGITS = 3
 # A figure this large, such as the RMSE of an estimator without moments, is written with an exponent.
 _HUGE = 1e6
 
 
-class PaperTable:
+class PaperTable(Table):
     """A table for a paper, as `MeasureTable.pivot` returns it. It prints as text, and as HTML in a notebook."""
 
     def __init__(self, markup: Markup, values: pd.DataFrame) -> None:
-        self._markup = markup
+        super().__init__(markup)
         self._values = values
 
     def to_frame(self) -> pd.DataFrame:
         """Return the values, unrounded, in the table's rows and columns."""
         return self._values.copy()
 
-    def to_html(self) -> str:
-        """Return an HTML ``table``."""
-        return self._markup.to_html()
-
-    def to_latex(self, *, caption: str | None = None, label: str | None = None, booktabs: bool = False) -> str:
-        """Return a LaTeX ``tabular``.
-
-        Parameters
-        ----------
-        caption, label : str, optional
-            With either, the ``tabular`` is put into a ``table``. The caption is plain text, like every name.
-        booktabs : bool
-            Use the rules of the package booktabs. Without, no package is needed.
-
-        Returns
-        -------
-        str
-
-        Raises
-        ------
-        ValueError
-            If `label` holds a character that LaTeX reads as a command.
-        """
-        tabular = self._markup.to_latex(booktabs)
-        if caption is None and label is None:
-            return tabular
-        lines = [r"\begin{table}", r"\centering"]
-        if caption is not None:
-            lines.append(rf"\caption{{{latex(caption)}}}")
-        if label is not None:
-            if set(label) & set("\\{}%#~"):
-                raise ValueError(f"label must be a plain key such as 'tab:bias', not {label!r}.")
-            lines.append(rf"\label{{{label}}}")
-        return "\n".join([*lines, tabular + r"\end{table}", ""])
-
-    def __repr__(self) -> str:
-        return self._markup.to_text()
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
+    def _arranged(self, digits: int | None, names: Mapping[str, str] | None) -> Markup:
+        if digits is not None:
+            raise ValueError("Give digits to pivot, where they may differ by measure.")
+        return super()._arranged(digits, names)
 
 
 def pivot(
@@ -200,7 +164,7 @@ class _Layout:
                 body.append([""] * len(stubs) + [error for _, error in entries])
             previous = row
         notes = self._notes(errors, title)
-        return Markup(self._header(), body, notes, len(self.down), frozenset(breaks), typeset=True)
+        return Markup(self._header(), body, notes, len(self.down), frozenset(breaks), aligns_decimals=False)
 
     def _stubs(self, row: tuple[str, ...], previous: tuple[str, ...]) -> list[str]:
         """Write a level only where it, or one to its left, changes."""

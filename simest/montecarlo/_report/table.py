@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
+from simest._tables.markup import Heading, Markup
+from simest._tables.table import Table
 from simest._utils.typing import Array
 from simest.montecarlo._design.cells import Cell, Levels, label_frame, select
 from simest.montecarlo._design.labels import shown
@@ -18,7 +20,6 @@ from simest.montecarlo._measures.groups import Names
 from simest.montecarlo._measures.measurement import Measured, Row
 from simest.montecarlo._report import measure_plots, paper
 from simest.montecarlo._report.dimensions import Renaming
-from simest.montecarlo._report.markup import Heading, Markup
 from simest.montecarlo._report.panels import AxesLike
 from simest.montecarlo._report.paper import PaperTable
 from simest.montecarlo._statistics.precision import replications_for, with_error
@@ -56,9 +57,15 @@ class MeasureTable:
         """Return the printed table as an HTML ``table``."""
         return self._markup().to_html()
 
-    def to_latex(self) -> str:
-        """Return the printed table as a LaTeX ``tabular``."""
-        return self._markup().to_latex()
+    def to_latex(self, *, caption: str | None = None, label: str | None = None, booktabs: bool = False) -> str:
+        """Return the printed table as LaTeX. `pivot` lays it out for a paper.
+
+        Parameters
+        ----------
+        caption, label, booktabs
+            As for `simest.Table.to_latex`.
+        """
+        return Table(self._markup()).to_latex(caption, label, booktabs)
 
     def pivot(
         self,
@@ -251,7 +258,7 @@ class MeasureTable:
         note = "Monte Carlo standard errors in parentheses."
         if self._measured.title:
             note = f"{self._measured.title}. {note}"
-        return Markup([header], body, [note])
+        return Markup([header], body, [note], aligns_decimals=False)
 
     def __repr__(self) -> str:
         return self._markup().to_text()

@@ -1,0 +1,1 @@
+"""The one writer of tables, as text, HTML, LaTeX and CSV."""

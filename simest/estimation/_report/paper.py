@@ -1,0 +1,51 @@
+"""What a paper prints of one fit."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from simest._tables.cells import Number
+from simest._tables.markup import Heading, Markup
+from simest._utils.validation import listing
+from simest.estimation._report import diagnostics
+from simest.estimation._report.record import Record
+
+
+def estimates(record: Record, table: pd.DataFrame, alpha: float) -> Markup:
+    header = [[Heading(""), Heading("Estimate"), Heading("Std. error"), Heading(f"{100 - 100 * alpha:g}% interval", 2)]]
+    rows = [_row(record, name, figures) for name, figures in table.iterrows()]
+    below = [[label, text, "", "", ""] for label, text in facts(record).items()]
+    if not record.converged:
+        below.append(["Converged", "NO", "", "", ""])
+    return Markup(header, rows + below, [], n_stubs=1, n_facts=len(below))
+
+
+def _row(record: Record, name: str, figures: pd.Series) -> list[str]:
+    shown = figures[["estimate", "std_err", "lower", "upper"]]
+    estimate, error, lower, upper = ("" if np.isnan(value) else Number.of(value) for value in shown)
+    if name in record.calibrated:
+        return [name, estimate, error, "", "calibrated"]
+    if name in record.fixed and not error:
+        return [name, estimate, "", "", "fixed"]
+    return [name, estimate, error, lower, upper]
+
+
+def facts(record: Record) -> dict[str, str]:
+    """Return what stands below the estimates."""
+    counts = {"Observations": record.nobs, "Groups": record.n_groups}
+    found = {label: str(count) for label, count in counts.items() if count}
+    j_test = diagnostics.j_test(record)
+    if np.isfinite(j_test.pvalue):
+        found["J (df)"] = f"{j_test.statistic:.2f} ({j_test.df})"
+        found["J p-value"] = f"{j_test.pvalue:.3f}"
+    return found | {"Weighting matrix": record.weights, "Simulations": str(record.n_sim)}
+
+
+def note_on_method(record: Record) -> str:
+    note = f"{record.estimator}, with {len(record.observed) - len(record.dropped)} moments."
+    if record.has_errors and np.any(record.cov_simulation):
+        note += " Standard errors include simulation noise."
+    if record.at_bound:
+        note += f" On a bound: {listing(record.at_bound)}."
+    return note
