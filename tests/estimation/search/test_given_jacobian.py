@@ -63,3 +63,27 @@ def test_a_wrong_one_is_refused_even_if_it_is_right_at_the_start(error):
 def test_one_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match="a column for each"):
         fit(lambda params: matrix(params).T)
+
+
+@pytest.mark.parametrize(("level", "slope", "given"), [(40, 1, -1), (20, 1, 0.5), (1, 0.05, 0)])
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+def test_a_step_that_is_lost_in_rounding_does_not_acquit(level, slope, given, precision):
+    def fitted(derivative):
+        return simest.SMM.from_moments(
+            [level + slope, 1],
+            lambda p: np.array([level + slope * p["a"], p["a"]], precision),
+            {"a": 0.5},
+            cov=0.01 * np.eye(2),
+            jacobian=lambda p: [[derivative], [1]],
+            seed=1,
+        ).fit()
+
+    assert fitted(slope).params["a"] == pytest.approx(1, abs=1e-3)
+    with pytest.raises(ValueError, match="differences do not agree"):
+        fitted(given)
+
+
+def test_curvature_where_the_slope_is_zero_is_no_error():
+    options = {"cov": 0.01 * np.eye(2), "jacobian": lambda p: [[3 * p["a"] ** 2], [1]], "seed": 1}
+    estimator = simest.SMM.from_moments([1.001, 1], lambda p: [0.001 + p["a"] ** 3, p["a"]], {"a": 0.0}, **options)
+    assert estimator.fit().params["a"] == pytest.approx(1, abs=1e-3)
