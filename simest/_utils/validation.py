@@ -161,7 +161,8 @@ def _not_a_number(name: str, value: object) -> str:
         shown = str(value) if isinstance(value, str) else value
         return (
             f"{name} holds text, such as {shown!r}, where numbers are needed. Convert it first: see "
-            "decimal= and na_values= of pandas.read_csv, pandas.to_numeric, or pandas.get_dummies for categories."
+            "decimal= and na_values= of pandas.read_csv, or pandas.to_numeric. For categories in the data, use "
+            '.astype("category") or pandas.get_dummies.'
         )
     kind = type(value).__name__
     return f"{name} holds values of type {kind}, such as {_shown(value)}, where numbers are needed.{_hint(value)}"

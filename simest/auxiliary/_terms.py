@@ -99,6 +99,16 @@ class Terms:
     def names(self) -> list[str]:
         return list(self._design.column_names)
 
+    def unused_categories(self, sample: Sample, are_used: Array) -> list[str]:
+        """Name the categories that none of these rows has."""
+        columns = Columns(sample)
+        return [
+            f"{factor.code}[{info.categories[position]}]"
+            for factor, info in self._design.factor_infos.items()
+            if info.type == "categorical"
+            for position in np.setdiff1d(np.arange(len(info.categories)), _values(info, columns)[are_used])
+        ]
+
     def __call__(self, sample: Sample) -> Array:
         """Return the ``(n_columns, nobs)`` values. They are NaN in a row whose category the observed data lack."""
         columns = Columns(sample)

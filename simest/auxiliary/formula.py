@@ -121,8 +121,16 @@ class Regression(Auxiliary):
         if self.absorb and not swept.any(axis=1).all():
             absorbed = np.array(names[1] + names[2] + names[3])[~swept.any(axis=1)]
             raise ValueError(f"The fixed effects of {self!r} leave nothing of {listing(absorbed)}. Drop it.")
-        check_full_rank(np.concatenate([exogenous, endogenous]).T, names[1] + names[2])
-        check_full_rank(np.concatenate([exogenous, excluded]).T, names[1] + names[3])
+        try:
+            check_full_rank(np.concatenate([exogenous, endogenous]).T, names[1] + names[2])
+            check_full_rank(np.concatenate([exogenous, excluded]).T, names[1] + names[3])
+        except ValueError:
+            if unused := [name for part in terms[1:] for name in part.unused_categories(sample, are_used)]:
+                raise ValueError(
+                    f"{self!r} has no row without NaN in {listing(unused)}. Merge such a category with another, or "
+                    "drop its rows."
+                ) from None
+            raise
         has_variance = not is_binary(blocks[0][0, are_used])
         notes = () if count == sample.nobs else (f"The regression uses {count:,} of {sample.nobs:,} rows.",)
         labels = names[1] + names[2] + ["sigma2"] * has_variance

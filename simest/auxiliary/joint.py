@@ -124,10 +124,10 @@ def contributions_in_order(plug_in: Auxiliary, sample: Sample) -> Array | None:
 
 
 def _on_common_rows(rows: Array, part: Auxiliary, sample: Sample) -> Array | None:
-    """Give the leading rows that lags have taken no influence. Any other part of the rows cannot be placed."""
+    """Give the leading rows that lags have taken no influence. A function's fewer rows could be any of them."""
     if len(rows) in (sample.nobs, sample.n_groups):
         return rows
-    if len(rows) > sample.nobs or not (sample.is_series or (sample.dynamic and part.self_contained)):
+    if len(rows) > sample.nobs or not (sample.dynamic and part.self_contained):
         return None
     mean = rows.mean(axis=0)
     return mean + np.pad((rows - mean) * (sample.nobs / len(rows)), ((sample.nobs - len(rows), 0), (0, 0)))

@@ -164,8 +164,29 @@ def test_responses_that_repeat_the_coefficients_give_the_fit_of_the_autoregressi
 
 
 def test_parts_with_other_lags_keep_their_own_standard_errors(series):
-    parts = {"short": AR(1), "long": lambda y: {"product": y[5:] * y[:-5]}}
+    parts = {"short": AR(1), "long": AR(5), "level": lambda y: y}
     y = series["gdp"].to_numpy()
     joint = simest.Targets.from_data(y, parts, dynamic=True, cov_type="robust")
     alone = [simest.Targets.from_data(y, part, dynamic=True, cov_type="robust").se for part in parts.values()]
     np.testing.assert_allclose(joint.se, pd.concat(alone), rtol=1e-3)
+
+
+def test_the_rows_of_a_part_of_a_series_are_not_taken_for_its_last():
+    model = simest.Model(lambda p, e: p["mu"] + p["d"] * (np.arange(len(e)) < 300) + e, {"mu": 0, "d": 0}, dynamic=True)
+    y = model.generate({"mu": 0, "d": 0}, 600, seed=1)
+    results = simest.SMM(y, model, {"all": lambda y: y, "early": lambda y: y[:300]}, seed=1).fit()
+    np.testing.assert_allclose(results.bse, np.sqrt(1.1 * np.array([1, 2]) / 300), rtol=0.15)
+
+
+@pytest.mark.parametrize("region", ["north", "west"])
+def test_a_category_without_outcomes_is_named(data, region):
+    holed = data.assign(wage=data.wage.where(data.region != region))
+    with pytest.raises(ValueError, match=rf"no row without NaN in 'region\[{region}\]'"):
+        simest.Targets.from_data(holed, Regression("wage ~ region"), missing="keep")
+
+
+def test_text_that_seldom_repeats_is_refused_with_a_remedy(data):
+    named = data.assign(firm=[f"firm {row}" for row in range(N)])
+    with pytest.raises(ValueError, match=r'astype\("category"\)'):
+        simest.Targets.from_data(named, Regression("wage ~ x"))
+    simest.Targets.from_data(named.astype({"firm": "category"}), Regression("wage ~ x"))
