@@ -56,3 +56,14 @@ def test_spread_is_measured_around_each_replications_truth():
     expected = {(4, "sd"): 0.5, (16, "sd"): 0.25, (4, "se_ratio"): 1, (16, "se_ratio"): 1}
     for row in table.itertuples():
         assert row.value == pytest.approx(expected[row.n, row.measure], abs=3.5 * row.se)
+
+
+def test_joined_runs_remember_their_seeds(tmp_path):
+    study = mc.Study(lambda rng, n: {"reject": rng.random() < 0.05}, design={"n": [4, 16]})
+    first, second = study.run(50, seed=1), study.run(50, seed=2)
+    joined = first.where(n=4).join(second)
+    joined.save(tmp_path)
+    for results in (joined, joined.where(n=4), mc.read_checkpoint(tmp_path)):
+        with pytest.raises(ValueError, match="under the seed 1"):
+            results.join(first)
+        assert len(results.join(first.where(n=16)).draws) == len(results.draws) + 50

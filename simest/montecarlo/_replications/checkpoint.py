@@ -51,6 +51,8 @@ class Record:
         content = {"format": FORMAT, "simest": self.version, **_identity(self.plan)}
         content |= {"id": self.id, "fingerprints": self.fingerprints}
         content |= {"labels": [cell.labels for cell in cells], "values": [cell.values for cell in cells]}
+        if self.plan.pooled_seeds:
+            content["pooled_seeds"] = self.plan.pooled_seeds
         return json.dumps(content, indent=1) + "\n"
 
     @classmethod
@@ -62,7 +64,8 @@ class Record:
         else:
             cells = [Cell.from_labels(key) for key in keys]
         options = content["options"]
-        plan = Plan(cells, content["seed"], list(options["common"]), options["batch"], options["redraw"])
+        pooled = tuple(map(tuple, content.get("pooled_seeds", ())))
+        plan = Plan(cells, content["seed"], list(options["common"]), options["batch"], options["redraw"], pooled)
         return cls(plan, content.get("id", ""), list(content.get("fingerprints", [])), content.get("simest", ""))
 
 

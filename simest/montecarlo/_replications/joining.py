@@ -21,7 +21,7 @@ def joined(runs: Sequence[Replications]) -> Replications:
     blocks: dict[frozenset[object], list[Block]] = {}
     # Cells share their random numbers only under one seed, so each seed gets its own range of numbers.
     offsets: dict[object, int] = {}
-    seen = set()
+    seen: dict[frozenset[object], tuple[int, ...]] = {}
     seeds = [position if run.plan.seed is None else str(run.plan.seed) for position, run in enumerate(runs)]
     end = 0
     for seed in dict.fromkeys(seeds):
@@ -30,17 +30,18 @@ def joined(runs: Sequence[Replications]) -> Replications:
     for run, seed in sorted(zip(runs, seeds, strict=True), key=lambda pair: offsets[pair[1]]):
         for position, cell in enumerate(run.cells):
             key: frozenset[object] = frozenset(cell.labels.items())
-            if (seed, key) in seen:
+            if repeated := set(seen.get(key, ())) & set(run.plan.seeds_of(position)):
                 raise ValueError(
-                    f"Two runs have {cell} under the seed {seed}, so the shorter one is a copy of a part of the other. "
-                    "Leave it out, and give each machine its own seed."
+                    f"Two runs have {cell} under the seed {min(repeated)}, so the shorter one is a copy of a part of "
+                    "the other. Leave it out, and give each machine its own seed."
                 )
-            seen.add((seed, key))
+            seen[key] = seen.get(key, ()) + run.plan.seeds_of(position)
             cells.setdefault(key, cell)
             blocks.setdefault(key, []).append(_renumbered(run.block(position), offsets[seed]))
     for key, cell in cells.items():
         refuse_copies(cell, join_columns(blocks[key]))
-    plan = Plan(list(cells.values()), seed=None, common=sorted({name for run in runs for name in run.plan.common}))
+    common = sorted({name for run in runs for name in run.plan.common})
+    plan = Plan(list(cells.values()), seed=None, common=common, pooled_seeds=tuple(seen.values()))
     return Replications.of(plan, list(blocks.values()))
 
 

@@ -16,13 +16,23 @@ from simest.montecarlo._replications.blocks import Block, Event, join_columns
 
 @dataclass(frozen=True)
 class Plan:
-    """What decides a study's draws, apart from the experiment. Draws from a table have no seed."""
+    """What decides a study's draws, apart from the experiment. Draws from a table have no seed.
+
+    Nor have joined runs, which keep for each cell the `pooled_seeds` that went into it.
+    """
 
     cells: list[Cell]
     seed: int | None
     common: list[str]
     batch: int | None = None
     redraw: bool = False
+    pooled_seeds: tuple[tuple[int, ...], ...] = ()
+
+    def seeds_of(self, cell: int) -> tuple[int, ...]:
+        """Return the seeds that are known to be behind a cell's draws."""
+        if self.seed is not None:
+            return (self.seed,)
+        return self.pooled_seeds[cell] if self.pooled_seeds else ()
 
 
 @dataclass
@@ -109,7 +119,8 @@ class Replications:
     def subset(self, chosen: list[int]) -> Replications:
         """Return a copy of some cells."""
         frame = pd.concat([self.frame.iloc[self.rows(cell)] for cell in chosen], ignore_index=True)
-        plan = replace(self.plan, cells=[self.cells[cell] for cell in chosen])
+        pooled = self.plan.pooled_seeds and tuple(self.plan.pooled_seeds[cell] for cell in chosen)
+        plan = replace(self.plan, cells=[self.cells[cell] for cell in chosen], pooled_seeds=pooled)
         lacking = set(self.factors) - set(factors_of(plan.cells))
         return Replications(
             plan,
