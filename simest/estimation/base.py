@@ -19,7 +19,7 @@ from simest._parallel.agreement import OTHER_CODE
 from simest._parallel.progress import progress_bar
 from simest._parallel.workers import Workers
 from simest._utils.typing import Array, Data, RowLabels, Table
-from simest._utils.validation import check_choice, check_count, listing, recorded_warnings
+from simest._utils.validation import check_choice, check_count, listing, recorded_warnings, warn
 from simest.auxiliary.joint import Matched, as_plug_in
 from simest.draws.schemes import Scheme, resolve_scheme
 from simest.draws.seeding import resolve_seed
@@ -27,6 +27,7 @@ from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.weights import Weights
 from simest.estimation._fit.allowed_region import with_allowed_region
 from simest.estimation._fit.held import least_evaluations
+from simest.estimation._fit.identities import with_identities
 from simest.estimation._fit.options import Options
 from simest.estimation._fit.pipeline import estimate
 from simest.estimation._fit.recording import build_record
@@ -45,10 +46,11 @@ from simest.estimation._store.log import Log
 from simest.estimation._store.log_file import header_of
 from simest.estimation._store.store import Store
 from simest.estimation.results import Results
+from simest.exceptions import SimestWarning
 from simest.inference import resampling
 from simest.models.base import Model, holding_whole_numbers, read_data
 from simest.models.parameters import check_within, named_values
-from simest.models.vectors import Values
+from simest.models.vectors import Values, container_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -388,6 +390,7 @@ class SimulatedEstimator:
         store = self._store
 
         with numerics(), progress_bar(progress, None, "simulations") as bar, recorded_warnings() as warned:
+            _warn_of_fixed_column(problem.model, held)
             space = starting_space(problem, options, given)
             # The start and a slope for each parameter are the least that gives a result.
             least = len(space.free) + 1 + least_evaluations(outside)
@@ -395,6 +398,7 @@ class SimulatedEstimator:
                 max_evaluations = check_count(max_evaluations, "max_evaluations", least)
             if log is not None and self._unseeded:
                 problem = replace(problem, seed=header_of(log, problem)["seed"])
+            problem = with_identities(problem, space)
             opened = None if log is None else Log(log, problem)
             remembering = store.confirmed(problem, _point_to_check(store, opened, problem.model, held))
             if opened is not None:
@@ -444,6 +448,16 @@ def _fixed_values(fixed: Values | None, model: Model) -> dict[str, float]:
                 f"fixed takes one number for {listing(pairs)}. Pass (value, standard error) in calibrated=."
             )
     return _checked_values(fixed, model, "fixed")
+
+
+def _warn_of_fixed_column(model: Model, held: Mapping[str, float]) -> None:
+    container = container_of(model.vectors)
+    if container and (free := [name for name in container.marked_fixed if name not in held]):
+        warn(
+            f"The table of parameters marks {listing(free)} as fixed, but that column is not read, and they are "
+            "estimated. Hold them with fit(fixed=).",
+            SimestWarning,
+        )
 
 
 def _with_calibrated(held: dict[str, float], calibrated: Calibrated | None) -> dict[str, float]:

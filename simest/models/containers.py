@@ -16,6 +16,7 @@ from simest._utils.validation import NUMERIC_KINDS
 # The columns of a table of parameters, as estimagic names them.
 _VALUE = "value"
 _BOUNDS = ("lower_bound", "upper_bound")
+_FIXED = "fixed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,41 +32,64 @@ class Container:
             return cls(start) if _parts(start) is not None else None
         inner = [part for value in start.values() for part in (value.values() if isinstance(value, Mapping) else [])]
         is_nested = any(_parts(value) is not None or np.ndim(value) for value in inner)
-        has_records = any(dataclasses.is_dataclass(value) for value in start.values())
+        has_records = any(dataclasses.is_dataclass(value) or _is_table(value) for value in start.values())
         return cls(start) if is_nested or has_records else None
 
     def filled(self, values: Mapping[str, Any]) -> Any:
         """Return a copy of the start that holds these values."""
         return _filled(self.start, values, "")
 
+    def read(self, values: Any) -> Any:
+        """Return by dotted names all that `values` holds, but for what it repeats of the start's other contents."""
+        if _parts(values) is None:
+            return values
+        others = {name: part for name, part in _leaves(self.start).items() if not _is_numeric(part)}
+
+        def is_repeated(name: str, part: Any) -> bool:
+            if name not in others or _is_numeric(part):
+                return False
+            return not isinstance(others[name], str | bool) or str(others[name]) == str(part)
+
+        return {name: part for name, part in _leaves(values).items() if not is_repeated(name, part)}
+
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """Those that a table gives."""
-        if not _is_table(self.start):
-            return {}
-        table = self.start.reindex(columns=_BOUNDS).fillna(dict(zip(_BOUNDS, (-np.inf, np.inf), strict=True)))
-        return dict(zip(flattened(self.start), table.itertuples(index=False, name=None), strict=True))
+        """Those that tables give."""
+        lower, upper = (_column(self.start, name) for name in _BOUNDS)
+        return {name: (lower.get(name, -np.inf), upper.get(name, np.inf)) for name in lower | upper}
+
+    @property
+    def marked_fixed(self) -> list[str]:
+        """The parameters that tables mark as fixed."""
+        return [name for name, flag in _column(self.start, _FIXED).items() if flag]
 
 
-def flattened(values: Any, prefix: str = "") -> Any:
-    """Return the numbers and vectors of a container by their dotted names. Anything else is returned as it is."""
+def flattened(start: Any) -> dict[str, Any]:
+    """Return the numbers and vectors of a container by their dotted names."""
+    return {name: part for name, part in _leaves(start).items() if _is_numeric(part)}
+
+
+def _leaves(values: Any, prefix: str = "") -> dict[str, Any]:
     parts = _parts(values)
     if parts is None:
-        return values
-    flat: dict[str, Any] = {}
-    for key, part in parts.items():
-        if _parts(part) is not None:
-            flat |= flattened(part, f"{prefix}{key}.")
-        elif _is_numeric(part):
-            flat[f"{prefix}{key}"] = part
-    return flat
+        return {prefix[:-1]: values}
+    return {name: leaf for key, part in parts.items() for name, leaf in _leaves(part, f"{prefix}{key}.").items()}
 
 
-def flattened_bounds(bounds: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Return bounds by dotted names, from nested dicts of pairs."""
+def _column(values: Any, column: str, prefix: str = "") -> dict[str, Any]:
+    """Return by dotted names the filled cells of a column, in tables at any depth."""
+    if _is_table(values) and column in values.columns:
+        cells = zip(_leaves(values, prefix), values[column], strict=True)
+        return {name: cell for name, cell in cells if pd.notna(cell)}
+    parts = (_parts(values) or {}).items()
+    return {name: cell for key, part in parts for name, cell in _column(part, column, f"{prefix}{key}.").items()}
+
+
+def flattened_pairs(pairs: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return bounds or calibrated values by dotted names, from nested dicts of pairs."""
     flat: dict[str, Any] = {}
-    for key, part in bounds.items():
-        flat |= flattened_bounds(part, f"{prefix}{key}.") if isinstance(part, Mapping) else {f"{prefix}{key}": part}
+    for key, part in pairs.items():
+        flat |= flattened_pairs(part, f"{prefix}{key}.") if isinstance(part, Mapping) else {f"{prefix}{key}": part}
     return flat
 
 

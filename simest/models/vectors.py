@@ -162,15 +162,20 @@ def by_name(
     return params
 
 
+def container_of(vectors: tuple[Vector, ...]) -> Container | None:
+    return getattr(vectors, "container", None)
+
+
 def in_container(params: dict[str, Any], vectors: tuple[Vector, ...]) -> Any:
     """Return what `by_name` gives in the form of the model's start."""
-    container = getattr(vectors, "container", None)
+    container = container_of(vectors)
     return params if container is None else container.filled(params)
 
 
 def out_of_container(values: Any, vectors: tuple[Vector, ...]) -> Any:
     """Return by name the values that come in the form of the model's start, or in a part of it."""
-    return values if getattr(vectors, "container", None) is None else flattened(values)
+    container = container_of(vectors)
+    return values if container is None else container.read(values)
 
 
 @dataclass(frozen=True)
@@ -189,6 +194,13 @@ class ByName:
         except KeyError as error:
             check_names(error.args[:1], params, "The function")
             raise
+        except AttributeError as error:
+            if error.obj is not params:
+                raise
+            raise AttributeError(
+                f"The function asks for .{error.name}, but gets the parameters as a dict with the keys "
+                f"{listing(params)}. Saved results give a dict whatever the form of the model's start."
+            ) from error
 
     def __call__(self, theta: Array) -> Array:
         return numbers_in(self.raw(theta))

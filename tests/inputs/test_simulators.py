@@ -234,3 +234,35 @@ def test_centuries_of_dates_are_put_in_order(y, index):
     with pytest.warns(DataWarning):
         backwards = simest.Targets.from_data(pd.Series(y, index)[::-1], first, dynamic=True)
     assert backwards.values["trend"] == pytest.approx(np.mean(y * np.arange(500)))
+
+
+def sums(start, read):
+    def moments(params):
+        a, b = read(params)
+        return [a, b, a + b]
+
+    return simest.SMM.from_moments([1, 2, 3], moments, start, cov=0.01 * np.eye(3), seed=1)
+
+
+def test_a_nested_table_keeps_its_bounds_and_reports_its_fixed_column():
+    table = pd.DataFrame({"value": 0.5, "upper_bound": [0.9, np.nan], "fixed": [False, True]}, index=["a", "b"])
+    estimator = sums({"t": table}, lambda p: p["t"]["value"])
+    with pytest.warns(simest.SimestWarning) as caught:
+        assert estimator.fit().params["t.a"] == pytest.approx(0.9)
+    assert any("marks 't.b' as fixed" in str(one.message) for one in caught)
+    assert estimator.fit(fixed={"t.b": 2.3}, misspecified=False).params["t.a"] == pytest.approx(0.85)
+
+
+def test_nested_values_are_held_as_flat_ones_are():
+    estimator = sums({"h": {"w": {"a": 0.5}, "b": 0.5, "taxed": True}}, lambda p: (p["h"]["w"]["a"], p["h"]["b"]))
+    for fixed in ({"h.w.a": "1"}, {"h": {"w": {"a": True}}}, {"h.taxed": False}):
+        with pytest.raises(ValueError, match="must be a finite number"):
+            estimator.fit(fixed=fixed)
+    nested, dotted = (estimator.fit(calibrated=one) for one in ({"h": {"w": {"a": (1, 0.1)}}}, {"h.w.a": (1, 0.1)}))
+    pd.testing.assert_series_equal(nested.bse, dotted.bse)
+
+
+def test_saved_results_say_that_they_give_a_dict(tmp_path):
+    sums(Pair(0.5, 0.5), tuple).fit().save(tmp_path / "fit.json")
+    with pytest.raises(AttributeError, match="dict with the keys 'mu', 'sigma'"):
+        simest.load(tmp_path / "fit.json").delta_method(lambda p: p.sigma)

@@ -47,7 +47,7 @@ class Weights:
             if weights == "minimax" and not problem.worst_case:
                 raise ValueError('weights="minimax" is for Targets whose correlations are unknown. Use "optimal".')
             return cls(str(weights)) if problem.has_errors else cls("identity")
-        matrix = weighting_matrix(weights, problem.moment_names, problem.is_dropped)
+        matrix = weighting_matrix(weights, problem.moment_names, problem.is_dropped, problem.cell_names)
         return cls(GIVEN, whiten(matrix).matrix @ matrix)
 
     def of_matched(self, problem: Problem) -> Weights:

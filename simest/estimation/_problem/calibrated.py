@@ -16,7 +16,9 @@ from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.validation import listing
 from simest.models.base import Model
+from simest.models.containers import flattened_pairs
 from simest.models.parameters import check_within, named_values
+from simest.models.vectors import container_of
 
 Calibrations: TypeAlias = Figures | OtherFit | Sequence[Figures | OtherFit]
 
@@ -70,7 +72,7 @@ class Calibrated:
 
 def _of_figures(figures: Any, model: Model) -> tuple[pd.Series, Array]:
     if isinstance(figures, Mapping):
-        figures = _by_element(figures, model)
+        figures = _by_element(flattened_pairs(figures) if container_of(model.vectors) else figures, model)
         if not figures:
             return pd.Series(dtype=float), np.empty((0, 0))
     table = estimates_table(figures, "calibrated")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simest._data.labels import default_names, numbered
+from simest._data.labels import default_names, flattened, numbered, own_labels
+from simest._utils.frames import as_pandas
 from simest._utils.typing import Array
 from simest._utils.validation import check_finite, listing
 from simest.estimation._problem.files import as_named, read_moments, with_row_labels
@@ -17,12 +18,14 @@ from simest.estimation._worst_case import in_blocks, known_blocks
 
 # A search needs a scale, so targets without standard errors get this share of their size.
 _SCALE = 0.01
+# A correlation that differs by this much is the same.
+_NEGLIGIBLE = 1e-13
 
 
 def published_source(values: Any, se: Any, cov: Any, independent: bool) -> Source:
     """Read the arguments of `Targets`."""
     observed, labels = read_moments(values, "The moments")
-    labels = labels or _labels_of_errors(se, cov)
+    labels = labels or _labels_of_errors(se, cov) or _labels_of_column(values)
     names = labels or default_names(len(observed))
     if len(names) != len(observed):
         raise ValueError(f"There are {len(observed)} moments, but se or cov has {len(names)} labels.")
@@ -42,13 +45,30 @@ def published_source(values: Any, se: Any, cov: Any, independent: bool) -> Sourc
         return Source(observed, labels, np.diag(_standard_errors(se, names, is_filled) ** 2), is_unknown, blanks=blanks)
     given = _covariance(cov, names, is_filled)
     usable = in_blocks(given)
-    matrix = np.nan_to_num(usable, posinf=np.inf, neginf=-np.inf)
-    for block in (block for blocks in known_blocks(usable) for block in blocks):
-        matrix[np.ix_(block, block)] = checked_matrix(usable[np.ix_(block, block)], "cov", is_covariance=True)
+    matrix = in_checked_blocks(usable)
+    errors = np.sqrt(matrix.diagonal())
+    at_stake = np.abs(in_checked_blocks(usable, np.zeros((1, len(matrix)))) - matrix)
+    printed = usable if np.any(at_stake > _NEGLIGIBLE * np.outer(errors, errors)) else None
     notes = []
     if np.isnan(usable).sum() > np.isnan(given).sum():
         notes.append("Known covariances count only within blocks of moments that are wholly known.")
-    return Source(observed, labels, matrix, np.isnan(usable), blanks=blanks, notes=tuple(notes))
+    return Source(observed, labels, matrix, np.isnan(usable), blanks=blanks, printed=printed, notes=tuple(notes))
+
+
+def in_checked_blocks(cov: Array, changes: Array | None = None) -> Array:
+    """Return a covariance with zeros where it is unknown. `changes` are as for `checked_matrix`."""
+    matrix = np.nan_to_num(cov, posinf=np.inf, neginf=-np.inf)
+    for block in (block for blocks in known_blocks(cov) for block in blocks):
+        cells = np.ix_(block, block)
+        matrix[cells] = checked_matrix(cov[cells], "cov", None if changes is None else changes[:, block])
+    return matrix
+
+
+def _labels_of_column(values: Any) -> list[str] | None:
+    """A table of one named column labels its rows ``column[0]``, ``column[1]``, ..."""
+    table = as_pandas(values)
+    is_column = isinstance(table, pd.DataFrame) and table.shape[1] == 1 and own_labels(table) is not None
+    return flattened(table, "The moments")[1] if is_column else None
 
 
 def _labels_of_errors(se: Any, cov: Any) -> list[str] | None:

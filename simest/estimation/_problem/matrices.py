@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simest._data.labels import numbered
-from simest._utils.linalg import quadratic_forms
+from simest._utils.linalg import quadratic_forms, svd
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_finite, check_names, listing
 from simest.estimation._problem.files import as_named, read_moments, with_row_labels
@@ -21,6 +21,8 @@ _ASYMMETRY = 1e-6
 _ROUNDED_EIGENVALUES = (-0.05, 0.005)
 _NEGATIVE_EIGENVALUE = -0.005
 _MOST_DIGITS = 12
+# This share of the largest change of a model's moments may be an error of its arithmetic.
+_ARITHMETIC = 1e-6
 
 
 def in_order_of(matrix: Any, names: list[str], what: str) -> Array:
@@ -35,8 +37,12 @@ def in_order_of(matrix: Any, names: list[str], what: str) -> Array:
     return np.where(np.isnan(values), values.T, values)
 
 
-def checked_matrix(values: Array, what: str, is_covariance: bool = False) -> Array:
-    """Return a symmetric, positive semi-definite matrix. A covariance that rounding made regular is singular again."""
+def checked_matrix(values: Array, what: str, changes: Array | None = None) -> Array:
+    """Return a symmetric, positive semi-definite matrix.
+
+    The rows of `changes` are moves of a model's moments. A combination that none of them moves is an identity if its
+    variance is only rounding.
+    """
     check_finite(values, what)
     scale = np.sqrt(np.abs(values.diagonal()))
     scale[scale == 0] = 1.0
@@ -47,16 +53,26 @@ def checked_matrix(values: Array, what: str, is_covariance: bool = False) -> Arr
     eigenvalues, vectors = np.linalg.eigh(values / scales)
     if eigenvalues[0] > _ROUNDED_EIGENVALUES[1]:
         return values
-    explained = np.clip(quadratic_forms(np.abs(vectors.T), _rounding(values) / scales), 1e-14, None)
+    rounding = _rounding(values) / scales
+    explained = np.clip(quadratic_forms(np.abs(vectors.T), rounding), 1e-14, None)
     if np.any(eigenvalues < np.clip(-explained, _ROUNDED_EIGENVALUES[0], _NEGATIVE_EIGENVALUE)):
         raise ValueError(
             f"{what} is not positive semi-definite: as correlations, it has the eigenvalue {eigenvalues[0]:.2g}. Check "
             "its entries, and save it with more digits."
         )
-    is_zero = eigenvalues < (np.minimum(explained, _ROUNDED_EIGENVALUES[1]) if is_covariance else 0)
     varies = values.diagonal() > 0
-    errors = (vectors * eigenvalues)[:, is_zero] @ vectors[:, is_zero].T
-    return (values - errors * scales) * np.outer(varies, varies)
+    values = values - (vectors * np.minimum(eigenvalues, 0)) @ vectors.T * scales
+    if changes is not None:
+        is_small = eigenvalues < np.minimum(explained, _ROUNDED_EIGENVALUES[1])
+        parts = (changes * varies / scale) @ vectors
+        # Rounding tilts the eigenvectors, so that this much of a change shows even along an identity.
+        leaks = np.linalg.norm(rounding, 2) * np.linalg.norm(parts[:, ~is_small] / eigenvalues[~is_small], axis=1)
+        leaks += _ARITHMETIC * (np.abs(parts).max(initial=0) or 1.0)
+        _, moved, directions = svd(parts[:, is_small] / leaks[:, None])
+        identities = vectors[:, is_small] @ directions[moved <= np.sqrt(len(changes))].T
+        others = np.eye(len(values)) - identities @ identities.T
+        values = others @ (values / scales) @ others * scales
+    return values * np.outer(varies, varies)
 
 
 def _rounding(values: Array) -> Array:
@@ -73,18 +89,28 @@ def _rounding(values: Array) -> Array:
     return errors
 
 
-def weighting_matrix(weights: Any, names: list[str], is_dropped: Array) -> Array:
-    """Read a matrix or its diagonal, over all moments or the matched ones. The dropped ones get zeros."""
+def weighting_matrix(weights: Any, names: list[str], is_dropped: Array, cells: list[str]) -> Array:
+    """Read a matrix or its diagonal, over all moments, the matched ones, or the `cells` that include blank targets.
+
+    The dropped ones get zeros.
+    """
     matched = [name for name, dropped in zip(names, is_dropped, strict=True) if not dropped]
+    by_size = {len(labels): labels for labels in (cells, names, matched)}
+    blanks = sorted(set(cells) - set(names))
     table = weights if isinstance(weights, Mapping) else with_row_labels(weights)
     if isinstance(table, Mapping) or np.squeeze(as_floats(table, "weights")).ndim < 2:
         values, labels = read_moments(weights, "weights")
-        covered = (matched if len(values) == len(matched) else names) if labels is None else as_named(labels, names)
-        covered = names if len(names) == 1 else covered
+        covered = by_size.get(len(values), names) if labels is None or len(cells) == 1 else as_named(labels, cells)
+        if len(values) != len(covered):
+            raise ValueError(f"weights has shape {values.shape}, but there are {len(covered)} moments.")
+        values = values[[name not in blanks for name in covered]]
+        covered = [name for name in covered if name not in blanks]
         values = np.diag(_checked_diagonal(values, covered, names, matched))
     else:
-        covered = matched if len(table) == len(matched) else names
-        values = in_order_of(table, covered, "weights")
+        covered = by_size.get(len(table), names)
+        is_filled = [name not in blanks for name in covered]
+        values = in_order_of(table, covered, "weights")[np.ix_(is_filled, is_filled)]
+        covered = [name for name in covered if name not in blanks]
     if not values.diagonal().any():
         raise ValueError("weights is zero.")
     where = [names.index(name) for name in covered]
@@ -94,8 +120,6 @@ def weighting_matrix(weights: Any, names: list[str], is_dropped: Array) -> Array
 
 
 def _checked_diagonal(values: Array, labels: list[str], names: list[str], matched: list[str]) -> Array:
-    if len(values) != len(labels):
-        raise ValueError(f"weights has shape {values.shape}, but there are {len(labels)} moments.")
     check_names(labels, names, "weights")
     absent = [name for name in matched if labels.count(name) != 1]
     if absent:

@@ -78,6 +78,11 @@ class Problem(ABC):
         return self.observed + self.shift
 
     @property
+    def cell_names(self) -> list[str]:
+        """The moments' names, with those of targets that were left blank in their places."""
+        return self.moment_names
+
+    @property
     def is_dropped(self) -> Array:
         return np.array([name in self.dropped for name in self.moment_names])
 

@@ -13,7 +13,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from scipy import linalg
 
-from simest._data.labels import in_order
+from simest._data.labels import default_names, in_order
 from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest._utils.undefined import stack
@@ -49,6 +49,8 @@ class Source:
         Their covariance, with zeros where it `is_unknown`. Unless the source `has_errors`, it is only a scale.
     blanks
         The label of each blank cell, by its position among the cells that were given.
+    printed
+        The covariance as it was given, if rounding may hide an identity in it. Only a model can tell.
     effective_df, reps
         The independent pieces of the data behind it, and the resamples that measured it.
     influences
@@ -63,6 +65,7 @@ class Source:
     is_unknown: Array | bool = False
     has_errors: bool = True
     blanks: Mapping[int, str] = field(default_factory=dict)
+    printed: Array | None = None
     description: str = PUBLISHED
     notes: tuple[str, ...] = ()
     nobs: int | None = None
@@ -119,6 +122,13 @@ class PublishedProblem(Problem):
     jacobian: Callable[..., Any] | None = None
     # The labels in the order in which the function last returned them, which is that of the Jacobian's rows.
     returned: list[str] = field(default_factory=lambda: [_NOT_CALLED])
+
+    @property
+    def cell_names(self) -> list[str]:
+        cells = default_names(len(self._has_target))
+        names = iter(self.moment_names)
+        blanks = (source.labels and label for source in self.sources for label in source.blanks.values())
+        return [next(names if flag else blanks) or cell for cell, flag in zip(cells, self._has_target, strict=True)]
 
     @property
     def description(self) -> str:

@@ -5,16 +5,20 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from simest._data.new_rows import in_form_of
 from simest._data.sample import Sample
+from simest._utils.typing import Array
 from simest._utils.validation import check_names, listing
 from simest.auxiliary.joint import as_plug_in
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._covariance.choice import choose_method
 from simest.estimation._covariance.noise import Noise
+from simest.estimation._fit.identities import with_identities
 from simest.estimation._problem.data_problem import DataProblem
-from simest.estimation._problem.files import read_moments
+from simest.estimation._problem.files import as_named, read_moments
 from simest.estimation._problem.other_size import OtherSizeProblem
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.published import PublishedProblem, Source, with_generator
@@ -52,32 +56,51 @@ def of_data(base: Refitter, sample: Sample, moments: Any, seed: int) -> DataProb
     return holdout
 
 
-def of_targets(base: Refitter, sources: tuple[Source, ...], values: Any, function: Any, seed: int) -> PublishedProblem:
+def of_targets(base: Refitter, sources: tuple[Source, ...], values: Any, function: Any, seed: int) -> Problem:
     """Return the problem of new targets, whose `values` are a Series. Labelled ones may be some of the simulated."""
+    if not all(source.has_errors for source in sources):
+        raise ValueError("validate needs the standard errors of the new Targets. Give them se= or cov=.")
     problem = base.problem
     assert isinstance(problem, PublishedProblem)
     simulate = problem.simulate_moments if function is None else with_generator(function, "moments")
     names = list(values.index)
     if any(source.labels for source in sources):
-        simulate = _Chosen(simulate, names, problem.moment_names if function is None else None)
+        simulate = _Chosen(simulate, names, [problem.moment_names, problem.cell_names] if function is None else [])
+    elif function is None:
+        _check_one_order(problem, base.theta)
     parts = {"observed": values.to_numpy(), "moment_names": names, "sources": sources, "simulate_moments": simulate}
     dropped = tuple(name for name in problem.dropped if name in names and function is None)
-    return replace(
+    holdout = replace(
         problem, seed=_own_seed(seed), dropped=dropped, without_target={}, jacobian=None, returned=[], **parts
     )
+    with numerics():
+        return with_identities(holdout, base.space(base.theta))
+
+
+def _check_one_order(problem: PublishedProblem, theta: Array) -> None:
+    """Refuse targets without labels if they could follow either the fit's targets or its function."""
+    with numerics():
+        problem.simulate(theta[None], np.zeros(1))
+    cells = problem.cell_names
+    returned = [label for label in as_named(problem.returned, cells) if label in cells]
+    if any(source.labels for source in problem.sources) and returned != [name for name in cells if name in returned]:
+        raise ValueError(
+            f"The new Targets have no labels, and could be in the order of the fit's, {listing(cells)}, or in that "
+            f"of the simulated moments, {listing(returned)}. Label them."
+        )
 
 
 class _Chosen:
-    """Picks moments from what a function simulates. Without labels, those have the names `default`."""
+    """Picks moments from what a function simulates. Without labels, those have the `defaults` of their number."""
 
-    def __init__(self, function: Any, names: list[str], default: list[str] | None) -> None:
+    def __init__(self, function: Any, names: list[str], defaults: list[list[str]]) -> None:
         self.function = function
         self.names = names
-        self.default = default
+        self.defaults = {len(labels): labels for labels in defaults}
 
     def __call__(self, solution: Any, rng: Any) -> Any:
         values, labels = read_moments(self.function(solution, rng), "The simulated moments")
-        labels = labels or self.default
+        labels = labels or self.defaults.get(len(values))
         if labels is None:
             return values
         check_names(self.names, labels, "The new Targets")

@@ -75,3 +75,31 @@ def test_a_counterfactual_takes_another_number_of_rows(regressed):
 def test_data_and_targets_are_not_mixed(smm):
     with pytest.raises(TypeError, match="new data"):
         smm.fit().validate(simest.Targets([1.0, 2.0, 3.0], cov=np.eye(3)))
+
+
+def sums(params):
+    return [params["a"], params["b"], params["a"] + params["b"]]
+
+
+def test_a_blank_target_keeps_its_place_among_unlabelled_moments():
+    targets = simest.Targets({"x": 1, "y": np.nan, "z": 3}, cov=0.01 * np.eye(3))
+    fitted = simest.SMM.from_moments(targets, sums, {"a": 0.5, "b": 0.5}, seed=1).fit()
+    for name, value in {"y": 2, "z": 3}.items():
+        table = fitted.validate(simest.Targets({name: value}, cov=[[0.01]])).table
+        assert table.loc[name, "simulated"] == pytest.approx(value)
+
+
+def test_new_targets_need_errors_and_one_order():
+    def fitted(values):
+        def moments(params):
+            return dict(zip("xyz", sums(params), strict=True))
+
+        return simest.SMM.from_moments(values, moments, {"a": 0.5, "b": 0.5}, cov=np.eye(3), seed=1).fit()
+
+    forwards, backwards = fitted({"x": 1, "y": 2, "z": 3}), fitted({"z": 3, "y": 2, "x": 1})
+    unlabelled = simest.Targets([1, 2, 3], cov=np.eye(3))
+    assert forwards.validate(unlabelled).pvalue == pytest.approx(1)
+    with pytest.raises(ValueError, match="Label them"):
+        backwards.validate(unlabelled)
+    with pytest.raises(ValueError, match="standard errors of the new"):
+        forwards.validate(simest.Targets({"x": 1.1}))
