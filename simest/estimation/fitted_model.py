@@ -43,8 +43,8 @@ class FittedModel(Estimates):
         self._refitter = refitter
 
     def _base(self, purpose: str, needs_errors: bool = True) -> Refitter:
-        if needs_errors and not self._record.has_errors:
-            raise ValueError(f"{purpose} needs the targets' standard errors, and this fit is a plain calibration.")
+        if needs_errors:
+            self._check_has_errors(purpose)
         if self._refitter is None:
             raise ValueError(
                 f"{purpose} needs the data and the simulator, which saved results do not hold. "
@@ -107,7 +107,7 @@ class FittedModel(Estimates):
         ndarray, Series or DataFrame
             With any latent columns of numbers after the observed ones.
         """
-        base = self._base("simulate")
+        base = self._base("simulate", needs_errors=False)
         # One solution serves, which is what a check of the store would take.
         problem = base.data("simulate").with_own_solutions()
         rng = generator(resolve_seed(seed), Stream.SIMULATE)
@@ -236,7 +236,7 @@ class FittedModel(Estimates):
         seed : int or Generator, optional
             By default the fit's.
         """
-        base = self._base("plot_data")
+        base = self._base("plot_data", needs_errors=False)
         problem = base.data("plot_data").with_own_solutions()
         rng = generator(self._seed(seed), Stream.SIMULATE)
         with numerics():

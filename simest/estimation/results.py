@@ -147,6 +147,7 @@ class Results(RefereeQuestions):
         >>> len(ratio.intervals), ratio.is_bounded, 0 in ratio
         (2, False, False)
         """
+        self._check_has_errors("conf_set")
         check_choice(method, "method", ("profile", "projection"))
         alpha = check_number(alpha, "alpha", 0, 1)
         target = name_or_function

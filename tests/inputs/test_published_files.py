@@ -104,7 +104,10 @@ def test_targets_without_errors_give_estimates_and_nothing_that_needs_errors(tmp
         assert one.to_frame().drop(columns="estimate").isna().all(axis=None)
         assert one.moment_fit()[["std_err", "t"]].isna().all(axis=None)
         assert one.delta_method(lambda p: p["a"] + p["b"]).drop(columns="estimate").isna().all(axis=None)
-        assert np.isnan([one.j_test().pvalue, one.wald_test("a = 0").pvalue]).all()
+        assert np.isnan(one.j_test().pvalue)
+        for method, arguments in {"conf_set": ["a"], "t_test": ["a"], "wald_test": ["a"], "precision_loss": []}.items():
+            with pytest.raises(ValueError, match=f"{method} needs.*plain calibration"):
+                getattr(one, method)(*arguments)
         assert "no standard errors" in str(one)
     table = results.counterfactual(lambda p: {"sum": p["a"] + p["b"]}, {"b": 0.0})
     assert table.loc[("sum", "difference"), "estimate"] == pytest.approx(-results.params["b"])
@@ -137,3 +140,34 @@ def test_minimax_weights_choose_each_parameters_best_moments():
     least = [optimize.linprog(np.tile(se, 2), A_eq=np.c_[slopes.T, -slopes.T], b_eq=unit).fun for unit in np.eye(3)]
     np.testing.assert_allclose(results.bse, least, rtol=2e-3)
     np.testing.assert_allclose(results.params, results.sensitivity() @ targets.values.to_numpy(), rtol=1e-4)
+
+
+def test_a_plain_calibration_has_a_best_policy_and_no_data():
+    results = fit(VALUES)
+    curve = results.policy_curve(lambda p: {"gain": -((p["a"] - 1.2) ** 2)}, {"a": [0.5, 1, 1.5, 2]})
+    assert curve.best()["estimate"] == pytest.approx(1.2)
+    with pytest.warns(simest.exceptions.BoundaryWarning):
+        curve.best(minimize=True)
+    with pytest.raises(ValueError, match=r"^(?!.*standard errors)"):
+        results.simulate()
+
+
+@pytest.mark.parametrize("cov", [[[1, 0.999, 0], [0.999, 1, 0], [0, 0, 1]], [[100, 100], [100, 101]]])
+def test_a_high_correlation_is_kept_if_the_model_has_no_such_identity(cov):
+    slopes = np.array([[1.0, 0], [1, 1], [0, 1]])[: len(cov)]
+    values = [1, 1.01, 0][: len(cov)]
+    results = simest.SMM.from_moments(values, lambda p: slopes @ p["b"], {"b": [0.0, 0.0]}, cov=cov, seed=1).fit()
+    expected = np.linalg.inv(slopes.T @ np.linalg.solve(cov, slopes))
+    np.testing.assert_allclose(results.cov_params(), expected, rtol=1e-4, atol=1e-8)
+
+
+def test_a_table_of_one_column_names_its_rows():
+    table = pd.DataFrame({"v": VALUES.to_numpy()})
+    assert list(simest.Targets(table, cov=COV.to_numpy()).values.index) == ["v[0]", "v[1]", "v[2]"]
+    assert list(simest.Targets(table, cov=COV).values.index) == NAMES
+
+
+@pytest.mark.parametrize("weights", [np.diag([1.0, 2, 3]), [1, np.nan, 3], dict(zip(NAMES, [1, 2, 3], strict=True))])
+def test_weights_may_cover_a_blank_target(weights):
+    results = fit(simest.Targets(VALUES.where(VALUES != 0.8), cov=COV), weights=weights, fixed={"b": 0.0})
+    np.testing.assert_allclose(results.weight_matrix, np.diag([1, 3]), atol=1e-12)

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 _DEGREE = 4
 # It takes more of them for as long as its squared residuals are at most this many times the simulation's noise.
 _LACK_OF_FIT = 2.0
+_NEGLIGIBLE = 1e-9
 
 
 @dataclass
@@ -114,10 +115,12 @@ class PolicyCurve(Printout):
             index = pd.Index([self._table.index.names[1]])
             table, _ = counterfactual.tabulate(self._intervals, self._base, simulated, index, self._alpha)
         row = table.iloc[0].copy()
-        if row["estimate"] in values[[0, -1]]:
+        is_on_end = row["estimate"] in values[[0, -1]]
+        if is_on_end:
             row.iloc[1:] = np.nan
         row[["lower", "upper"]] = row[["lower", "upper"]].clip(values[0], values[-1])
-        if not min(row["lower"] - values[0], values[-1] - row["upper"]) > 0.01 * (row["upper"] - row["lower"]):
+        has_room = min(row["lower"] - values[0], values[-1] - row["upper"]) > 0.01 * (row["upper"] - row["lower"])
+        if is_on_end or (self._intervals.record.has_errors and not has_room):
             warn(
                 f"The best value for {name!r}, or its interval, reaches an end of the grid. Widen it.", BoundaryWarning
             )
@@ -177,6 +180,8 @@ class _Peak:
             return np.array([np.nan])
         values = self.values[rows]
         fitted = Polynomial.fit(values, curve[rows], min(_DEGREE, self.width - 1))
+        # A leading coefficient that is only rounding, as for an exact parabola, would spoil the roots.
+        fitted = fitted.trim(_NEGLIGIBLE * np.ptp(curve[rows]))
         candidates = np.r_[values[[0, -1]], fitted.deriv().roots().real.clip(values[0], values[-1])]
         return candidates[[fitted(candidates).argmax()]]
 
