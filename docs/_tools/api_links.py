@@ -17,6 +17,7 @@ VARIABLES = {"results": "simest.Results", "estimator": "simest.SMM", "mc": "sime
 ABOUT_STUDIES = ("studies", "variance-reduction")
 RETURNED = (
     *("Results", "Summary", "ContrastTest", "Identification", "Check", "HypothesisTest", "ConfidenceSet"),
+    *("Table", "Robustness", "Validation", "PolicyCurve", "Posterior"),
     *("StudyResults", "MeasureTable", "PaperTable", "ResponseSurface", "Estimate"),
 )
 NAME_OR_CALL = re.compile(r"(?P<name>[A-Za-z_][\w.]*)(\(.*\))?")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simest._tables.cells import Number, number
+from simest._tables.cells import Number
 from simest._tables.markup import Heading, Markup
 from simest._tables.table import Table
 
@@ -18,17 +19,20 @@ _HEADINGS = {
     "estimate": "Estimate",
     "std_err": "Std. error",
     "pvalue": "p-value",
+    "statistic": "Statistic",
+    "scenario": "Scenario",
     "lower": "Lower",
     "upper": "Upper",
     "simulation_share": "Sim. share",
     "observed": "Data",
     "simulated": "Model",
     "difference": "Difference",
-    "t_std_err": "Std. error of fit",
+    "t_std_err": "Error behind t",
 }
+_NOTE_ON_T = "The standard error behind t allows for the estimation of the parameters."
 # The decimals of the columns that have no units.
 _DECIMALS = {"z": 2, "t": 2, "pvalue": 3, "simulation_share": 2}
-_IN_UNITS_OF_THE_ERROR = ("estimate", "lower", "upper", "observed", "simulated", "difference", "t_std_err")
+_IN_UNITS_OF_THE_ERROR = ("estimate", "std_err", "lower", "upper", "observed", "simulated", "difference", "t_std_err")
 
 
 def table(
@@ -63,7 +67,10 @@ def table(
         markup = frame._arranged(digits, names)
         made = Table(markup, frame.title, frame._headings)
     else:
-        made = Table(_markup(_as_frame(frame)).rounded(digits).renamed(names), headings=_HEADINGS)
+        frame = _as_frame(frame)
+        made = Table(_markup(frame).rounded(digits).renamed(names), headings=_HEADINGS)
+        if "t" in frame and "t_std_err" in frame:
+            made.notes.append(_NOTE_ON_T)
     made.notes += notes
     return made
 
@@ -101,12 +108,13 @@ def _name(label: Any) -> str:
 
 
 def _decimals(frame: pd.DataFrame, label: Any) -> list[int | None]:
-    """Show a figure to as many decimals as its standard error."""
+    """Show a figure to the decimals that give its standard error three significant digits."""
     if label not in _IN_UNITS_OF_THE_ERROR or list(frame.columns).count("std_err") != 1:
         return [_DECIMALS.get(label)] * len(frame)
-    texts = [number(error) if isinstance(error, float) and error > 0 else "nan" for error in frame["std_err"]]
-    decimals = [text.partition(".")[2] for text in texts]
-    return [len(text) if text.isdigit() else None for text in decimals]
+    return [
+        max(2 - math.floor(math.log10(error)), 0) if isinstance(error, float) and 1e-4 <= error < 1e7 else None
+        for error in frame["std_err"]
+    ]
 
 
 def _entry(value: Any, decimals: int | None) -> str:

@@ -6,16 +6,19 @@ import csv
 import html
 import io
 import itertools
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import NamedTuple
 
 from simest._tables.cells import Number, Verbatim
+from simest._tables.escaping import latex
 from simest._utils.text import AS_TEXT, one_line
 
 _GAP = "  "
 _MOST_DIGITS = 15
+_JOINTS = re.compile("(^without |, | = )")
 
 
 class Heading(NamedTuple):
@@ -67,7 +70,7 @@ class Markup:
         if not isinstance(names, Mapping):
             raise TypeError(f"names must map old names to new ones, such as {{'sd': 'Volatility'}}, not {names!r}.")
         new = {str(old): kind(name) for old, name in names.items()}
-        return self._changed(lambda text: text if isinstance(text, Number | Verbatim) else new.get(text, text))
+        return self._changed(lambda text: _renamed(text, new))
 
     def on_one_line(self) -> Markup:
         return self._changed(one_line)
@@ -137,6 +140,19 @@ class Markup:
         written = io.StringIO()
         csv.writer(written, lineterminator="\n").writerows(header + body)
         return written.getvalue()
+
+
+def _renamed(text: str, new: Mapping[str, str]) -> str:
+    """Rename a label, or else the names that it is made of, as in ``tau = 0.25`` or ``without mean, median``."""
+    if isinstance(text, Number | Verbatim):
+        return text
+    if text in new:
+        return new[text]
+    parts = _JOINTS.split(text)
+    if not any(part in new for part in parts):
+        return text
+    parts = [new.get(part, part) for part in parts]
+    return Verbatim("".join(map(latex, parts))) if any(isinstance(part, Verbatim) for part in parts) else "".join(parts)
 
 
 def spans(row: list[Heading]) -> list[tuple[Heading, range]]:

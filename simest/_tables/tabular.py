@@ -105,7 +105,7 @@ def _tabular(markup: Markup, rules: _Rules, size: _Size, notes: list[str]) -> li
     for row in markup.header:
         lines.append(_row([_heading(heading) for heading in row]))
         spanning = [columns for heading, columns in spans(row) if heading.span > 1 and heading.text]
-        if spanning:
+        if spanning and row is not markup.header[-1]:
             lines.append(" ".join(f"{rules.partial}{{{span[0] + 1}-{span[-1] + 1}}}" for span in spanning))
     lines.append(rules.middle)
     columns = [_column(markup, index, texts) for index, texts in enumerate(markup.columns)]
@@ -139,7 +139,12 @@ def _alignments(markup: Markup, size: _Size) -> str:
 def _column(markup: Markup, index: int, texts: list[str]) -> list[str]:
     """Write a column's entries, padded so that the decimal points stand one below the other."""
     if index < markup.n_stubs:
-        return [latex(text) for text in texts]
+        # An outer name is written once for its group of rows.
+        keys = [row[: index + 1] for row in markup.body]
+        is_outer = index < markup.n_stubs - 1
+        return [
+            "" if is_outer and row and keys[row] == keys[row - 1] else latex(text) for row, text in enumerate(texts)
+        ]
     n_aligned = len(texts) - markup.n_facts if markup.aligns_decimals else 0
     figures = [_FIGURE.fullmatch(text) for text in texts[:n_aligned]]
     most_decimals = max((len(figure[4] or "") for figure in figures if figure), default=0)

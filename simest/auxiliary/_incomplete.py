@@ -28,7 +28,7 @@ def suited_to(plug_in: Auxiliary, sample: Sample) -> Auxiliary:
     if sample.dynamic or sample.endog.size > sample.nobs:
         raise ValueError(
             f'{plug_in!r} needs complete data, so it cannot serve missing="{sample.missing}". Pass as auxiliary= one '
-            "that allows for holes: Regression, AR, VAR, Within or a moments function."
+            "that allows for missing values: Regression, AR, VAR, Within or a moments function."
         )
     return CompleteRows(plug_in)
 

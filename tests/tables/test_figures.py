@@ -59,3 +59,11 @@ def test_the_data_are_drawn_under_their_weights_and_without_missing_values():
         assert line.get_ydata()[-1] == pytest.approx(1)
     values, shares = line.get_data()
     assert shares[values < 0].max() == pytest.approx(weights[y < 0].sum() / weights[~np.isnan(y)].sum())
+
+
+def test_a_regression_has_a_panel_and_is_dropped_by_its_key():
+    fit = fit_of(["wage[const]", "wage[educ]", "hours[const]", "hours[kids]"])
+    wage, hours = fit.plot_fit(names={"wage": "Log wage"}).axes
+    assert wage.get_title() == "Log wage"
+    assert [label.get_text() for label in hours.get_xticklabels()] == ["const", "kids"]
+    assert fit.robustness(drop=["wage"]).fits["without wage"].params["a"] == pytest.approx(1.025, abs=1e-3)

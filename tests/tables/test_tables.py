@@ -122,3 +122,9 @@ def test_csv_keeps_names_and_every_digit():
 def test_a_notebook_does_not_typeset_dollars(fit, every_kind):
     for shown in (fit, fit.t_test("mu = 0"), *every_kind.values()):
         assert "mathjax_ignore" in shown._repr_html_()
+
+
+def test_names_reach_the_labels_that_are_made_of_them(fit):
+    table = fit.robustness(drop=["power 4"], fixed={"sd_y": [1.0]})
+    latex = table.to_latex(names={"sd_y": r"$\sigma$", "power 4": "kurtosis"}, escape=False)
+    assert r"& without kurtosis & $\sigma$ = 1" in latex

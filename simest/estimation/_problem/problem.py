@@ -86,6 +86,11 @@ class Problem(ABC):
     def is_dropped(self) -> Array:
         return np.array([name in self.dropped for name in self.moment_names])
 
+    def _named(self, name: str) -> list[str]:
+        """Return the moment of this name, or else all those of the regression or family with this key."""
+        family = [moment for moment in self.moment_names if moment.startswith(f"{name}[")]
+        return [name] if name in self.moment_names or not family else family
+
     def dropping(self, names: str | Iterable[str] | None) -> Self:
         """Read the argument ``drop=``, and return the problem without these moments too."""
         if names is None:
@@ -93,6 +98,7 @@ class Problem(ABC):
         if not isinstance(names, Iterable):
             raise TypeError(f"drop takes the names of moments, such as {self.moment_names[0]!r}, not {names!r}.")
         given = [resolve(str(name), self.moment_names) for name in ([names] if isinstance(names, str) else names)]
+        given = [moment for name in given for moment in self._named(name)]
         check_names(given, self.moment_names, "drop")
         dropped = tuple(name for name in self.moment_names if name in given or name in self.dropped)
         if len(dropped) == len(self.moment_names):

@@ -417,11 +417,12 @@ class Estimates(ABC):
         *,
         families: Mapping[str, Sequence[str] | Mapping[str, float]] | None = None,
         xlabel: str = "",
+        names: Mapping[str, str] | None = None,
     ) -> Figure:
         """Plot the data's moments with their bands against the model's, and return the figure.
 
         Moments whose names differ only in their last number, such as ``wealth[30]`` and ``wealth[35]``, are a family.
-        Each family has a panel, along that number. The other moments share one.
+        Each family has a panel, along that number. So has each regression, and the other moments share one.
 
         Parameters
         ----------
@@ -433,8 +434,10 @@ class Estimates(ABC):
             Your own panels: for each title a list of moments, or a mapping of moments to places on the axis.
         xlabel : str
             What the axis measures, such as age or the horizon.
+        names : mapping, optional
+            New names for panels and moments, as plain text.
         """
-        return fit_plot.draw(self._record, families, alpha, xlabel, ax)
+        return fit_plot.draw(self._record, families, alpha, xlabel, names or {}, ax)
 
     def plot_moments(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Plot each moment's ``t`` of `moment_fit` within its band, and return the figure.

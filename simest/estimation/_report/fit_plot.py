@@ -22,7 +22,9 @@ _PLACE = re.compile(rf"(.*?)((?:(?<!\w)-)?{_NUMBER})(?:(?:-|\N{{EN DASH}}|(?<=\d
 _MOST_PANELS = 60
 
 
-def draw(record: Record, families: Mapping[str, Family] | None, alpha: float, xlabel: str, ax: Any) -> Any:
+def draw(
+    record: Record, families: Mapping[str, Family] | None, alpha: float, xlabel: str, shown: Mapping[str, str], ax: Any
+) -> Any:
     critical = special.ndtri(1 - check_number(alpha, "alpha", 0, 1) / 2)
     families = _by_name(record.moment_names) if families is None else _checked(families, record.moment_names)
     if len(families) > _MOST_PANELS:
@@ -38,7 +40,9 @@ def draw(record: Record, families: Mapping[str, Family] | None, alpha: float, xl
         else:
             names = list(family)
             places = list(range(len(names)))
-            panel.set_xticks(places, [literal(name) for name in names], rotation=30, ha="right")
+            panel.set_xticks(
+                places, [literal(shown.get(name, _within(name, title))) for name in names], rotation=30, ha="right"
+            )
             panel.set_xlim(-0.5, len(names) - 0.5)
         rows = [record.moment_names.index(name) for name in names]
         is_curve = isinstance(family, Mapping) and len(rows) > 1
@@ -52,7 +56,7 @@ def draw(record: Record, families: Mapping[str, Family] | None, alpha: float, xl
                 panel.fill_between(*band, color="0.85", linewidth=0, label=label)
             else:
                 panel.vlines(*band, color="0.8", linewidth=5, zorder=1, label=label)
-        panel.set_title(literal(title), fontsize="medium")
+        panel.set_title(literal(shown.get(title, title)), fontsize="medium")
     panels[0].legend(fontsize="small")
     return figure
 
@@ -70,8 +74,19 @@ def _by_name(names: list[str]) -> dict[str, Family]:
             title = _title(before, after)
             families[f"{before}\N{HORIZONTAL ELLIPSIS}{after}" if title in families else title] = family
     placed = {name for family in families.values() for name in family}
-    others = [name for name in names if name not in placed]
-    return families | ({"other moments" if families else "": others} if others else {})
+    others: dict[str, list[str]] = {}
+    for name in names:
+        if name not in placed:
+            # The coefficients of one regression are named key[term].
+            key, bracket, _ = name.partition("[")
+            others.setdefault(key if bracket and key not in families else "other moments", []).append(name)
+    if not families and list(others) == ["other moments"]:
+        return {"": names}
+    return families | others
+
+
+def _within(name: str, title: str) -> str:
+    return name[len(title) + 1 : -1] if name.startswith(f"{title}[") and name.endswith("]") else name
 
 
 def _title(before: str, after: str) -> str:

@@ -27,7 +27,7 @@ def _row(record: Record, name: str, figures: pd.Series) -> list[str]:
     if name in record.calibrated:
         return [name, estimate, error, "", "calibrated"]
     if name in record.fixed and not error:
-        return [name, estimate, "", "", "fixed"]
+        return [name, estimate, "fixed", "", ""]
     return [name, estimate, error, lower, upper]
 
 
@@ -38,7 +38,7 @@ def facts(record: Record) -> dict[str, str]:
     j_test = diagnostics.j_test(record)
     if np.isfinite(j_test.pvalue):
         found["J (df)"] = f"{j_test.statistic:.2f} ({j_test.df})"
-        found["J p-value"] = f"{j_test.pvalue:.3f}"
+        found["J p-value"] = f"{j_test.pvalue:.3f}" if j_test.pvalue >= 0.001 else "<0.001"
     return found | {"Weighting matrix": record.weights, "Simulations": str(record.n_sim)}
 
 
