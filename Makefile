@@ -2,13 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks
+.PHONY: demo test test-slow test-oldest lint docs notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/doctor_visits.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+# The tests that measure coverage or size over many samples.
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 -m slow
+
+# The handling of data and draws, under the oldest releases that setup.cfg allows.
+OLDEST := $(VENV)/oldest
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install -q -e ".[test]" $$(sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg)
+	$(OLDEST)/bin/python -m pytest -q -n 2 -m "not slow" simest tests/auxiliary tests/data tests/draws tests/inputs \
+		tests/tables tests/estimation/refit/test_seeds.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -92,7 +92,7 @@ def _to_backend(backend: Any, with_nan: frozenset[int], data: Labelled) -> objec
     if is_default_index(table.columns):
         table = table.add_prefix("column_")
     columns = {
-        str(name): pyarrow.array(column, from_pandas=position not in with_nan)
+        str(name): pyarrow.array(column.to_numpy() if position in with_nan and column.dtype.kind == "f" else column)
         for position, (name, column) in enumerate(table.items())
     }
     restored = narwhals.from_arrow(pyarrow.table(columns), backend=backend)

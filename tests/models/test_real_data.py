@@ -58,12 +58,14 @@ def assert_agrees(fit, function, estimates, errors):
 
 
 @pytest.mark.parametrize("row", ROWS)
+@pytest.mark.slow
 def test_series(row):
     data, model, *reference = ROWS[row]
     for seed in range(10):
         assert_agrees(simest.IndirectInference(data(), model, seed=seed).fit(), *reference)
 
 
+@pytest.mark.slow
 def test_paths_that_explode_do_not_inflate_the_standard_errors():
     data, model, *_ = ROWS["r1 CKLS"]
     fits = [simest.IndirectInference(data(), model, seed=seed).fit() for seed in range(8)]

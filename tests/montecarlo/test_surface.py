@@ -28,6 +28,7 @@ def test_equals_weighted_least_squares_by_the_delta_method():
 
 
 @pytest.mark.parametrize("common", [False, True])
+@pytest.mark.slow
 def test_lack_of_fit_has_its_level_and_the_errors_are_right(common):
     study, copies = mc.Study(variances, {"n": [4, 5, 6, 8, 12]}, batch=400, common=common), 100
     fits = [

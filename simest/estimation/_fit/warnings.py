@@ -82,7 +82,7 @@ class Review:
         if self.fit.region.was_cut_short:
             cause = "max_evaluations was reached"
         elif region.criterion is not None:
-            return ["Live evaluations were still moving the ends of the intervals. conf_set goes on with one of them."]
+            return ["The intervals did not settle on the live model, and may be far off. Check them with profile()."]
         elif len(self.fit.final.point.x) > MOST_PARAMETERS:
             cause = f"there are more than {MOST_PARAMETERS} free parameters"
         return [f"The intervals may not allow for weak identification or a bound, because {cause}. See profile()."]

@@ -24,6 +24,8 @@ _STEP = 1e-6
 # An angle this near a right one is a pole, and the step between two angles is divided into this many.
 _POLE = 0.004
 _PARTS = 8
+# In standard errors: the largest change that turns the angle by 45 degrees.
+_WIDEST_SPREAD = 20
 # A point at which a function has no value moves halfway to the estimate, at most this many times.
 _MOST_HALVINGS = 4
 
@@ -102,11 +104,20 @@ def emulated_profiles(criterion: EmulatedCriterion, seed: int, level: float) -> 
     return [with_measured_cutoffs(criterion, functions.columns([j]), one, seed) for j, one in enumerate(found)]
 
 
-def exact_profile(criterion: EmulatedCriterion, function: Callable[[Array], float], seed: int, level: float) -> Profile:
-    """Profile a smooth function of the free parameters by calling it, as a ratio near its pole needs."""
+def exact_profile(
+    criterion: EmulatedCriterion, function: Callable[[Array], float], error: float, seed: int, level: float
+) -> Profile:
+    """Profile a smooth function of the free parameters by calling it, as a ratio near its pole needs.
+
+    `error` is its standard error.
+    """
     values = np.array([function(x) for x in criterion.points.xs])
     changes = np.abs(values - values[0])
-    angle = _Angle(function, values[0], np.median(changes[changes > 0]), criterion)
+    spread = np.median(changes[changes > 0])
+    if error > 0:
+        # Many points near a pole must not set the scale on which the estimate's neighbourhood is seen.
+        spread = min(spread, _WIDEST_SPREAD * error)
+    angle = _Angle(function, values[0], spread, criterion)
     (found,) = Tracer(criterion, angle, level, math.pi / 2 - _POLE).profiles()
     found = with_measured_cutoffs(criterion, angle, found, seed)
     below, above = (angle.undone(side) for side in found.sides)

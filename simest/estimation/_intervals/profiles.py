@@ -68,6 +68,11 @@ class Profile:
     unit: float
     sides: tuple[Side, Side]
 
+    @property
+    def is_empty(self) -> bool:
+        """Tell whether no search left the estimate, as where a function's huge values swamp its emulator."""
+        return all(len(side.distances) == 1 for side in self.sides)
+
 
 class _Nodes(NamedTuple):
     """Values that were sought, by line and distance. Lines 2j and 2j + 1 lead below and above function j."""

@@ -36,6 +36,8 @@ _FURTHEST_OUTER = 4.0
 _SPREAD = 1.5
 # As a share of the emulator's reach: one point serves ends that are nearer to each other than this.
 _SAME_POINT = 0.02
+# In standard errors: how far the emulator may lie below a live point that it accepts.
+_LARGEST_MISS = 1.2
 
 Evaluate = Callable[[Array, Array], Points]
 
@@ -83,7 +85,19 @@ def refine(
         n_new -= len(new.xs)
         failed = np.vstack([failed, new.xs[~new.is_finite]])
         criterion = replace(criterion, points=criterion.points.joined(new.chosen(new.is_finite)))
-    return Refined(criterion, not is_wanted[:, 0].any(), failed)
+    return Refined(criterion, not is_wanted[:, 0].any() and _is_faithful(criterion), failed)
+
+
+def _is_faithful(criterion: EmulatedCriterion) -> bool:
+    """Tell whether the live points that the emulator accepts are about as good as it says.
+
+    In a narrow, curved valley it smooths the walls away, and its ends then stand still without being right.
+    """
+    unit = np.linalg.eigvalsh(criterion.residual_cov)[-1]
+    heights = np.sum(criterion.points.residuals**2, axis=1)
+    rises = np.array([heights - heights[0], criterion.rises(criterion.points.xs)])
+    live, emulated = np.sqrt(np.maximum(rises, 0) / unit)
+    return not np.any((emulated < _INNER) & (live > emulated + _LARGEST_MISS))
 
 
 def inside(estimate: Array, xs: Array, lower: Array, upper: Array) -> Array:

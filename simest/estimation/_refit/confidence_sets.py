@@ -116,7 +116,7 @@ def _checked(intervals: Intervals, base: Refitter, quantities: Quantities, repor
         return reported._replace(check="Its ends were confirmed on the live model.")
     check = "Live evaluations moved its ends, so it differs from the fit's own interval."
     if not function.emulated.have_settled:
-        check = "Live evaluations were still moving its ends, so they are only a rough guide."
+        check = "Its ends did not settle on the live model, so they are only a rough guide."
     return _Found(margins, function.profiles[0], check)
 
 

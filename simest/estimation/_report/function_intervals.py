@@ -41,6 +41,7 @@ _UNDEFINED = (
     "The function has no value at most of the parameters that the data allow, so its intervals are Wald's and may not "
     "hold."
 )
+_NOT_FOLLOWED = "A value could not be followed over the parameters that the data allow, so its interval is Wald's."
 
 
 class Quantities(NamedTuple):
@@ -164,8 +165,11 @@ class FunctionIntervals:
         profiles = emulated_profiles(criterion, seed, self.level)
         for column in np.flatnonzero(self.quantities.is_smooth[self._rows]).tolist():
             function = functools.partial(self._exactly, self._rows[column])
-            corrected = with_true_values(profiles[column], function)
-            profiles[column] = corrected or exact_profile(criterion, function, seed, self.level)
+            error = self.quantities.errors[self._rows[column]]
+            corrected = (
+                None if profiles[column].is_empty and error > 0 else with_true_values(profiles[column], function)
+            )
+            profiles[column] = corrected or exact_profile(criterion, function, error, seed, self.level)
         return profiles
 
     def _exactly(self, row: int, x: Array) -> float:
@@ -188,6 +192,9 @@ class FunctionIntervals:
         extra_variances = np.broadcast_to(extra_variances, len(self.shares))
         margins = {}
         for row, profile, if_linear in zip(self._rows.tolist(), profiles, linear, strict=True):
+            if profile.is_empty and self.quantities.errors[row] > 0:
+                warn(_NOT_FOLLOWED, SimulationWarning)
+                continue
             own, of_linear = (
                 intervals.margins_of(one, self.quantities.gradients[row]).with_variance(0, extra_variances[row])
                 for one in (profile, if_linear)

@@ -118,11 +118,13 @@ def test_every_covariance_is_conditional_on_the_regressors(regression, cov_type,
 
 @pytest.mark.parametrize("n_sim", [1, 10])
 class TestCoverage:
+    @pytest.mark.slow
     def test_iid(self, n_sim, normal, powers, assert_calibrated):
         assert_calibrated(
             lambda rng: simest.SMM(rng.normal(1, 2, 1000), normal, powers, n_sim=n_sim, seed=rng).fit(), [1, 2], 200
         )
 
+    @pytest.mark.slow
     def test_regressors(self, n_sim, regression, assert_calibrated):
         _, x, model = regression
         moments = lambda y, x: np.column_stack([x * y[:, None], y * y, y * x[:, 1] ** 2])  # noqa: E731
@@ -134,6 +136,7 @@ class TestCoverage:
 
         assert_calibrated(fit, [1, 3, 1], 200)
 
+    @pytest.mark.slow
     def test_time_series(self, n_sim, assert_calibrated):
         model, truth = models.ARMA(1, 1), {"const": 1.0, "ar.L1": 0.6, "ma.L1": 0.3, "sigma2": 1.0}
 
@@ -142,6 +145,7 @@ class TestCoverage:
 
         assert_calibrated(fit, list(truth.values()), 300)
 
+    @pytest.mark.slow
     def test_clusters(self, n_sim, assert_calibrated):
         shocks, groups = {"g": simest.Normal(per="group"), "e": simest.Normal()}, np.arange(800) % 200
         model = simest.Model(lambda p, s: p["mu"] + s["g"] + s["e"], {"mu": 0.0}, shocks=shocks)
@@ -164,6 +168,7 @@ def test_j_and_intervals_hold_under_other_weights(weights, normal, powers, asser
     )
 
 
+@pytest.mark.slow
 def test_a_step_function_is_detected_and_covered(regression, assert_calibrated):
     x = regression[1]
     model = simest.Model(lambda p, e, x: x @ [p["a"], p["b"]] + e > 0, {"a": 0.0, "b": 0.0})
@@ -243,6 +248,7 @@ def test_published_moments_include_measured_simulation_noise():
 
 
 class TestWhatFunctionsHoldForThemselves:
+    @pytest.mark.slow
     def test_a_trend_inside_a_dynamic_simulator(self, assert_calibrated):
         time = np.linspace(0, 1, 1000)
         model = simest.Model(lambda p, e: p["b"] * time + lfilter([1], [1, -0.5], e), {"b": 0.0}, dynamic=True)

@@ -66,6 +66,7 @@ def test_a_true_model_keeps_its_own_variance_and_says_so(series):
     assert "rest on the variance of the model's simulations" in words(fit)
 
 
+@pytest.mark.slow
 def test_standardised_shocks_get_the_datas_variance(series):
     estimator = simest.SMM(series, autoregression(standardised), statistics, seed=1)
     fit = estimator.fit()
@@ -75,6 +76,7 @@ def test_standardised_shocks_get_the_datas_variance(series):
         assert not estimator.fit(cov_type="simulated").check(20, seed=2).passed
 
 
+@pytest.mark.slow
 def test_a_rejected_model_gets_the_spread_over_samples():
     """The data are a moving average of uniform shocks, whose squares vary less than the model's."""
 

@@ -68,6 +68,7 @@ def test_quantiles_of_a_rejected_model_have_noisy_weights_in_the_bootstrap_too()
     assert fit.bootstrap(150, seed=2).bse["mu"] == pytest.approx(fit.bse["mu"], rel=0.1 + 3.5 / np.sqrt(300))
 
 
+@pytest.mark.slow
 def test_heavy_tails_do_not_mislead_the_means_of_powers():
     """With optimal weights and the chi-squared distribution, a quarter of these miss, and J rejects as many."""
     model = simest.Model(

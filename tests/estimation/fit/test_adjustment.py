@@ -24,6 +24,7 @@ RATE = models.CIR(substeps=4), {"mu": 0.1, "kappa": 0.5, "sigma2": 0.01}
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_adjusted_estimates_have_the_errors_that_they_report(design, plug_in, draws, options, assert_calibrated):
     model, truth = design
 

@@ -217,6 +217,7 @@ def test_refining_on_a_flat_criterion_does_not_carry_the_estimate_off(seed):
     assert criterion(a) - criterion(best) < 2 * noise * np.hypot(a - best, a**2 - best**2) + 1 / NOBS
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_step_functions_follows_that_of_their_smooth_limit():
     """A normal model of exponential shares has a flat criterion, on which a search must not stop near its start."""
     cuts = np.array([0.2, 0.5, 1.0, 2.0, 3.0])

@@ -32,6 +32,7 @@ def test_one_restriction_has_walds_pvalue_under_any_weights_or_calibration(optio
     assert results.distance_test("a = b").pvalue == pytest.approx(results.wald_test("a = b").pvalue, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_it_has_its_size_under_weights_that_are_not_optimal(assert_rate):
     pvalues = np.array(
         [linear(seed).fit(weights="identity").distance_test("a = 1, b = 1").pvalue for seed in range(300)]

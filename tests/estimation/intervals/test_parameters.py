@@ -106,6 +106,7 @@ def test_a_calibrated_value_widens_the_interval():
 
 @pytest.mark.parametrize("b", [0.0, 2.0])
 @pytest.mark.filterwarnings("ignore::simest.SimestWarning")
+@pytest.mark.slow
 def test_intervals_cover_when_another_parameter_is_not_identified(b):
     """At b = 0 a cutoff from chi-squared covers b in 82%."""
     reps = 80

@@ -178,6 +178,7 @@ def test_nan_as_an_outcome_does_not_hide_a_time_series():
         estimator.fit()
 
 
+@pytest.mark.slow
 def test_shared_holes_are_no_regressors():
     rng = np.random.default_rng(0)
     y = np.where(rng.random((600, 60)) < 0.03, rng.normal(size=(600, 60)), np.nan)

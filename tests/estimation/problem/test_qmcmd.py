@@ -23,6 +23,7 @@ def lag_moments(y):
     return np.column_stack([y[2:] ** 2, y[2:] * y[1:-1], y[2:] * y[:-2]])
 
 
+@pytest.mark.slow
 def test_one_scrambled_simulation_is_as_good_as_none(normal, assert_calibrated):
     def fit(rng):
         return simest.QMCMD(rng.standard_normal(300), normal, lambda y: np.column_stack([y, y * y]), seed=rng).fit()
@@ -40,6 +41,7 @@ def test_probit_with_sorted_covariates_matches_maximum_likelihood():
     np.testing.assert_allclose(fit.bse, ml.bse, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_short_paths_from_the_stationary_distribution(assert_calibrated):
     data = models.ARMA(1, 0, constant=False)
 

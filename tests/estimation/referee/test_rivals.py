@@ -33,6 +33,7 @@ def test_two_models_that_fit_cannot_be_told_apart():
 
 
 @pytest.mark.filterwarnings("ignore::simest.SimestWarning")
+@pytest.mark.slow
 def test_equally_wrong_models_give_uniform_pvalues_under_skewed_moments_and_estimated_weights():
     def fit(y, held, rng):
         model = simest.Model(

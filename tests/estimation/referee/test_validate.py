@@ -25,6 +25,7 @@ def test_new_targets_may_be_other_moments():
 
 @pytest.mark.filterwarnings("ignore::simest.SimestWarning")
 @pytest.mark.parametrize("sizes", [(300, 300), (40, 1500)])
+@pytest.mark.slow
 def test_a_true_model_has_uniform_pvalues_with_skewed_moments(sizes):
     model = simest.Model(lambda p, e: np.exp(p["mu"] + 0.5 * e), {"mu": 0.2})
     pvalues = []

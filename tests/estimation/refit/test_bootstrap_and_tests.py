@@ -82,6 +82,7 @@ class TestBootstrap:
 class TestMonteCarlo:
     @pytest.mark.filterwarnings("ignore::simest.SimestWarning")
     @pytest.mark.parametrize("score", [False, True])
+    @pytest.mark.slow
     def test_a_complete_null_is_tested_exactly(self, normal, powers, score, assert_rate):
         model, truth = (
             (models.ARMA(0, 1, False), {"ma.L1": 0.5, "sigma2": 1.0}) if score else (normal, {"mu": 1.0, "sigma": 2.0})

@@ -6,6 +6,7 @@ import simest
 from simest.exceptions import MomentWarning
 
 
+@pytest.mark.slow
 def test_a_sound_fit_passes_with_nominal_rates(normal, powers):
     fit = simest.SMM(np.random.default_rng(0).normal(1, 2, 1000), normal, powers, seed=1).fit()
     check = fit.check(reps=400, seed=2)
@@ -50,6 +51,7 @@ def test_too_few_replications_are_refused(smm):
 
 
 @pytest.mark.filterwarnings("ignore::simest.SimestWarning")
+@pytest.mark.slow
 def test_the_check_sees_the_coverage_of_a_nonlinear_estimate():
     """The mean is 1 / b, so the estimate and its interval have closed forms."""
     model = simest.Model(lambda p, e: 1 / p["b"] + e, {"b": 5.0}, bounds={"b": (0, None)})
@@ -64,6 +66,7 @@ def test_the_check_sees_the_coverage_of_a_nonlinear_estimate():
     assert not check.passed
 
 
+@pytest.mark.slow
 def test_the_check_and_a_study_count_samples_without_a_root(assert_rate):
     model = simest.Model(lambda p, e: p["a"] + e, {"a": 0.3}, bounds={"a": (0, None)})
     y = np.random.default_rng(0).standard_normal(200)

@@ -51,6 +51,7 @@ def economy():
         ({"refine": 10}, None),
     ],
 )
+@pytest.mark.slow
 def test_the_bootstrap_repeats_the_live_draws(economy, options, scheme):
     fit = economy.fit(**options)
     emulated = fit.bootstrap(60, scheme=scheme, seed=3, emulate=True)
@@ -87,6 +88,7 @@ def test_the_tests_have_the_live_null_distribution(economy, method):
     assert "emulator" in emulated.note
 
 
+@pytest.mark.slow
 def test_the_confidence_set_is_the_live_one(economy):
     fit = economy.fit()
     emulated = fit.pmc_conf_set("b", reps=19, seed=3, emulate=True)

@@ -17,6 +17,7 @@ def undersampled_tails(seed):
     return simest.SMM(y[kept], MODEL, lambda y: y, sample_weights=1 / chance[kept], n_sim=2, seed=seed + 1000)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_test_keeps_its_level_and_is_not_called_exact(assert_rate):
     tests = [undersampled_tails(seed).fit().pmc_test({"mu": 0.0}, reps=9, seed=seed) for seed in range(200)]
     assert_rate([test.pvalue <= 0.1 for test in tests], 0.1)

@@ -164,6 +164,7 @@ def test_results_pickle_with_their_lambdas(smm):
     np.testing.assert_array_equal(copy.simulate(seed=1), fit.simulate(seed=1))
 
 
+@pytest.mark.slow
 def test_a_fit_gives_a_study_of_itself(smm, assert_rate):
     fit = smm.fit()
     draws = fit.study({"sigma": [1.0, 3.0]}).run(100, seed=1).draws

@@ -1,6 +1,7 @@
 """A very large sample may be searched with a few data sets, but its answers are those of all of them."""
 
 import numpy as np
+import pytest
 from scipy import optimize
 
 import simest
@@ -39,6 +40,7 @@ def test_a_very_large_sample_gets_the_minimum_and_its_sandwich(powers):
     np.testing.assert_allclose(fit.bse, std_errors, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_model_that_misses_the_data_ends_at_the_minimum_of_all_data_sets():
     def moments(y):
         return np.column_stack([y, y * y, y * y * y, np.log(y)])

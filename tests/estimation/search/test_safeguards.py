@@ -79,6 +79,7 @@ def test_a_minimum_on_a_kink_that_passes_for_smooth_has_converged(seed):
     assert squares(residuals, results.params) < 1.03 * 400
 
 
+@pytest.mark.slow
 def test_steps_and_a_large_misfit_leave_the_estimate_near_the_minimum():
     """BDQRTIC (Moré and Wild 2009), whose Jacobian is singular at the minimum."""
 

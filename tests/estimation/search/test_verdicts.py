@@ -259,6 +259,7 @@ class TestMaxEvaluations:
             traced[0].fit(max_evaluations=limit)
 
 
+@pytest.mark.slow
 def test_later_starts_move_towards_the_best_minimum():
     """Of some 10,000 local minima, the lower ones lie around the best."""
 

@@ -69,6 +69,7 @@ def test_few_clusters_point_to_webbs_weights():
     np.testing.assert_allclose(np.sort([*test.null_distribution, test.statistic]), np.sort(t))
 
 
+@pytest.mark.slow
 def test_level_with_ten_clusters(assert_rate):
     groups = np.repeat(np.arange(10), np.arange(5, 35, 3))
     rejections = []
