@@ -37,6 +37,8 @@ from simest.exceptions import SimulationWarning
 
 # In standard errors: the moves over which a function's bend is measured.
 PROBE = 1.5
+# As a share of a value: a standard error below this is rounding.
+_ROUNDING = 1e-6
 _UNDEFINED = (
     "The function has no value at most of the parameters that the data allow, so its intervals are Wald's and may not "
     "hold."
@@ -167,10 +169,20 @@ class FunctionIntervals:
             function = functools.partial(self._exactly, self._rows[column])
             error = self.quantities.errors[self._rows[column]]
             corrected = (
-                None if profiles[column].is_empty and error > 0 else with_true_values(profiles[column], function)
+                None
+                if self._is_lost(profiles[column], self._rows[column])
+                else with_true_values(profiles[column], function)
             )
             profiles[column] = corrected or exact_profile(criterion, function, error, seed, self.level)
         return profiles
+
+    def _is_lost(self, profile: Profile, row: int) -> bool:
+        """Tell whether a profile is empty although its value moves with the estimates."""
+        if not profile.is_empty:
+            return False
+        gradient = self.quantities.gradients[row] @ self.intervals.record.tangent
+        size = abs(self.quantities.estimates[row]) + self.quantities.errors[row]
+        return bool(gradient @ self.intervals.free_cov @ gradient > (_ROUNDING * size) ** 2)
 
     def _exactly(self, row: int, x: Array) -> float:
         assert self.base is not None
@@ -192,7 +204,7 @@ class FunctionIntervals:
         extra_variances = np.broadcast_to(extra_variances, len(self.shares))
         margins = {}
         for row, profile, if_linear in zip(self._rows.tolist(), profiles, linear, strict=True):
-            if profile.is_empty and self.quantities.errors[row] > 0:
+            if self._is_lost(profile, row):
                 warn(_NOT_FOLLOWED, SimulationWarning)
                 continue
             own, of_linear = (
@@ -221,9 +233,11 @@ class FunctionIntervals:
         measured = self.emulated.criterion.values(self.refits.xs).var(axis=0)
         if record.calibrated or record.worst_case:
             free_gradients = self.quantities.gradients @ record.tangent
-            others = record.variances(self.quantities.gradients)
-            others -= np.sum(free_gradients @ intervals.free_cov * free_gradients, axis=1)
-            measured = np.maximum(measured + others, 0)
+            total = record.variances(self.quantities.gradients)
+            known = np.sum(free_gradients @ intervals.free_cov * free_gradients, axis=1)
+            # A calibrated value's direct effect may offset that through the estimates. As for margins, that scales.
+            offset = np.divide(total, known, out=np.ones(len(known)), where=total < known)
+            measured = offset * measured + np.maximum(total - known, 0)
         return blend(np.where(np.isnan(by_slopes), measured, by_slopes), measured, intervals.share)
 
 

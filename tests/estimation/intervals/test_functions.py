@@ -159,3 +159,12 @@ def test_a_function_that_explodes_near_a_bound_keeps_an_interval_around_its_esti
         lambda p: {"half-life": np.log(0.5) / np.log(p["phi"]), "level": np.exp(p["intercept"] / (1 - p["phi"]) / 2)}
     )
     assert (table["upper"] - table["lower"] > 2 * table["std_err"]).all()
+
+
+def test_a_calibration_that_the_estimate_offsets_leaves_the_error_of_the_data():
+    # The data fix a + c. So c's error moves the estimate of a, near its bound, but not the sum.
+    y = np.random.default_rng(0).normal(size=400)
+    model = simest.Model(lambda p, e: p["a"] + p["c"] + e, {"a": 0.5, "c": 0.0}, bounds={"a": (0, None)})
+    fit = simest.SMM(y - y.mean() + 0.6, model, lambda y: y, n_sim=20, seed=1).fit(calibrated={"c": (0.0, 0.3)})
+    table = fit.counterfactual(lambda y: {"mean": y}, {"c": 0.0})
+    assert table.loc[("mean", "baseline"), "std_err"] == pytest.approx(y.std() / 20, rel=0.2)
