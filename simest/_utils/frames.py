@@ -55,7 +55,7 @@ def convert(data: Any) -> tuple[Any, Origin | None]:
         wrapped = wrapped.collect()
     if isinstance(wrapped, narwhals.DataFrame):
         table = _without_default_names(wrapped.to_pandas())
-        has_nulls = [bool(count) for count in wrapped.null_count().row(0)] if wrapped.columns else []
+        has_nulls = [bool(wrapped[name].null_count()) for name in wrapped.columns]
         return table, Origin(_restorer(wrapped.implementation, table, has_nulls), is_table=True)
     if isinstance(wrapped, narwhals.Series):
         series = wrapped.to_pandas().rename(wrapped.name or None)
@@ -92,7 +92,7 @@ def _to_backend(backend: Any, with_nan: frozenset[int], data: Labelled) -> objec
     if is_default_index(table.columns):
         table = table.add_prefix("column_")
     columns = {
-        str(name): pyarrow.array(column.to_numpy() if position in with_nan and column.dtype.kind == "f" else column)
+        str(name): pyarrow.array(column, from_pandas=position not in with_nan)
         for position, (name, column) in enumerate(table.items())
     }
     restored = narwhals.from_arrow(pyarrow.table(columns), backend=backend)
