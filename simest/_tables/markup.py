@@ -7,7 +7,7 @@ import html
 import io
 import itertools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import NamedTuple
@@ -93,8 +93,7 @@ class Markup:
         widths = [max(map(length, column)) for column in self.columns]
         for row in reversed(self.header):
             for heading, columns in spans(row):
-                room = sum(widths[column] for column in columns) + gap * (len(columns) - 1)
-                widths[columns[-1]] += max(length(heading.text) - room, 0)
+                widths[columns[-1]] += max(length(heading.text) - _room(widths, columns, gap), 0)
         return widths
 
     def to_text(self) -> str:
@@ -104,7 +103,7 @@ class Markup:
         for row in shown.header:
             texts = []
             for heading, columns in spans(row):
-                width = sum(widths[column] for column in columns) + len(_GAP) * (len(columns) - 1)
+                width = int(_room(widths, columns, len(_GAP)))
                 if heading.span == 1 or not heading.text:
                     texts.append(self._aligned(heading.text, columns[0], width))
                 elif len(heading.text) + 2 > width:
@@ -140,6 +139,10 @@ class Markup:
         written = io.StringIO()
         csv.writer(written, lineterminator="\n").writerows(header + body)
         return written.getvalue()
+
+
+def _room(widths: Sequence[float], columns: range, gap: float) -> float:
+    return sum(widths[column] for column in columns) + gap * (len(columns) - 1)
 
 
 def _renamed(text: str, new: Mapping[str, str]) -> str:

@@ -49,15 +49,12 @@ def to_latex(markup: Markup, title: str, caption: str | None, label: str | None,
     """Return a ``tabular``, within a ``table`` if it has a caption or a label."""
     if label is not None and set(label) & set("\\{}%#~"):
         raise ValueError(f"label must be a plain key such as 'tab:bias', not {label!r}.")
-    lines = _within_page(markup, _BOOKTABS if booktabs else _PLAIN)
+    lines = [] if label is None else [rf"\label{{{label}}}"]
     if caption is not None:
-        lines.insert(0, r"\smallskip")
-    if label is not None:
-        lines.insert(0, rf"\label{{{label}}}")
-    if caption is not None:
-        lines.insert(0, rf"\caption{{{latex(caption)}}}")
+        lines = [rf"\caption{{{latex(caption)}}}", *lines, r"\smallskip"]
     elif title:
-        lines.insert(0, rf"\textbf{{{latex(title)}}}\par\nopagebreak\smallskip")
+        lines = [rf"\textbf{{{latex(title)}}}\par\nopagebreak\smallskip", *lines]
+    lines += _within_page(markup, _BOOKTABS if booktabs else _PLAIN)
     if caption is not None or label is not None:
         lines = [r"\begin{table}", r"\centering", *lines, r"\end{table}"]
     elif title:

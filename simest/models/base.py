@@ -28,7 +28,7 @@ from simest.draws.layout import Layout, Shocks, ShockSpecification, check_specif
 from simest.draws.schemes import PseudoRandom
 from simest.draws.seeding import Stream, generator, resolve_seed
 from simest.draws.shocks import Normal, Uniform
-from simest.models.containers import Container, flattened_pairs
+from simest.models.containers import flattened_pairs
 from simest.models.parameters import Bounds, Region, Reparameterization, check_within, named_values, parse_bounds
 from simest.models.solutions import Solution, Solutions
 from simest.models.vectors import (
@@ -37,6 +37,7 @@ from simest.models.vectors import (
     Vectors,
     by_element,
     by_name,
+    container_of,
     find_vectors,
     in_container,
     out_of_container,
@@ -194,7 +195,7 @@ class Model(Copyable):
             values = named_values(start, "start", self.vectors)
             if not values:
                 raise ValueError("start must name at least one parameter.")
-            container = Container.of(start)
+            container = container_of(self.vectors)
             if container is not None:
                 bounds = container.bounds | flattened_pairs(bounds or {})
             self._whole_at_start = _whole_numbers(out_of_container(start, self.vectors))

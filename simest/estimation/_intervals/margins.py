@@ -14,6 +14,7 @@ from simest.estimation._intervals.profiles import TRACED, Profile, Side
 _RATIOS = np.linspace(0, 8, 401)
 # A measured cutoff may leave a profile that was followed to its end with only this t ratio.
 _CLOSED = 0.8 * TRACED
+# The t ratio of a 95% interval, about.
 _USUAL = 2.0
 
 

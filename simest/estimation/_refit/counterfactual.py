@@ -96,6 +96,8 @@ class _Means:
         self._label = "" if self._journal is None else self._journal.label(*identity)
 
     def _is_known(self, theta: Array) -> bool:
+        if theta.tobytes() in self.known:
+            return True
         if self._journal is not None and (stored := self._journal.stored(self._journal.label(self._label, theta))):
             self.known[theta.tobytes()] = stored[0]
         return theta.tobytes() in self.known

@@ -166,13 +166,10 @@ class FunctionIntervals:
         seed = self.intervals.record.seed
         profiles = emulated_profiles(criterion, seed, self.level)
         for column in np.flatnonzero(self.quantities.is_smooth[self._rows]).tolist():
-            function = functools.partial(self._exactly, self._rows[column])
-            error = self.quantities.errors[self._rows[column]]
-            corrected = (
-                None
-                if self._is_lost(profiles[column], self._rows[column])
-                else with_true_values(profiles[column], function)
-            )
+            row = self._rows[column]
+            function = functools.partial(self._exactly, row)
+            corrected = None if self._is_lost(profiles[column], row) else with_true_values(profiles[column], function)
+            error = self.quantities.errors[row]
             profiles[column] = corrected or exact_profile(criterion, function, error, seed, self.level)
         return profiles
 
