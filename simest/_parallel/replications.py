@@ -232,7 +232,7 @@ def run_jobs(
     progress: bool | None = None,
     label: str = "",
     hint: str = "",
-    on_arrival: Callable[[Any], None] | None = None,
+    on_arrival: Callable[[int, Any], None] | None = None,
 ) -> Generator[tuple[int, Any], None, None]:
     """Cut the jobs into pieces, and yield the number of each piece's job and its outcome.
 
@@ -260,7 +260,7 @@ def run_jobs(
                 compare = False
                 _compare_with_worker(jobs, report)
             if on_arrival is not None:
-                on_arrival(report.result)
+                on_arrival(report.piece.number, report.result)
             arrived[position] = report
             name = jobs[report.piece.number].name
             waiting = cutter.waiting[name]
@@ -298,7 +298,7 @@ class Journal(Protocol):
     def add(self, label: str, values: dict[int, Any]) -> None: ...
 
 
-def _resumed(job: Job, journal: Journal) -> tuple[dict[int, Any], Callable[[Outcome], None] | None]:
+def _resumed(job: Job, journal: Journal) -> tuple[dict[int, Any], Callable[[int, Outcome], None] | None]:
     """Return the values that are known, and what stores further ones. The first success tells which run this is."""
     with single_threaded():
         outcomes = (_run_piece([job], _Piece(0, index, index + 1)).result for index in range(min(job.stop, PROBE)))
@@ -308,7 +308,7 @@ def _resumed(job: Job, journal: Journal) -> tuple[dict[int, Any], Callable[[Outc
     label = journal.label(str(job.seed), job.key, first.indices, journal.to_numbers(first.values[0]))
     known = {index: value for index, value in journal.stored(label).items() if index < job.stop}
     known[first.indices[0]] = first.values[0]
-    return known, lambda outcome: journal.add(label, dict(zip(outcome.indices, outcome.values, strict=True)))
+    return known, lambda _, outcome: journal.add(label, dict(zip(outcome.indices, outcome.values, strict=True)))
 
 
 def _without(job: Job, known: Mapping[int, Any]) -> list[Job]:

@@ -13,12 +13,23 @@ from scipy.stats import qmc
 import simest
 from simest import montecarlo as mc
 
+
+def with_rival(results, **run):
+    y = np.random.default_rng(0).normal(1.0, 2.0, 500)
+    model = simest.Model(lambda p, e: p["a"] + p["b"] * np.exp(e), {"a": 0.0, "b": 1.0})
+    rival = simest.SMM(y, model, lambda y: np.column_stack([y, y * y, y * y * y]), seed=1).fit()
+    return simest.rival_test(results, rival, **run).statistic
+
+
 WORK = {
     "bootstrap": lambda results, **run: results.bootstrap(30, seed=1, **run).draws,
     "check": lambda results, **run: results.check(20, seed=1, **run).bias,
     "local test": lambda results, **run: results.pmc_test({"mu": 1}, reps=29, seed=1, **run).null_distribution,
     "profile": lambda results, **run: results.profile("mu", **run),
     "counterfactual": lambda results, **run: results.counterfactual(lambda y: y > 0, {"mu": 2}, **run),
+    "validate": lambda results, **run: results.validate(np.random.default_rng(2).normal(1, 2, 300), **run).pvalue,
+    "robustness": lambda results, **run: results.robustness(fixed={"mu": [0.9, 1, 1.1]}, **run).fits["mu = 1.1"].bse,
+    "rival": with_rival,
 }
 
 
@@ -115,6 +126,36 @@ def test_one_stuck_replication_holds_up_no_other_cell(tmp_path):
     draws = study.run(200, seed=1).draws
     stuck, last = draws.iloc[[30, -1], -1]
     assert study.run(200, seed=1, n_jobs=2).draws.equals(draws)
+
+
+def test_what_finished_behind_a_stuck_replication_is_not_run_again(tmp_path):
+    parent, is_stuck, done, calls = os.getpid(), tmp_path / "stuck", tmp_path / "done", tmp_path / "calls"
+
+    def experiment(rng):
+        draw = rng.random()
+        with open(calls, "ab") as file:
+            file.write(b".")
+        if draw == last:
+            done.touch()
+        if os.getpid() != parent and draw == stuck and is_stuck.exists():
+            deadline = time.monotonic() + 60
+            while not done.exists() and time.monotonic() < deadline:
+                time.sleep(0.01)
+            raise MemoryError
+        return draw
+
+    stuck = last = None
+    draws = mc.Study(experiment).run(400, seed=1).draws
+    stuck, last = draws.iloc[[30, -1], -1]
+    is_stuck.touch()
+    done.unlink(missing_ok=True)
+    with pytest.raises(MemoryError):
+        mc.Study(experiment).run(400, seed=1, n_jobs=2, checkpoint=tmp_path / "run")
+    is_stuck.unlink()
+    calls.unlink()
+    assert mc.Study(experiment).run(400, seed=1, checkpoint=tmp_path / "run").draws.equals(draws)
+    assert calls.stat().st_size < 100
+    assert mc.read_checkpoint(tmp_path / "run").draws.equals(draws)
 
 
 def test_threads_obey_the_users_filters_and_leave_them_as_they_were(y, powers):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from simest._utils.linalg import sample_covariance
@@ -11,7 +9,9 @@ from simest._utils.typing import Array
 from simest.draws.seeding import Stream
 from simest.estimation._covariance.methods import Method, default_reps
 from simest.estimation._covariance.parts import CovarianceEstimate, without_explosions
+from simest.estimation._problem.problem import Batch
 from simest.estimation._store.evaluator import Evaluator, usable
+from simest.estimation._store.logged_results import resumed
 
 # Contributions from this many data sets give weights whose error is negligible beside that of the data's own.
 N_SETS = 50
@@ -35,14 +35,17 @@ def model_covariance(
 def _from_contributions(
     evaluator: Evaluator, method: Method, theta: Array, data: CovarianceEstimate, n_sets: int
 ) -> CovarianceEstimate:
-    datasets = evaluator.fresh_datasets(theta, Stream.WEIGHTS, n_sets)
-    found = (method.of_simulated(evaluator, theta, endog, data) for endog in datasets)
-    finite = [replace(one, rows=None) for one in found if one is not None]
-    estimates = without_explosions(finite, lambda one: one.matrix.diagonal(), evaluator.data_problem.sample.dynamic)
+    def of_batch(batch: Batch) -> list[Array]:
+        found = (method.of_simulated(evaluator, theta, endog, data) for endog in evaluator.datasets(theta, batch))
+        return [one.matrix.ravel() for one in found if one is not None]
+
+    batches = evaluator.batches(Stream.WEIGHTS, n_sets)
+    finite = [numbers.reshape(data.matrix.shape) for numbers in resumed(evaluator.log, of_batch, batches, theta)]
+    estimates = without_explosions(finite, np.diagonal, evaluator.data_problem.sample.dynamic)
     count = len(estimates)
     if not count:
         raise ValueError('The data simulated for weights="model" have no finite contributions. Use weights="diagonal".')
-    matrix = sum((estimate.matrix for estimate in estimates), 0 * data.matrix) / count
+    matrix = sum(estimates, 0 * data.matrix) / count
     return CovarianceEstimate(matrix, f"{count} simulated data sets", reps=count * data.effective_df)
 
 

@@ -22,7 +22,6 @@ from simest.estimation._problem.data_problem import with_data
 from simest.estimation._problem.problem import Problem
 from simest.estimation._refit.outcomes import Outcomes, simulated_by
 from simest.estimation._replication.refitter import Refitter
-from simest.estimation._replication.work import LoggedResults
 from simest.estimation._report import contrasts
 from simest.estimation._report.function_intervals import PROBE, FunctionIntervals, Quantities
 from simest.estimation._report.gradients import Neighbourhood
@@ -30,6 +29,7 @@ from simest.estimation._report.intervals import Intervals, with_margins
 from simest.estimation._report.record import Record
 from simest.estimation._report.reference import LARGE_DF
 from simest.estimation._store.evaluator import Evaluator, numerics
+from simest.estimation._store.logged_results import LoggedResults
 from simest.exceptions import SimulationWarning
 from simest.models.base import check_region
 from simest.models.parameters import check_within, named_values

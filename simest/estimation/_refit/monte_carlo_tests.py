@@ -22,8 +22,8 @@ from simest.estimation._replication.refits import FullRefit, Refit
 from simest.estimation._replication.refitter import Refitter, describe_null
 from simest.estimation._replication.restricted import restricted, restricted_and_solved
 from simest.estimation._replication.samplers import Parametric
-from simest.estimation._replication.work import LoggedResults
 from simest.estimation._store.evaluator import numerics, usable
+from simest.estimation._store.logged_results import LoggedResults
 from simest.inference.pvalues import monte_carlo_pvalue
 from simest.inference.result import HypothesisTest
 from simest.models.base import check_region

@@ -23,6 +23,7 @@ from simest._utils.linalg import identified_directions, sample_covariance, svd, 
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._covariance.noise import Noise
+from simest.estimation._covariance.parts import CovarianceEstimate
 from simest.estimation._fit.small_samples.j_test import rank_pvalue
 from simest.estimation._fit.small_samples.linear_replications import LinearReplications
 from simest.estimation._fit.small_samples.samples import samples
@@ -297,7 +298,8 @@ class _Test:
         evaluator = Evaluator(self.holdout)
         theta = self.base.theta
         if _can_be_replicated(self.noise):
-            found = [(values, one.matrix) for values, one in samples(evaluator, self.noise, theta, _REPLICATIONS)]
+            stacked = samples(evaluator, self.noise, theta, _REPLICATIONS, _with_covariance, self.base.log)
+            found = [(one[: len(self.cov)], one[len(self.cov) :].reshape(self.cov.shape)) for one in stacked]
         elif self.noise.method.name == "simulated":
             all_values = evaluator.fresh(theta, Stream.REPLICATIONS, _REPLICATIONS)
             found = [(values, self.noise.data.matrix) for values in all_values if np.isfinite(values).all()]
@@ -309,6 +311,10 @@ class _Test:
         covs = np.array([_with_model_variances(cov, self.noise, of_model) for _, cov in found])
         simulation = _Replicated.normal(of_model / len(self.simulated.sets), len(found), rng)
         return _Replicated(errors - errors.mean(axis=0) + simulation.errors, covs + simulation.covs)
+
+
+def _with_covariance(statistics: Array, estimate: CovarianceEstimate) -> Array:
+    return np.append(statistics, estimate.matrix)
 
 
 def _can_be_replicated(noise: Noise) -> bool:

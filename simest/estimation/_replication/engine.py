@@ -17,8 +17,8 @@ from simest.draws.seeding import generator
 from simest.estimation._fit.fit import Estimated
 from simest.estimation._replication.refits import Refit
 from simest.estimation._replication.samplers import Sampler
-from simest.estimation._replication.work import LoggedResults
 from simest.estimation._store.evaluator import numerics
+from simest.estimation._store.logged_results import LoggedResults
 from simest.exceptions import ReplicationWarning
 
 # The emulated replications at these quantiles of their distance from the centre are also run live.

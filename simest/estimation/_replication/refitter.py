@@ -84,9 +84,8 @@ class Refitter:
     def evaluator(self, seed: int | None = None) -> Evaluator:
         """Return an evaluator of the matched statistics, with the fit's draws or those of another seed."""
         store = self.store if self.is_confirmed else None
-        if seed is None or seed == self.problem.seed:
-            return self.work.evaluator(self.problem, self.log, store)
-        return self.work.evaluator(replace(self.problem, seed=seed), store=store)
+        problem = self.problem if seed in (None, self.problem.seed) else replace(self.problem, seed=seed)
+        return self.work.evaluator(problem, self.log, store)
 
     @contextlib.contextmanager
     def running(self, n_jobs: int = 1, client: Any = None, progress: bool | None = None) -> Iterator[Refitter]:

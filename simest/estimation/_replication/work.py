@@ -1,18 +1,14 @@
-"""The one way to run long work after a fit: workers, a progress bar, and a log from which it resumes."""
+"""The one way to run long work after a fit: on workers, and with a progress bar."""
 
 from __future__ import annotations
 
 import contextlib
-import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from simest._parallel.progress import Bar, SilentBar, progress_bar
 from simest._parallel.workers import Workers
-from simest._utils.typing import Array
 from simest.estimation._problem.problem import Problem
 from simest.estimation._store.evaluator import Evaluator
 from simest.estimation._store.log import Log
@@ -45,21 +41,3 @@ class Work:
         if self.workers.parallel:
             self._resources.callback(evaluator.close)
         return evaluator
-
-
-@dataclass(frozen=True)
-class LoggedResults:
-    """Numbered results in a fit's log. A run is known by one live result, so any change of it begins another."""
-
-    log: Log
-    to_numbers: Callable[[Any], Array] = np.atleast_1d
-    from_numbers: Callable[[Array], Any] = np.ndarray.item
-
-    def label(self, *parts: Any) -> str:
-        return hashlib.sha256(repr([np.asarray(part).tolist() for part in parts]).encode()).hexdigest()
-
-    def stored(self, label: str) -> dict[int, Any]:
-        return {index: self.from_numbers(numbers) for index, numbers in self.log.results.get(label, {}).items()}
-
-    def add(self, label: str, values: dict[int, Any]) -> None:
-        self.log.file.add_results(label, {index: self.to_numbers(value) for index, value in values.items()})

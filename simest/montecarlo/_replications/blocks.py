@@ -86,6 +86,16 @@ def join(blocks: Sequence[Block]) -> Block:
     return Block(blocks[0].start, blocks[-1].stop, join_columns(blocks), errors, warnings)
 
 
+def stretches(blocks: Sequence[Block]) -> list[Block]:
+    """Join the blocks of one cell wherever no gap lies between them."""
+    groups: list[list[Block]] = []
+    for block in sorted(blocks, key=lambda block: block.start):
+        if not groups or groups[-1][-1].stop < block.start:
+            groups.append([])
+        groups[-1].append(block)
+    return [join(group) for group in groups]
+
+
 def patch(whole: Block, patches: Sequence[Block]) -> Block:
     """Return `whole` with some of its replications replaced. The patches are in order and do not overlap."""
     replaced = np.zeros(len(whole), dtype=bool)

@@ -131,8 +131,8 @@ class Checkpoint:
         self.folder.mkdir(parents=True, exist_ok=True)
         write_atomically(self.folder / _RECORD, record.to_json().encode())
 
-    def read_blocks(self, record: Record) -> list[list[Block]]:
-        """Return each cell's blocks, from replication 0 to the first gap."""
+    def read_blocks(self, record: Record, past_gaps: bool = False) -> list[list[Block]]:
+        """Return each cell's blocks in order, up to the first gap or `past_gaps`."""
         blocks: list[list[Block]] = [[] for _ in record.plan.cells]
         for part in list_parts(self.folder):
             if part.cell >= len(blocks):
@@ -140,7 +140,7 @@ class Checkpoint:
             found = blocks[part.cell]
             done = found[-1].stop if found else 0
             # Parts overlap if two runs of one study shared the folder, and then agree where they do.
-            if part.start <= done < part.stop:
+            if done < part.stop and (part.start <= done or past_gaps):
                 found.append(read_part(part, record.owner(part.cell)).cut(done, part.stop))
         return blocks
 

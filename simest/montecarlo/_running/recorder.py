@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
-from simest.montecarlo._replications.blocks import Block, join
+from simest.montecarlo._replications.blocks import Block, stretches
 from simest.montecarlo._replications.checkpoint import Checkpoint, Record
 
 _FLUSH_SECONDS = 1.0
@@ -46,7 +46,8 @@ class Recorder:
                 "each study a folder of its own."
             )
         for cell in list(self._pending):
-            self.checkpoint.write_block(self.record, cell, join(self._pending[cell]))
+            for block in stretches(self._pending[cell]):
+                self.checkpoint.write_block(self.record, cell, block)
             del self._pending[cell]
         now = time.monotonic()
         self._due = now + max(_FLUSH_SECONDS, _WORK_PER_WRITE * (now - began))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 import os
 from collections.abc import Sequence
@@ -100,7 +101,8 @@ class Run:
                 "unchecked. If the change can alter a result, use a new folder.",
                 ReplicationWarning,
             )
-        if retry_failures or edited or verification.mended:
+        retries = retry_failures or edited or verification.mended
+        if retries:
             self._retry_failures(checkpoint, stored, wholes)
 
         done = [sum(map(len, blocks)) for blocks in self.blocks]
@@ -110,6 +112,11 @@ class Run:
             checkpoint.drop_beyond(done)
             record = replace(stored, plan=self.plan, fingerprints=[ours] if repeatable else [])
             checkpoint.write_record(record)
+        elif retries and min(done) < reps:
+            checkpoint.drop_beyond(done)
+        elif min(done) < reps:
+            # A slow replication leaves a gap before those that other workers finished.
+            self.blocks = checkpoint.read_blocks(stored, past_gaps=True)
         self.recorder = Recorder(checkpoint, record)
 
     def _retry_failures(self, checkpoint: Checkpoint, record: Record, wholes: dict[int, Block]) -> None:
@@ -136,30 +143,41 @@ class Run:
 
     def _missing(self, reps: Sequence[int]) -> list[Span]:
         """Return the calls to make. Every cell's first ones come first, so a bug in the last cell shows at once."""
-        heads = []
-        tails = []
+        step = self.experiment.step
+        gaps = []
         for cell, blocks in enumerate(self.blocks):
-            start = sum(map(len, blocks)) // self.experiment.step
-            stop = math.ceil(reps[cell] / self.experiment.step)
-            split = max(start, min(PROBE, stop))
-            heads.append((cell, start, split))
-            tails.append((cell, split, stop))
+            wanted = math.ceil(reps[cell] / step)
+            starts = [0, *(block.stop // step for block in blocks)]
+            stops = [*(block.start // step for block in blocks), wanted]
+            gaps += [(cell, start, min(stop, wanted)) for start, stop in zip(starts, stops, strict=True)]
+        heads = [(cell, start, min(stop, PROBE)) for cell, start, stop in gaps]
+        tails = [(cell, max(start, PROBE), stop) for cell, start, stop in gaps]
         return [(cell, start, stop) for cell, start, stop in heads + tails if start < stop]
 
     def extend(self, reps: Sequence[int]) -> Replications:
         """Run what is missing of each cell's `reps`, and return those replications."""
         spans = self._missing(reps)
         outputs: set[str] = set()
+
+        def keep(number: int, block: Block) -> None:
+            if not block.columns.keys() <= outputs:
+                outputs.update(block.columns)
+                self._check_outputs(outputs, sum(reps))
+            cell = spans[number][0]
+            bisect.insort(self.blocks[cell], block, key=lambda block: block.start)
+            if self.recorder is not None:
+                self.recorder.add(cell, block)
+
+        def on_arrival(number: int, block: Block) -> None:
+            if block.succeeded().any():
+                keep(number, block)
+
         try:
-            with closing(self.runner.run(self._jobs(spans))) as pieces:
+            with closing(self.runner.run(self._jobs(spans), on_arrival)) as pieces:
+                # Mere failures wait their turn, by which the runner has told them from a bug.
                 for number, block in pieces:
-                    if not block.columns.keys() <= outputs:
-                        outputs |= block.columns.keys()
-                        self._check_outputs(outputs, sum(reps))
-                    cell = spans[number][0]
-                    self.blocks[cell].append(block)
-                    if self.recorder is not None:
-                        self.recorder.add(cell, block)
+                    if not block.succeeded().any():
+                        keep(number, block)
         finally:
             if self.recorder is not None and spans:
                 self.recorder.flush()

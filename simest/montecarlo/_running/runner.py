@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,10 +19,19 @@ class Runner:
     progress: bool | None
     label: str
 
-    def run(self, jobs: Sequence[Job]) -> Generator[tuple[int, Any], None, None]:
-        """Yield each piece of work with the number of its job, in order within each cell."""
+    def run(
+        self, jobs: Sequence[Job], on_arrival: Callable[[int, Any], None] | None = None
+    ) -> Generator[tuple[int, Any], None, None]:
+        """Yield each piece of work with the number of its job, in order within each cell, as `run_jobs` does."""
         workers = self.workers
-        return run_jobs(jobs, n_jobs=workers.n_jobs, client=workers.client, progress=self.progress, label=self.label)
+        return run_jobs(
+            jobs,
+            n_jobs=workers.n_jobs,
+            client=workers.client,
+            progress=self.progress,
+            label=self.label,
+            on_arrival=on_arrival,
+        )
 
     def run_quietly(self, jobs: Sequence[Job]) -> list[tuple[int, Any]]:
         """Run jobs that only check something. Their warnings belong to the run itself."""

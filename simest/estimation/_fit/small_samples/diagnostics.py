@@ -24,7 +24,9 @@ from simest.estimation._fit.sandwich import Sandwich
 from simest.estimation._fit.small_samples.persistence import independent_periods, slow_part_pvalue
 from simest.estimation._fit.small_samples.samples import SimulatedSet, jackknifed, with_covariances
 from simest.estimation._store.evaluator import Evaluator
+from simest.estimation._store.logged_results import resumed
 
+_REASONS = ("many moments", "few effective observations", "heavy tails", "empty moments", "persistence")
 # In the middle of each range, formulas miss the level of a 95% interval or a 5% test by about two points.
 _MOMENTS_PER_DF = (0.08, 0.12)
 _EFFECTIVE_UNITS = (30, 20)
@@ -64,6 +66,14 @@ class Diagnostics:
     severity: float = 0.0
     persistence: float = 0.0
     checked: bool = False
+
+    @classmethod
+    def of(cls, reading: Array) -> Diagnostics:
+        """Name the numbers of a reading, which begin with the strength of each of the `_REASONS`."""
+        *strengths, effective_units, unsoundness, bias, persistence = reading.tolist()
+        named = dict(zip(_REASONS, strengths, strict=True))
+        severity = min(unsoundness, ramp(bias, _BIAS_OF_WEIGHTS))
+        return cls(named, effective_units, unsoundness, f"{_biased(bias)}, and much noise", severity, persistence)
 
     @property
     def doubt(self) -> float:
@@ -139,16 +149,18 @@ class _Reader:
         most = min(_CONFIRMING_SETS, _CONFIRMING_ROWS / nobs, _CONFIRMING_VALUES / (nobs * len(self.observed)))
         if self.noise.data.jackknife is not None:
             most = min(most, _CONFIRMING_PARTS / self.observed.shape[1])
-        diagnostics = self._read(own, [one.endog for one in own], size)
-        for count, factor in ((most / 5, math.sqrt(size)), (most, 1.0)):
-            if not diagnostics.doubt:
-                break
-            datasets = list(self.evaluator.fresh_datasets(self.theta, Stream.DIAGNOSTICS, max(math.ceil(count), 3)))
-            sets = []
-            if self.noise.data.rows is not None:
-                sets = with_covariances(self.evaluator, self.noise, self.theta, datasets)
-            diagnostics = self._read(sets, datasets, factor).at_most(strength * diagnostics.doubt)
+        diagnostics = Diagnostics.of(self._read(own, [one.endog for one in own], size))
+        stages = [(max(math.ceil(most / 5), 3), math.sqrt(size)), (max(math.ceil(most), 3), 1.0)]
+        readings = resumed(self.evaluator.log, lambda stage: [self._read_afresh(*stage)], stages, self.theta)
+        while diagnostics.doubt and (reading := next(readings, None)) is not None:
+            diagnostics = Diagnostics.of(reading).at_most(strength * diagnostics.doubt)
         return diagnostics
+
+    def _read_afresh(self, n_sets: int, factor: float) -> Array:
+        datasets = list(self.evaluator.fresh_datasets(self.theta, Stream.DIAGNOSTICS, n_sets))
+        if self.noise.data.rows is None:
+            return self._read([], datasets, factor)
+        return self._read(with_covariances(self.evaluator, self.noise, self.theta, datasets), datasets, factor)
 
     def _simulated(self, sets: list[SimulatedSet], datasets: list[Array]) -> list[Array]:
         data = self.noise.data
@@ -160,8 +172,8 @@ class _Reader:
         alike = [rows for rows in all_rows if rows is not None and rows.shape == data.rows.shape]
         return [_unit_errors(self.evaluator, self.noise, rows) for rows in alike]
 
-    def _read(self, sets: list[SimulatedSet], datasets: list[Array], factor: float) -> Diagnostics:
-        """Return the signs, with those of heavy tails and of a slow component magnified by `factor`."""
+    def _read(self, sets: list[SimulatedSet], datasets: list[Array], factor: float) -> Array:
+        """Return what `Diagnostics.of` takes. The signs of heavy tails and of a slow component grow by `factor`."""
         sandwich = self.sandwich
         problem = self.evaluator.data_problem
         data = self.noise.data
@@ -196,20 +208,14 @@ class _Reader:
             ramp(factor * skewness_of_j, _SKEWNESS_OF_J),
             ramp(factor * n_overidentifying * (kurtosis - 1 / errors.shape[2]), _NOISE_OF_WEIGHTS),
         ]
-        strengths = {
-            "many moments": ramp(n_overidentifying / effective_df, _MOMENTS_PER_DF),
-            "few effective observations": ramp(min(effective_units, effective_df), _EFFECTIVE_UNITS),
-            "heavy tails": max(tails),
-            "empty moments": float(self.noise.constants.empty.any()),
-            "persistence": max(persistence, slow_part),
-        }
+        many = ramp(n_overidentifying / effective_df, _MOMENTS_PER_DF)
+        few = ramp(min(effective_units, effective_df), _EFFECTIVE_UNITS)
+        strengths = [many, few, max(tails), float(self.noise.constants.empty.any()), max(persistence, slow_part)]
         noise_of_weights = n_overidentifying * (kurtosis - data.grouping)
-        unsoundness = min(ramp(noise_of_weights, _NOISE_OF_WEIGHTS), _SCREENING[1] * max(strengths.values()))
+        unsoundness = min(ramp(noise_of_weights, _NOISE_OF_WEIGHTS), _SCREENING[1] * max(strengths))
         if unsoundness and len(errors) > 1:
             unsoundness *= 1 - self._rejection(covs[1:].mean(axis=0), n_overidentifying)
-        fault = f"{_biased(bias)}, and much noise"
-        severity = min(unsoundness, ramp(bias, _BIAS_OF_WEIGHTS))
-        return Diagnostics(strengths, effective_units, unsoundness, fault, severity, persistence)
+        return np.array([*strengths, effective_units, unsoundness, bias, persistence])
 
     def _rejection(self, simulated_cov: Array, df: int) -> float:
         """Tell how plainly the data are not the model's, whose simulations then say little of them."""

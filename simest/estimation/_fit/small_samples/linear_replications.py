@@ -6,8 +6,9 @@ and its standard errors as the fit did, so its t ratios and its J show what form
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,16 @@ class _Replication(NamedTuple):
     df: float
     sensitivity: Array
     data_variance: Array
+
+    def to_numbers(self) -> Array:
+        return np.concatenate([np.ravel(part) for part in self])
+
+    @classmethod
+    def from_numbers(cls, numbers: Array, k: int, m: int) -> _Replication:
+        """Undo `to_numbers`, for `k` parameters and `m` moments."""
+        ends = itertools.accumulate([m, m, m * (m + 1) // 2, 1, k * m])
+        statistics, variances, triangle, df, sensitivity, data_variance = np.split(numbers, list(ends))
+        return cls(statistics, variances, triangle, df.item(), sensitivity.reshape(k, m), data_variance.reshape(k, k))
 
 
 class _CalibrationErrors(NamedTuple):
@@ -75,9 +86,9 @@ class LinearReplications:
         """Simulate `reps` data sets at `theta`. Return None if too many of them have no finite statistics."""
         n_moments = len(noise.floor)
         check_memory(reps * n_moments**2 / 2, f"The covariances of {reps} replications", "Match fewer moments.")
-        finite = [
-            _refit(evaluator, weights, noise, sandwich, *sample) for sample in samples(evaluator, noise, theta, reps)
-        ]
+        refit = partial(_refit, evaluator, weights, noise, sandwich)
+        found = samples(evaluator, noise, theta, reps, refit, evaluator.log)
+        finite = [_Replication.from_numbers(numbers, *sandwich.sensitivity.shape) for numbers in found]
         usable = without_explosions(
             finite, lambda replication: replication.variances, evaluator.data_problem.sample.dynamic
         )
@@ -192,7 +203,7 @@ def _refit(
     sandwich: Sandwich,
     statistics: Array,
     estimate: CovarianceEstimate,
-) -> _Replication:
+) -> Array:
     matrix = meat = _filled(estimate.matrix, noise, sandwich)
     data = replace(estimate, matrix=matrix, rows=None, influences=None)
     if len(sandwich.criterion.metric) > sandwich.rank and (weights.optimal_share or weights.diagonal_share):
@@ -204,7 +215,7 @@ def _refit(
     sensitivity = sandwich.sensitivity
     triangle = matrix[np.tri(len(matrix), dtype=bool)]
     variance = sensitivity @ meat @ sensitivity.T
-    return _Replication(statistics, matrix.diagonal().copy(), triangle, data.df, sensitivity, variance)
+    return _Replication(statistics, matrix.diagonal(), triangle, data.df, sensitivity, variance).to_numbers()
 
 
 def _filled(matrix: Array, noise: Noise, sandwich: Sandwich) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,10 @@ from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.jackknife import Jackknife, centred_influences
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.parts import CovarianceEstimate, without_explosions
+from simest.estimation._problem.problem import Batch
 from simest.estimation._store.evaluator import Evaluator
+from simest.estimation._store.log import Log
+from simest.estimation._store.logged_results import resumed
 
 # The samples of statistics are recombined from the parts of this many simulated data sets.
 _POOLED_SETS = 25
@@ -62,17 +65,29 @@ def independent_statistics(evaluator: Evaluator, noise: Noise, theta: Array, rep
     return values[np.isfinite(values).all(axis=1)]
 
 
-def samples(evaluator: Evaluator, noise: Noise, theta: Array, reps: int) -> Iterator[tuple[Array, CovarianceEstimate]]:
-    """Yield the statistics of up to `reps` samples, and their estimated covariances."""
+def samples(
+    evaluator: Evaluator,
+    noise: Noise,
+    theta: Array,
+    reps: int,
+    summary: Callable[[Array, CovarianceEstimate], Array],
+    log: Log | None,
+) -> list[Array]:
+    """Return the `summary` of up to `reps` samples: a function of their statistics and estimated covariance."""
     if noise.data.jackknife is not None:
-        yield from _recombined(evaluator, noise, noise.data.jackknife, theta, reps)
-        return
-    for endog in evaluator.fresh_datasets(theta, Stream.REPLICATIONS, reps):
-        statistics = evaluator.data_problem.statistics_of(endog[None])[0]
-        if not np.isfinite(statistics).all():
-            continue
-        if (estimate := noise.method.of_simulated(evaluator, theta, endog, noise.data)) is not None:
-            yield statistics, estimate
+        return [summary(*sample) for sample in _recombined(evaluator, noise, noise.data.jackknife, theta, reps)]
+
+    def of_batch(batch: Batch) -> list[Array]:
+        summaries = []
+        for endog in evaluator.datasets(theta, batch):
+            statistics = evaluator.data_problem.statistics_of(endog[None])[0]
+            if not np.isfinite(statistics).all():
+                continue
+            if (estimate := noise.method.of_simulated(evaluator, theta, endog, noise.data)) is not None:
+                summaries.append(summary(statistics, estimate))
+        return summaries
+
+    return list(resumed(log, of_batch, evaluator.batches(Stream.REPLICATIONS, reps), theta))
 
 
 def _recombined(
