@@ -111,10 +111,6 @@ def rejected_fits(k):
     y = np.exp(0.4 * np.random.default_rng(0).normal(size=(2000, k)))
     start = {"b": np.full(k, 0.1)}
     for label, seen in {"Smooth": np.asarray, "With steps": lambda y: np.round(4 * y) / 4}.items():
-        if label == "With steps" and k > 50:
-            # The emulator then measures all cross terms, on many data sets.
-            yield label, "not run"
-            continue
         model = simest.Model(
             lambda b, e, seen=seen: seen(np.exp(0.3 * (b + e))), start, solve=lambda p: p["b"], shocks=simest.Normal(k)
         )

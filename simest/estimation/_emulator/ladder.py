@@ -47,14 +47,9 @@ def _wide_width(around: Surroundings) -> float:
     return WIDE_WIDTH * float(np.clip(misfit / _MISFIT_THAT_WIDENS, 1, WIDE_WIDTH))
 
 
-def _along_axes(moves: Array, around: Surroundings) -> Array:
-    """Move one parameter at a time, since large models often have no cross terms then, unless some are collinear."""
+def _are_collinear(around: Surroundings) -> bool:
     effects = around.surface.criterion.metric @ around.minimum.point.jacobian
-    lengths = np.linalg.norm(moves @ effects.T, axis=1)
-    norms = column_norms(effects)
-    if np.linalg.cond(effects / norms) > _COLLINEAR or lengths.min() < lengths.max() / 2:
-        return moves
-    return np.diag(lengths.mean() / norms)
+    return bool(np.linalg.cond(effects / column_norms(effects)) > _COLLINEAR)
 
 
 def first_differences(around: Surroundings, width: float) -> Stencil:
@@ -67,8 +62,9 @@ def first_differences(around: Surroundings, width: float) -> Stencil:
         return np.maximum(around.surface.lengths(changes), by_rise) / width
 
     moves = around.all_moves(width)
-    if len(moves) > _FEW_PARAMETERS and around.has_room.all():
-        moves = _along_axes(moves, around)
+    if len(moves) > _FEW_PARAMETERS and not _are_collinear(around):
+        # Large models often have no cross terms between their own parameters.
+        moves = around.single_moves(width)
     # No parameter moves by more than twice its typical size.
     longest = np.maximum(2 / np.abs(moves / around.sizes).max(axis=1), 1)
     return Stencil.with_effect(around.live, moves, effects, longest)

@@ -82,10 +82,14 @@ class Surroundings:
         axes, effects = self._axes
         return axes[effects > 0] * np.minimum(width / effects[effects > 0], LONGEST_MOVE)[:, None]
 
+    def single_moves(self, width: float) -> Array:
+        """Return a move of each parameter alone, of `width` standard errors if that is near."""
+        return np.diag(np.minimum(width / column_norms(self._whitened), LONGEST_MOVE * self.sizes))
+
     def all_moves(self, width: float) -> Array:
         """Return a move for every free parameter. One on a bound moves alone, so that it bars no other."""
-        alone = np.diag(np.minimum(width / column_norms(self._whitened), LONGEST_MOVE * self.sizes))
-        return np.vstack([self.sloped_moves(width), LONGEST_MOVE * self.flat_moves, alone[~self.has_room]])
+        alone = self.single_moves(width)[~self.has_room]
+        return np.vstack([self.sloped_moves(width), LONGEST_MOVE * self.flat_moves, alone])
 
 
 def is_weak(minimum: Minimum, spans: Array) -> Array:
