@@ -127,10 +127,15 @@ class Covariance:
     calibration: Array | None = None
 
     @property
+    def sampling(self) -> Array:
+        """The covariance if the calibrated values were exact."""
+        return self.data + self.simulation
+
+    @property
     def total(self) -> Array:
         if self.calibration is None:
-            return self.data + self.simulation
-        return self.data + self.simulation + self.calibration @ self.calibration.T
+            return self.sampling
+        return self.sampling + self.calibration @ self.calibration.T
 
     def blended(self, other: Covariance, share: float) -> Covariance:
         calibration = other.calibration

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from simest._utils.blending import blend
-from simest._utils.linalg import whiten
+from simest._utils.linalg import covariance_root
 from simest._utils.typing import Array
 from simest.estimation._covariance.jackknife import given_regressors, rescaled
 from simest.estimation._covariance.parts import CovarianceEstimate
@@ -45,7 +45,7 @@ def _changed(data: CovarianceEstimate, matrix: Array, share: float) -> Covarianc
 
 def _wishart(cov: Array, df: float, rng: np.random.Generator) -> Array:
     """Draw an estimate of `cov` that has `df` degrees of freedom, by Bartlett's decomposition."""
-    root = whiten(cov).matrix @ cov
+    root = covariance_root(cov)
     df = max(df, len(root) + 1)
     diagonal = np.sqrt(rng.chisquare(df - np.arange(len(root))))
     half = (np.triu(rng.standard_normal((len(root), len(root))), 1) + np.diag(diagonal)) @ root

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simest._utils.blending import blend, ramp
-from simest._utils.linalg import whiten
+from simest._utils.linalg import covariance_root, whiten
 from simest._utils.typing import Array
 from simest._utils.validation import check_choice
 from simest.estimation._covariance.noise import Noise
@@ -48,7 +48,7 @@ class Weights:
                 raise ValueError('weights="minimax" is for Targets whose correlations are unknown. Use "optimal".')
             return cls(str(weights)) if problem.has_errors else cls("identity")
         matrix = weighting_matrix(weights, problem.moment_names, problem.is_dropped, problem.cell_names)
-        return cls(GIVEN, whiten(matrix).matrix @ matrix)
+        return cls(GIVEN, covariance_root(matrix))
 
     def of_matched(self, problem: Problem) -> Weights:
         """Return the weights with zeros for the moments that the problem drops."""

@@ -25,7 +25,8 @@ _JOINT_NONLINEARITY_RANGE = (0.27, 0.4)
 _NEAR_BOUND = (3.3, 2.6)
 # In standard errors: the move that measures how much the moments bend.
 _PROBE = 2.0
-_FEW_PARAMETERS = 4
+# Beyond this many parameters, the bend along a joint move counts less.
+_JOINT_PARAMETERS = 4
 
 
 def with_allowed_region(evaluator: Evaluator, fit: Fit) -> Fit:
@@ -89,7 +90,7 @@ def _share_for_bend(live: LiveCriterion) -> float:
     """
     fit = live.fit
     around = live.around
-    cov = fit.final.free_cov
+    cov = fit.final.free_sampling_cov
     sd = np.sqrt(cov.diagonal())
     # The points that checked the slopes are free, and a second line sees cross terms that cancel on theirs.
     known = () if around.surface.for_standard_errors(0.0).is_partial else sorted(fit.emulation.points)
@@ -102,7 +103,7 @@ def _share_for_bend(live: LiveCriterion) -> float:
         xs = np.vstack([xs, _probes(live, sd * (axes * np.sqrt(np.abs(values)) @ axes.T @ signs)[None])])
     mixed = len(sd) * _bends(live, xs).max(axis=0)
     # The small bends of many parameters add up along this move, but along a profile only their squares do.
-    joint = mixed.max() * min(math.sqrt(_FEW_PARAMETERS / len(sd)), 1)
+    joint = mixed.max() * min(math.sqrt(_JOINT_PARAMETERS / len(sd)), 1)
     share = ramp(joint, _JOINT_NONLINEARITY_RANGE if len(sd) > 1 else NONLINEARITY_RANGE)
     doubtful = np.flatnonzero(mixed > max(NONLINEARITY_RANGE[0], mixed.max() / 2))
     if share == 1 or len(sd) == 1 or not len(doubtful):
@@ -121,7 +122,7 @@ def _bends(live: LiveCriterion, xs: Array) -> Array:
     final = live.fit.final
     surface = live.around.surface
     centre = live.around.live
-    cov = final.free_cov
+    cov = final.free_sampling_cov
     gaps = surface.moments(xs) - centre.centre - (xs - centre.x) @ final.point.jacobian.T
     errors = np.abs(gaps @ final.sensitivity[final.space.free].T) / np.sqrt(cov.diagonal())
     if live.is_rough:

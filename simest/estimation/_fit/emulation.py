@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simest._utils.linalg import positive_part, whiten
+from simest._utils.linalg import covariance_root, positive_part, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._emulator import ladder
@@ -124,7 +124,6 @@ def _nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
     The same errors go through the refits and through their linear approximation, so A is I if the moments are linear.
     """
     criterion = sandwich.criterion
-    free = sandwich.space.free
     x = climb.minimum
     region = replace(climb.region, criterion=criterion)
     condition = FirstOrderCondition(sandwich)
@@ -135,8 +134,8 @@ def _nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
         # As in the textbook's formula, the model fits the population.
         centre = region.emulator(x[None])[0]
         hessian = condition.gauss_newton
-    moment_cov = sandwich.meat.data + sandwich.meat.simulation
-    gradient_cov = hessian @ (sandwich.cov.data + sandwich.cov.simulation)[np.ix_(free, free)] @ hessian.T
+    moment_cov = sandwich.meat.sampling
+    gradient_cov = hessian @ sandwich.free_sampling_cov @ hessian.T
     # The noise of the weights and of the slopes acts like a further error of the moments.
     further_cov = positive_part(gradient_cov - weighted_jacobian @ moment_cov @ weighted_jacobian.T, gradient_cov)
     rng = generator(seed, Stream.EMULATOR, 1)
@@ -154,10 +153,10 @@ def _nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
     _, ratios, directions = np.linalg.svd(without_far_tail(linear) @ to_unit.T, full_matrices=False)
     stretch = np.linalg.solve(to_unit, (directions.T / ratios) @ directions @ to_unit)
     identity = np.eye(len(sandwich.theta))
-    return identity + sandwich.tangent @ (stretch - np.eye(len(x))) @ identity[free]
+    return identity + sandwich.tangent @ (stretch - np.eye(len(x))) @ identity[sandwich.space.free]
 
 
 def _normal_draws(cov: Array, rng: np.random.Generator) -> Array:
-    root = whiten(cov).matrix @ cov
+    root = covariance_root(cov)
     half = rng.standard_normal((_N_REFITS // 2, len(root))) @ root
     return np.vstack([half, -half])

@@ -76,7 +76,7 @@ class LiveCriterion:
         """How many of the moments' standard errors one of the estimate spans, on average over directions."""
         final = self.fit.final
         whitened = final.criterion.metric @ final.point.jacobian
-        return max(math.sqrt(quadratic_forms(whitened, final.free_cov).sum() / final.rank), 1.0)
+        return max(math.sqrt(quadratic_forms(whitened, final.free_sampling_cov).sum() / final.rank), 1.0)
 
     @cached_property
     def target(self) -> Array:
@@ -138,16 +138,16 @@ class LiveCriterion:
 
 
 def _noise(fit: Estimated) -> ResidualNoise:
-    """Return errors of the residuals that give the estimate its covariance, if the moments are linear."""
+    """Return errors of the residuals that give the estimate its sampling covariance, if the moments are linear."""
     final = fit.final
     root = final.criterion.root
-    cov = root @ final.meat.total @ root.T
+    cov = root @ final.meat.sampling @ root.T
     slopes = root @ final.point.jacobian
     identified = final.directions.identified
     to_estimate = identified @ pseudo_inverse(slopes @ identified)
+    tangents = svd(slopes @ identified)[0]
     if final.gradient_cov is not None:
         # The noise of the weights acts like a further error in the directions that the parameters move.
-        tangents = svd(slopes @ identified)[0]
         to_tangents = tangents.T @ to_estimate.T
         wanted = to_tangents @ final.gradient_cov @ to_tangents.T
         cov = _with_cov_along(cov, tangents, wanted)
@@ -155,6 +155,11 @@ def _noise(fit: Estimated) -> ResidualNoise:
         inflation = fit.distributions.inflation[final.space.free] @ final.tangent
         stretch = np.eye(len(cov)) + slopes @ (inflation - np.eye(len(inflation))) @ to_estimate
         cov = stretch @ cov @ stretch.T
+    if final.meat.calibration is not None:
+        # What the estimates absorb of a calibration's error moves them along the model's curve, and not off it.
+        effects = root @ final.meat.calibration
+        effects = effects - tangents @ (tangents.T @ effects)
+        cov = cov + effects @ effects.T
     of_slopes = np.zeros((slopes.shape[1],) * 2) if final.slope_noise is None else final.slope_noise
     # Its covariance with the moments' own noise can make it negative, which holds only at the estimate.
     of_slopes = positive_part(of_slopes, np.diag(np.abs(of_slopes.diagonal())))

@@ -82,6 +82,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
         params=final.theta,
         cov=final.cov.total,
         cov_noise=final.cov.simulation,
+        cov_sampling=final.cov.sampling,
         params_unadjusted=fit.unadjusted.theta,
         cov_unadjusted=fit.unadjusted.cov.total,
         observed=problem.observed,

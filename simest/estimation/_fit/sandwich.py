@@ -56,7 +56,7 @@ class Sandwich:
     misfit the `hessian` of the criterion replaces G'WG. `calibration` is the effect of the calibrated parameters'
     errors on all parameters, while the free ones stay. Refits on the emulator may `stretch` the estimates' errors.
 
-    Under a misfit, half the criterion's gradient has the covariance `gradient_cov`, and the `slope_noise` besides.
+    Under a misfit, half the criterion's gradient has the sampling covariance `gradient_cov`, plus the `slope_noise`.
     """
 
     space: ParameterSpace
@@ -123,6 +123,10 @@ class Sandwich:
     @property
     def free_cov(self) -> Array:
         return self.cov.total[np.ix_(self.space.free, self.space.free)]
+
+    @property
+    def free_sampling_cov(self) -> Array:
+        return self.cov.sampling[np.ix_(self.space.free, self.space.free)]
 
     @property
     def textbook_cov(self) -> Covariance:

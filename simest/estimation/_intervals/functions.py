@@ -114,7 +114,7 @@ def _continued(criterion: EmulatedCriterion, side: Side, function: Callable[[Arr
     xs = np.clip(start + _FURTHER[:, None] * (side.xs[-1] - start), criterion.lower, criterion.upper)
     distances = sign * (np.array([function(x) for x in xs]) - function(start))
     distances = np.fmax.accumulate(np.r_[side.distances, distances])
-    ratios = np.r_[side.ratios, side.ratios[-1] / (1 - side.elasticity * (1 - 1 / _FURTHER))]
+    ratios = np.r_[side.ratios, side.ratios_at(_FURTHER)]
     scales = np.r_[side.scales, np.full(len(xs), side.scales[-1])]
     return Side(distances, np.vstack([side.xs, xs]), ratios, scales, distances[-1] < (1 + _LEVEL) * distances[-2])
 

@@ -28,17 +28,14 @@ class Margins:
     @classmethod
     def of(cls, profile: Profile) -> Margins:
         """Return the margins of the hull of the values that the profile accepts."""
-        return cls(np.array([_distances(side) for side in profile.sides]))
+        return cls(np.minimum([_distances(side) for side in profile.sides], np.array(profile.limits)[:, None]))
 
     def blended(self, other: Margins, share: float) -> Margins:
         return Margins(blend(self.distances, other.distances, share))
 
-    def with_variance(self, known: float, total: float) -> Margins:
-        """Return the margins of an estimate whose variance is `total`, of which these allow for the `known` part."""
-        if total < known:
-            return Margins(self.distances * np.sqrt(total / known))
-        # Independent errors add in squares, on each side.
-        return Margins(np.hypot(self.distances, np.sqrt(total - known) * _RATIOS))
+    def with_error(self, variance: float) -> Margins:
+        """Return the margins with an independent error, which adds in squares on each side."""
+        return Margins(np.hypot(self.distances, np.sqrt(variance) * _RATIOS))
 
     def with_critical_values(self, instead: Callable[[Array], Array]) -> Margins:
         """Return the margins that these have at other critical values, given as a function of the usual ones."""
@@ -74,7 +71,5 @@ def _distances(side: Side) -> Array:
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = (_RATIOS - side.ratios[inner]) / (side.ratios[outer] - side.ratios[inner])
         within = side.distances[inner] + shares * (side.distances[outer] - side.distances[inner])
-        # The hyperbola has no end at a t ratio above its asymptote.
-        inverses = 1 - (1 - ratios[-1] / _RATIOS) / side.elasticity
-        beyond = np.where(inverses > 0, side.distances[-1] / inverses, np.inf)
+        beyond = side.distances[-1] * side.stretches_to(_RATIOS)
     return np.where(outer > inner, within, side.distances[-1] if side.is_whole else beyond)

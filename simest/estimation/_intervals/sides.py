@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,9 @@ _ON_PROFILE = 0.5
 _OUTER_PART = 0.4
 # A search has reached a distance if it gets this share of the way.
 REACHED = 0.9
+# A function has a limit where this many live points lie within this share of its range.
+_N_TIED = 4
+_TIED = 1e-6
 
 
 class Side(NamedTuple):
@@ -34,11 +37,20 @@ class Side(NamedTuple):
     is_whole: bool
 
     @property
-    def elasticity(self) -> float:
+    def _elasticity(self) -> float:
         """That of the hyperbola on which the t ratio goes on beyond the side: one for a line, and zero for a level."""
         lowest = np.minimum.accumulate(self.ratios[::-1])[::-1]
         growth = lowest[-1] / np.interp(_OUTER_PART * self.distances[-1], self.distances, lowest)
         return float(np.fmin((growth - 1) / (1 / _OUTER_PART - 1), 1))
+
+    def ratios_at(self, stretches: Array) -> Array:
+        """Return the hyperbola's t ratios at these multiples of the side's length."""
+        return self.ratios[-1] / (1 - self._elasticity * (1 - 1 / stretches))
+
+    def stretches_to(self, ratios: Array) -> Array:
+        """Invert `ratios_at`. Above the hyperbola's asymptote there is no end."""
+        inverses = 1 - (1 - self.ratios[-1] / ratios) / self._elasticity
+        return np.where(inverses > 0, 1 / inverses, np.inf)
 
     def floored_by(self, distances: Array, xs: Array, rises: Array, error: float) -> Side:
         """Raise the profile where the live points `xs`, with these `distances` and `rises`, do not bear it out.
@@ -83,11 +95,23 @@ class Side(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The sides below and above a function's `estimate`. A squared standard error adds `unit` to the criterion."""
+    """The sides below and above a function's `estimate`. A squared standard error adds `unit` to the criterion.
+
+    The function is known to go no further than the distances `limits`.
+    """
 
     estimate: float
     unit: float
     sides: tuple[Side, Side]
+    limits: tuple[float, float] = (np.inf, np.inf)
+
+    def limited_by(self, changes: Array) -> Profile:
+        """End at a floor or a ceiling on which the function's `changes` at live points pile up, like a share at 0."""
+        limits = []
+        for distances in (-changes, changes):
+            n_tied = np.count_nonzero(distances >= distances.max() - _TIED * np.ptp(distances))
+            limits.append(distances.max() if n_tied >= _N_TIED else np.inf)
+        return replace(self, limits=(limits[0], limits[1]))
 
     @property
     def is_empty(self) -> bool:

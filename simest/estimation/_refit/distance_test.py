@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from simest._utils.linalg import pseudo_inverse, quadratic_forms, whiten
+from simest._utils.linalg import pseudo_inverse, whiten
 from simest._utils.typing import Array
 from simest.estimation._emulator.warping import WarpedEmulator
 from simest.estimation._fit.condition import FirstOrderCondition
@@ -156,7 +156,7 @@ def _live_minimum(live: LiveCriterion, starts: Iterator[Array], null: Restricted
 def _law_at_estimate(live: LiveCriterion, record: Record, null: Restricted) -> Law:
     final = live.fit.final
     hessian = FirstOrderCondition(final).hessian
-    cov = final.free_cov
+    cov = final.free_sampling_cov
     linear = Linearised(np.empty(0), np.empty(0), final.inverse(hessian)[None], (hessian @ cov @ hessian.T)[None])
     return linear.law((null.gradients @ record.tangent)[None])
 
@@ -182,9 +182,12 @@ def _pvalue(intervals: Intervals, null: Restricted, rise: float, law: Law) -> tu
     gradients = null.gradients
     record = intervals.record
     if record.calibrated:
-        # A restriction may hold calibrated values itself, whose errors the criterion does not show.
-        of_estimates = quadratic_forms(gradients @ record.tangent, intervals.free_cov)
-        scale *= np.nanmax(quadratic_forms(gradients, record.cov) / of_estimates)
+        # The criterion does not show the calibration's errors, which multiply each independent variance.
+        free_gradients = gradients @ record.tangent
+        whitened = whiten(free_gradients @ intervals.free_cov @ free_gradients.T).matrix @ gradients
+        multiples = whitened @ record.cov @ whitened.T
+        inflated = Law.with_moments(multiples.trace(), 2 * np.sum(multiples**2))
+        scale, df = scale * inflated.scale, df * inflated.df / len(multiples)
     independent = whiten(gradients @ gradients.T).matrix @ gradients
     count = max(len(independent), 1)
     standardised = whiten(gradients @ record.cov @ gradients.T).matrix @ gradients

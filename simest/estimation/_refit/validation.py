@@ -19,7 +19,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simest._utils.linalg import identified_directions, sample_covariance, svd, whiten
+from simest._utils.linalg import covariance_root, identified_directions, sample_covariance, svd, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._covariance.noise import Noise
@@ -79,7 +79,7 @@ class _Replicated(NamedTuple):
 
     @classmethod
     def normal(cls, cov: Array, count: int, rng: np.random.Generator) -> _Replicated:
-        root = whiten(cov).matrix @ cov
+        root = covariance_root(cov)
         return cls(rng.standard_normal((count, len(root))) @ root, np.broadcast_to(cov, (count, *cov.shape)))
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from simest._utils.linalg import pseudo_inverse, whiten
+from simest._utils.linalg import covariance_root, pseudo_inverse, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._emulator.data_sets import ENOUGH_SETS
@@ -118,7 +118,7 @@ def _candidates(base: Refitter, centre: Array, varied: Array, rng: np.random.Gen
     """Draw all parameters evenly from the ellipsoid of the estimate's covariance, as far as the space allows."""
     space = base.fit.final.space
     cov = base.fit.final.cov.total[np.ix_(varied, varied)]
-    root = whiten(cov).matrix @ cov
+    root = covariance_root(cov)
     directions = rng.standard_normal((_CANDIDATES, len(root)))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     radii = (math.sqrt(len(root)) + _REACH) * np.sqrt(rng.random((_CANDIDATES, 1)))

@@ -172,7 +172,7 @@ class FunctionIntervals:
             emulated = profiles[column]
             corrected = None if self._is_lost(emulated, row) else with_true_values(criterion, emulated, function)
             profiles[column] = corrected or exact_profile(criterion, function, seed, self.level)
-        return profiles
+        return [one.limited_by(changes) for one, changes in zip(profiles, criterion.changes_of_values.T, strict=True)]
 
     def _is_lost(self, profile: Profile, row: int) -> bool:
         """Tell whether a profile is empty although its value moves with the estimates."""
@@ -206,7 +206,7 @@ class FunctionIntervals:
                 warn(_NOT_FOLLOWED, SimulationWarning)
                 continue
             own, of_linear = (
-                intervals.margins_of(one, self.quantities.gradients[row]).with_variance(0, extra_variances[row])
+                intervals.margins_of(one, self.quantities.gradients[row]).with_error(extra_variances[row])
                 for one in (profile, if_linear)
             )
             wald = Margins.wald(self.quantities.errors[row])
@@ -229,13 +229,10 @@ class FunctionIntervals:
             return by_slopes
         record = intervals.record
         measured = self.emulated.criterion.values(self.refits.xs).var(axis=0)
-        if record.calibrated or record.worst_case:
-            free_gradients = self.quantities.gradients @ record.tangent
-            total = record.variances(self.quantities.gradients)
-            known = quadratic_forms(free_gradients, intervals.free_cov)
-            # A calibrated value's direct effect may offset that through the estimates. As for margins, that scales.
-            offset = np.divide(total, known, out=np.ones(len(known)), where=total < known)
-            measured = offset * measured + np.maximum(total - known, 0)
+        gradients = self.quantities.gradients
+        measured += intervals.calibration_variances(gradients)
+        if record.worst_case:
+            measured += record.variances(gradients) - quadratic_forms(gradients, record.cov)
         return blend(np.where(np.isnan(by_slopes), measured, by_slopes), measured, intervals.share)
 
 

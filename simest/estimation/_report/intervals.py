@@ -35,7 +35,19 @@ class Intervals:
 
     @property
     def free_cov(self) -> Array:
-        return self.record.cov[np.ix_(self.free, self.free)]
+        """The covariance that profiles allow for, which takes the calibrated values as exact."""
+        return self._sampling_cov[np.ix_(self.free, self.free)]
+
+    @property
+    def _sampling_cov(self) -> Array:
+        return self.record.cov_sampling if len(self.record.cov_sampling) else self.record.cov
+
+    def calibration_variances(self, gradients: Array) -> Array:
+        """Return what the calibration's errors add to each function, directly and through the estimates.
+
+        They can be far wider than the region that was emulated, so their effects stay linear.
+        """
+        return np.fmax(quadratic_forms(gradients, self.record.cov - self._sampling_cov), 0)
 
     @property
     def bounds(self) -> Array:
@@ -90,9 +102,7 @@ class Intervals:
         if own_df != df:
             margins = margins.with_critical_values(lambda ratios: critical_values(t_pvalues(ratios, df), own_df))
         (variance,) = quadratic_forms(gradient[None], record.cov)
-        if record.calibrated:
-            (through_estimates,) = quadratic_forms(gradient[None] @ record.tangent, self.free_cov)
-            margins = margins.with_variance(through_estimates, max(variance, 0))
+        margins = margins.with_error(*self.calibration_variances(gradient[None]))
         if record.worst_case and variance > 0:
             factor = np.sqrt(record.variances(gradient[None])[0] / variance)
             margins = margins.with_critical_values(lambda ratios: factor * ratios)

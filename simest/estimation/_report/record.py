@@ -103,6 +103,7 @@ class Record:
     reference_reasons: list[str] = field(default_factory=list)
     vectors: tuple[Vector, ...] = ()
     calibrated: list[str] = field(default_factory=list)
+    cov_sampling: Array = field(default_factory=lambda: np.empty((0, 0)))
     calibration_effects: Array = field(default_factory=lambda: np.empty((0, 0)))
     scales_without_correlations: Array = field(default_factory=lambda: np.empty((0, 0)))
     response: Array = field(default_factory=lambda: np.empty((0, 0)))
@@ -136,6 +137,7 @@ class Record:
             has_errors=False,
             cov=unknown,
             cov_noise=unknown,
+            cov_sampling=unknown,
             cov_unadjusted=unknown,
             cov_data=np.full_like(self.cov_data, np.nan),
             covariance="none",

@@ -168,3 +168,16 @@ def test_a_calibration_that_the_estimate_offsets_leaves_the_error_of_the_data():
     fit = simest.SMM(y - y.mean() + 0.6, model, lambda y: y, n_sim=20, seed=1).fit(calibrated={"c": (0.0, 0.3)})
     table = fit.counterfactual(lambda y: {"mean": y}, {"c": 0.0})
     assert table.loc[("mean", "baseline"), "std_err"] == pytest.approx(y.std() / 20, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_outcome_with_a_floor_has_an_interval_that_ends_there(seed):
+    rng = np.random.default_rng(seed)
+    observed = rng.normal(0.5, 0.2, 2)
+    estimator = simest.SMM.from_moments(
+        observed, lambda p: [p["a"], p["b"]], {"a": 0.0, "b": 0.0}, cov=np.eye(2), seed=1
+    )
+    table = estimator.fit().counterfactual(lambda p: {"debt": max(p["a"] + p["b"], 0) ** 2})
+    lower, upper = table.loc[("debt", "baseline"), ["lower", "upper"]]
+    assert lower == pytest.approx(0, abs=1e-9)
+    assert upper == pytest.approx((observed.sum() + Z * np.sqrt(2)) ** 2, rel=0.05)

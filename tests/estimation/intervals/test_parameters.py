@@ -104,6 +104,21 @@ def test_a_calibrated_value_widens_the_interval():
     np.testing.assert_allclose(ends.loc["c"], [-Z, Z])
 
 
+def test_a_calibrated_value_that_one_estimate_absorbs_changes_nothing_else():
+    def moments(p):
+        level = np.exp(p["a"] + p["c"])
+        return [level, level**3 * (1 - np.exp(-p["b"])), level**-2]
+
+    start = {"a": 0.0, "b": 1.0, "c": 0.0}
+    estimator = simest.SMM.from_moments([1, 0.7, 1], moments, start, cov=np.diag([0.02, 0.08, 0.04]) ** 2, seed=1)
+    fits = estimator.fit(fixed={"c": 0.0}), estimator.fit(calibrated={"c": (0.0, 0.3)})
+    known, calibrated = (fit.conf_int() for fit in fits)
+    np.testing.assert_allclose(calibrated.loc["b"], known.loc["b"], rtol=0.02)
+    np.testing.assert_allclose(calibrated.loc["a"], [-0.3 * Z, 0.3 * Z], rtol=0.02)
+    known, calibrated = (fit.counterfactual(moments, {"b": 2.0})[["std_err", "lower", "upper"]] for fit in fits)
+    assert (calibrated - known).abs().max(axis=1).le(0.1 * known["std_err"] + 1e-6).all()
+
+
 @pytest.mark.parametrize("b", [0.0, 2.0])
 @pytest.mark.filterwarnings("ignore::simest.SimestWarning")
 @pytest.mark.slow

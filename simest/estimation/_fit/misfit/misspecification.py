@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simest._utils.linalg import positive_part, whiten
+from simest._utils.linalg import covariance_root, positive_part
 from simest._utils.typing import Array
 from simest.estimation._covariance.model_covariance import model_covariance
 from simest.estimation._covariance.weights_noise import WeightsNoise
@@ -122,7 +122,7 @@ def robust(
     simulation = positive_part(gradient.simulation + jacobian_noise, gradient.total)
     sandwich = replace(sandwich, hessian=condition.gauss_newton - terms.curvature + terms.feedback)
     cov = replace(gradient, simulation=simulation).transformed(sandwich.bread, sandwich.calibration)
-    return replace(sandwich, corrected_cov=cov, gradient_cov=gradient.total, slope_noise=jacobian_noise)
+    return replace(sandwich, corrected_cov=cov, gradient_cov=gradient.sampling, slope_noise=jacobian_noise)
 
 
 def noise_of_covariance(sandwich: Sandwich, terms: Misspecification, nonsmooth: bool) -> CovarianceNoise:
@@ -139,7 +139,7 @@ def noise_of_covariance(sandwich: Sandwich, terms: Misspecification, nonsmooth: 
     with_moments = condition.weights @ moment_cov @ condition.weighted_jacobian.T
     cov = inverse @ jacobian.T @ with_moments @ inverse
     changes = []
-    for error in whiten(moment_cov).matrix @ moment_cov:
+    for error in covariance_root(moment_cov):
         step = inverse @ condition.weighted_jacobian @ error
         jacobian_change = terms.second_derivatives @ step
         misfit_change = condition.weights @ (error - jacobian @ step)

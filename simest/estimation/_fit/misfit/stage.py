@@ -46,7 +46,7 @@ class WithMisfit:
         def between(textbook: Sandwich, other: Sandwich) -> Sandwich:
             assert not (other.hessian is None or other.gradient_cov is None or other.slope_noise is None)
             condition = FirstOrderCondition(other)
-            of_true_model = other.meat.transformed(condition.weighted_jacobian).total
+            of_true_model = other.meat.transformed(condition.weighted_jacobian).sampling
             return replace(
                 other,
                 corrected_cov=textbook.cov.blended(other.cov, self.allowance),

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simest._utils.linalg import svd, whiten
+from simest._utils.linalg import covariance_root, svd
 from simest._utils.memory import check_memory
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
@@ -146,7 +146,7 @@ class LinearReplications:
                 return statistics - sum(np.roll(independent, shift, axis=0) for shift in range(n_sets)) / n_sets
             others = sum(np.roll(self._deviations, shift, axis=0) for shift in range(1, n_sets + 1))
             return self._deviations - others / n_sets
-        root = whiten(simulation).matrix @ simulation
+        root = covariance_root(simulation)
         normals = generator(self.seed, Stream.REPLICATIONS).standard_normal((len(self), len(root)))
         return self._deviations - normals @ root
 

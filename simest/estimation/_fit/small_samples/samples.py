@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simest._data.trials import attempt
-from simest._utils.linalg import whiten
+from simest._utils.linalg import covariance_root
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._covariance.jackknife import Jackknife, centred_influences
@@ -98,7 +98,7 @@ def _recombined(
     level = np.nanmean([evaluator.data_problem.statistics_of(endog[None])[0] for endog in datasets], axis=0)
     pool = jackknifed(evaluator, noise, jackknife, datasets)
     rest = noise.data.beyond_influences(noise.filled(noise.data.matrix))
-    root = whiten(rest).matrix @ rest
+    root = covariance_root(rest)
     rng = generator(evaluator.problem.seed, Stream.MORE_RESAMPLES, 0, 1)
     n_parts = len(jackknife.shares)
     for _ in range(reps if len(pool) > _POOLED_SETS / 2 else 0):
