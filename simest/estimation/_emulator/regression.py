@@ -156,8 +156,20 @@ class Regression:
     to_roughness: Array
 
     @classmethod
-    def of(cls, terms: Terms, points: Array, origin: Array, scale: Array, weights: Array, guide: Array) -> Regression:
-        """Prepare the weighted regression. The columns of `guide` are the values whose roughness sets the smoothing."""
+    def of(
+        cls,
+        terms: Terms,
+        points: Array,
+        origin: Array,
+        scale: Array,
+        weights: Array,
+        guide: Array,
+        least_signal: float = 0.0,
+    ) -> Regression:
+        """Prepare the weighted regression. The columns of `guide` are the values whose roughness sets the smoothing.
+
+        The spline has at least `least_signal` times the variance of the roughness.
+        """
         us = (points - origin) @ scale
         first, second = _pairs(terms, len(origin))
         basis = np.column_stack([np.ones(len(us)), us, us[:, first] * us[:, second]]) * weights[:, None]
@@ -173,7 +185,7 @@ class Regression:
         spectrum, rotation = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
         contrasts = contrasts @ rotation
         spectrum = np.maximum(spectrum, 0)
-        ratio = _most_likely_ratio(spectrum, contrasts.T @ (weights[:, None] * guide))
+        ratio = _most_likely_ratio(spectrum, contrasts.T @ (weights[:, None] * guide), least_signal)
         to_loadings = contrasts * (ratio / (1 + ratio * spectrum)) @ contrasts.T
         to_polynomial = solver - solver @ kernel @ to_loadings
         to_roughness = (contrasts / np.sqrt(len(spectrum) * (1 + ratio * spectrum))).T
@@ -244,12 +256,12 @@ def _pairs(terms: Terms, n_free: int) -> tuple[Array, ...]:
     return np.diag_indices(n_free) if terms is Terms.SQUARES else np.triu_indices(n_free)
 
 
-def _most_likely_ratio(spectrum: Array, contrasts: Array) -> float:
+def _most_likely_ratio(spectrum: Array, contrasts: Array, least: float) -> float:
     """Each contrast has the variance ``1 + ratio * spectrum``, times one of its column's own."""
     contrasts = contrasts[:, contrasts.any(axis=0)]
     if not (contrasts.size and spectrum.any()):
         return 0.0
-    ratios = _SIGNAL_TO_NOISE / np.median(spectrum[spectrum > 0])
+    ratios = np.maximum(_SIGNAL_TO_NOISE, least) / np.median(spectrum[spectrum > 0])
     variances = 1 + ratios[:, None] * spectrum
     deviance = np.log(variances).mean(axis=1) + np.log((1 / variances) @ contrasts**2).mean(axis=1)
     return float(ratios[deviance.argmin()])

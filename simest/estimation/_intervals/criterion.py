@@ -26,6 +26,8 @@ _MOST_REACH = (1.2, 3.0)
 _NEGLIGIBLE = 0.01
 # In squared standard errors over the whole region: the curvature that is given to a flat direction.
 _FLAT = 1e-6
+# Functions are exact or average many data sets, so what looks like their roughness is mostly a sharp bend.
+_LEAST_SIGNAL = 100.0
 
 
 class ResidualNoise(NamedTuple):
@@ -130,10 +132,10 @@ class EmulatedCriterion:
         rows = distances.argmin(axis=1)
         return rows, distances[np.arange(len(xs)), rows]
 
-    def _regression(self, guide: Array) -> Regression:
+    def _regression(self, guide: Array, least_signal: float = 0.0) -> Regression:
         xs = self.points.xs
         terms = Terms.RADIAL if len(xs) > n_quadratic_terms(xs.shape[1]) + 1 else Terms.QUADRATIC
-        return Regression.of(terms, self._warp(xs), *self._frame, self._weights, guide)
+        return Regression.of(terms, self._warp(xs), *self._frame, self._weights, guide, least_signal)
 
     @cached_property
     def _shared_regression(self) -> Regression:
@@ -177,7 +179,8 @@ class EmulatedCriterion:
         if len(self.residuals.emulator.knots):
             return self.emulate(values)
         # Linear moments say nothing of how rough the values are.
-        return WarpedEmulator.of(self._regression(self.changes_of_values), self._warp, self.points.xs, values)
+        regression = self._regression(self.changes_of_values, _LEAST_SIGNAL)
+        return WarpedEmulator.of(regression, self._warp, self.points.xs, values)
 
     @cached_property
     def flat(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from simest._utils.blending import blend
 from simest._utils.typing import Array
-from simest.estimation._intervals.sides import Profile, Side
+from simest.estimation._intervals.sides import MAX_T_RATIO, Profile, Side
 
 # The critical values at which margins are tabulated. Between and beyond them they are linear.
 _RATIOS = np.linspace(0, 8, 401)
@@ -28,7 +28,8 @@ class Margins:
     @classmethod
     def of(cls, profile: Profile) -> Margins:
         """Return the margins of the hull of the values that the profile accepts."""
-        return cls(np.minimum([_distances(side) for side in profile.sides], np.array(profile.limits)[:, None]))
+        limits = np.outer(profile.limits, np.maximum(_RATIOS / MAX_T_RATIO, 1))
+        return cls(np.minimum([_distances(side) for side in profile.sides], limits))
 
     def blended(self, other: Margins, share: float) -> Margins:
         return Margins(blend(self.distances, other.distances, share))

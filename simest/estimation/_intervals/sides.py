@@ -97,7 +97,7 @@ class Side(NamedTuple):
 class Profile:
     """The sides below and above a function's `estimate`. A squared standard error adds `unit` to the criterion.
 
-    The function is known to go no further than the distances `limits`.
+    Up to `MAX_T_RATIO`, the function goes no further than the distances `limits`.
     """
 
     estimate: float
@@ -105,13 +105,21 @@ class Profile:
     sides: tuple[Side, Side]
     limits: tuple[float, float] = (np.inf, np.inf)
 
-    def limited_by(self, changes: Array) -> Profile:
-        """End at a floor or a ceiling on which the function's `changes` at live points pile up, like a share at 0."""
+    def limited_by(self, changes: Array, is_enclosed: bool) -> Profile:
+        """Go no further than the function's `changes` at the live points.
+
+        That holds if they enclose the region, or pile up on a floor or a ceiling, like a share at zero.
+        """
         limits = []
         for distances in (-changes, changes):
             n_tied = np.count_nonzero(distances >= distances.max() - _TIED * np.ptp(distances))
-            limits.append(distances.max() if n_tied >= _N_TIED else np.inf)
+            limits.append(distances.max() if is_enclosed or n_tied >= _N_TIED else np.inf)
         return replace(self, limits=(limits[0], limits[1]))
+
+    @property
+    def is_enclosed(self) -> bool:
+        """Tell whether both sides were followed to their ends."""
+        return all(side.is_whole or side.ratios[-1] > REACHED * MAX_T_RATIO for side in self.sides)
 
     @property
     def is_empty(self) -> bool:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from simest._parallel.threads import single_threaded
 from simest._utils.blending import blend, ramp
-from simest._utils.linalg import quadratic_forms
+from simest._utils.linalg import norm, quadratic_forms, svd
 from simest._utils.typing import Array
 from simest._utils.validation import warn
 from simest.estimation._emulator.slopes import Function
@@ -44,6 +44,7 @@ _UNDEFINED = (
     "The function has no value at most of the parameters that the data allow, so its intervals are Wald's and may not "
     "hold."
 )
+_NOT_SETTLED = "The ends of some intervals did not settle on the live model, so they are only a rough guide."
 _NOT_FOLLOWED = "A value could not be followed over the parameters that the data allow, so its interval is Wald's."
 
 
@@ -95,9 +96,11 @@ class FunctionIntervals:
         centre = self._at(record.params)
         bends = [(self._at(record.params + move) + self._at(record.params - move)) / 2 - centre for move in moves]
         if len(moves) > 1:
-            # One mixed move shows the cross terms.
-            mixed = np.cos(np.arange(len(moves)) + 1) @ moves / np.linalg.norm(np.cos(np.arange(len(moves)) + 1))
-            bends.append(self._at(record.params + mixed) - centre - gradients @ mixed)
+            # Mixed moves show the cross terms, which count most along the values' own gradients.
+            slopes = np.nan_to_num(gradients @ moves.T / errors[:, None], posinf=0, neginf=0)
+            for shares in (np.cos(np.arange(len(moves)) + 1), svd(slopes)[2][0]):
+                mixed = shares @ moves / norm(shares)
+                bends.append(self._at(record.params + mixed) - centre - gradients @ mixed)
         sizes = np.linalg.norm(np.maximum(np.abs(bends) - roughness, 0), axis=0) / PROBE**2
         is_constant = sizes <= 1e-12 * np.abs(estimates)
         relative = np.where(is_constant, 0.0, np.nan_to_num(sizes / errors, nan=np.inf))
@@ -166,13 +169,15 @@ class FunctionIntervals:
         """Return a profile for each value of the emulator, from the function itself where that is not accurate."""
         seed = self.intervals.record.seed
         profiles = emulated_profiles(criterion, seed, self.level)
-        for column in np.flatnonzero(self.quantities.is_smooth[self._rows]).tolist():
-            row = self._rows[column]
+        for column, (row, emulated) in enumerate(zip(self._rows.tolist(), profiles, strict=True)):
+            if not self.quantities.is_smooth[row]:
+                is_enclosed = all(one.is_enclosed for one in self.intervals.profiles.values())
+                profiles[column] = emulated.limited_by(criterion.changes_of_values[:, column], is_enclosed)
+                continue
             function = functools.partial(self._exactly, row)
-            emulated = profiles[column]
             corrected = None if self._is_lost(emulated, row) else with_true_values(criterion, emulated, function)
             profiles[column] = corrected or exact_profile(criterion, function, seed, self.level)
-        return [one.limited_by(changes) for one, changes in zip(profiles, criterion.changes_of_values.T, strict=True)]
+        return profiles
 
     def _is_lost(self, profile: Profile, row: int) -> bool:
         """Tell whether a profile is empty although its value moves with the estimates."""
@@ -194,6 +199,8 @@ class FunctionIntervals:
             if len(self._rows) and self.base is not None:
                 warn(_UNDEFINED, SimulationWarning)
             return {}
+        if not (found.have_settled or self.quantities.is_smooth[self._rows].all()):
+            warn(_NOT_SETTLED, SimulationWarning)
         intervals = self.intervals
         of_moments = intervals.share
         profiles = linear = self.profiles

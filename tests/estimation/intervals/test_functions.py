@@ -170,14 +170,21 @@ def test_a_calibration_that_the_estimate_offsets_leaves_the_error_of_the_data():
     assert table.loc[("mean", "baseline"), "std_err"] == pytest.approx(y.std() / 20, rel=0.2)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_an_outcome_with_a_floor_has_an_interval_that_ends_there(seed):
-    rng = np.random.default_rng(seed)
-    observed = rng.normal(0.5, 0.2, 2)
-    estimator = simest.SMM.from_moments(
-        observed, lambda p: [p["a"], p["b"]], {"a": 0.0, "b": 0.0}, cov=np.eye(2), seed=1
-    )
-    table = estimator.fit().counterfactual(lambda p: {"debt": max(p["a"] + p["b"], 0) ** 2})
-    lower, upper = table.loc[("debt", "baseline"), ["lower", "upper"]]
-    assert lower == pytest.approx(0, abs=1e-9)
-    assert upper == pytest.approx((observed.sum() + Z * np.sqrt(2)) ** 2, rel=0.05)
+OUTCOMES = {
+    "floor": lambda x: np.maximum(x[0] + x[1], 0) ** 2,
+    "share": lambda x: stats.norm.cdf(-2 + 1.5 * x[0] - x[1]),
+    "peak": lambda x: np.exp(-(x[0] ** 2) - x[1] ** 2 / 3),
+    "product": lambda x: x[0] * x[1],
+}
+
+
+@pytest.mark.parametrize("outcome", OUTCOMES.values(), ids=OUTCOMES)
+@pytest.mark.parametrize("seed", range(2))
+def test_an_outcomes_interval_is_its_range_over_the_ball_of_estimates(outcome, seed):
+    observed = np.random.default_rng(seed).normal(0, 0.7, 3)
+    results = simest.SMM.from_moments(observed, lambda p: p["x"], {"x": np.ones(3)}, cov=np.eye(3), seed=1).fit()
+    ends = results.counterfactual(lambda p: {"value": outcome(p["x"])}).iloc[0][["lower", "upper"]]
+    disc = np.outer(np.linspace(0, Z, 100), np.exp(2j * np.pi * np.arange(200) / 200)).ravel()
+    values = outcome(observed[:2, None] + [disc.real, disc.imag])
+    np.testing.assert_allclose(ends, [values.min(), values.max()], atol=0.08 * np.ptp(values))
+    assert ends["lower"] >= -1e-12 or values.min() < 0
