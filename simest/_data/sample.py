@@ -171,11 +171,18 @@ class Sample:
             return (self.endog_form.wrap(endog, style),)
         return self.endog_form.wrap(endog, style), self.exog_form.wrap(self.exog, style)
 
+    def _with(self, **changes: object) -> Sample:
+        """Do what `dataclasses.replace` does in a fifth of its time, since every data set and resample needs it."""
+        changed = object.__new__(type(self))
+        own = vars(self)
+        vars(changed).update({name: own[name] for name in self.__dataclass_fields__}, **changes)
+        return changed
+
     def with_endog(self, endog: Array) -> Sample:
         """Return the same design with simulated outcomes. They get the sample's `holes`, if they are of its size."""
         if self.holes is not None and endog.shape == self.holes.shape:
             endog = np.where(self.holes, np.nan, endog)
-        return replace(self, endog=endog, description="a simulated data set")
+        return self._with(endog=endog, description="a simulated data set")
 
     def admits(self, endogs: Array) -> bool:
         """Tell whether simulated outcomes, of one data set or a stack of them, are finite wherever they must be."""
@@ -219,8 +226,7 @@ class Sample:
     def take(self, rows: Array, groups: Array | None = None) -> Sample:
         """Return resampled rows. `groups` renumbers clusters, so that one drawn twice counts as two."""
         resample = self._rows(rows, groups)
-        return replace(
-            resample,
+        return resample._with(
             endog_form=self._resampled_form(self.endog_form, rows, resample.groups),
             exog_form=self._resampled_form(self.exog_form, rows, resample.groups),
         )
@@ -228,8 +234,7 @@ class Sample:
     def _rows(self, rows: Array, groups: Array | None) -> Sample:
         if groups is None and self.groups is not None:
             groups = pd.factorize(self.groups[rows])[0]
-        return replace(
-            self,
+        return self._with(
             endog=self.endog.take(rows, axis=0),
             exog=None if self.exog is None else self.exog.take(rows, axis=0),
             groups=groups,

@@ -24,7 +24,6 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
     best = fit.minima[0]
     names = final.space.names
     j_test = fit.j_test
-    j_statistic = j_test.statistic() if j_test.df else 0.0
     reference = fit.distributions.reference
     value = fit.criterion.value
     calibration = final.moment_cov.calibration
@@ -64,9 +63,9 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
         moment_names=problem.moment_names,
         dropped=list(problem.dropped),
         criterion=final.criterion.value(fit.fitted),
-        j_statistic=j_statistic,
+        j_statistic=j_test.observed.statistic,
         j_df=j_test.df,
-        j_pvalue=j_test.pvalue(j_statistic),
+        j_pvalue=j_test.observed.pvalue,
         j_distribution=j_test.distribution,
         misspecified=fit.misspecification is not None,
         reference_df=reference.df,

@@ -97,6 +97,10 @@ class _Emulated:
         return self._frame(self._warp(xs))
 
     @cached_property
+    def _knots(self) -> Array:
+        return self.coordinates(self.xs)
+
+    @cached_property
     def _regression(self) -> Regression:
         xs, guide, weights = self._used
         return Regression.of(Terms.RADIAL, self._warp(xs), self._frame.origin, self._frame.scale, weights, guide)
@@ -111,9 +115,9 @@ class _Emulated:
 
         Walkers gather where the emulator errs on the low side, so its errors do not cancel.
         """
-        xs, changes = self.xs[self._is_used], self.changes[self._is_used]
+        changes = self.changes[self._is_used]
         predicted = changes - self._regression.prediction_errors(changes)
-        neighbours = cdist(self.coordinates(self.xs), self.coordinates(xs)).argsort(axis=1)[:, :_N_NEIGHBOURS]
+        neighbours = cdist(self._knots, self._knots[self._is_used]).argsort(axis=1)[:, :_N_NEIGHBOURS]
         live, emulated = (special.expit((self.level - self.quasi(one)) / 2)[neighbours] for one in (changes, predicted))
         # A difference that one or two points make is chance, so it is shrunk by its standard error.
         gaps = live - emulated
@@ -125,7 +129,7 @@ class _Emulated:
 
     def log_likelihood(self, xs: Array, temperature: float) -> Array:
         """A point that lies nearest to a failed one has none, and one far from all others has little."""
-        distances = cdist(self.coordinates(xs), self.coordinates(self.xs), "sqeuclidean")
+        distances = cdist(self.coordinates(xs), self._knots, "sqeuclidean")
         nearest = distances.argmin(axis=1)
         beyond = np.sqrt(distances[np.arange(len(xs)), nearest]) / (1 + math.sqrt(xs.shape[1])) - 1
         values = (self._bias_corrections[nearest] - self.criterion(xs) / 2) / temperature

@@ -67,7 +67,7 @@ class _Rival(NamedTuple):
     @property
     def j_pvalue(self) -> float:
         test = self.base.fit.j_test
-        return float(np.nan_to_num(test.pvalue(test.statistic()), nan=not test.df))
+        return float(np.nan_to_num(test.observed.pvalue, nan=not test.df))
 
 
 def rival_test(first: Refitter, second: Refitter) -> HypothesisTest:

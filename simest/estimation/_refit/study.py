@@ -32,7 +32,7 @@ def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -
         space = base.recalibrated(base.space(base.with_values(start, fixed)), rng)
         evaluator = Evaluator(drawn)
         fit = with_redraws(evaluator, base.options, estimate(evaluator, base.options, space))
-        j_pvalue = fit.j_test.pvalue(fit.j_test.statistic())
+        j_pvalue = fit.j_test.observed.pvalue
         variances = fit.final.cov.total.diagonal()
         has_none = fit.final.unidentified(np.eye(len(theta))) | (variances <= 0)
         standard_errors = np.where(has_none, np.nan, np.sqrt(variances))

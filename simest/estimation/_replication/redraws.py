@@ -68,7 +68,7 @@ def _doubt(fit: Fit) -> float:
     is_minimum = fit.minima[0].converged and 0 < final.rank == len(final.point.x)
     if not (is_minimum and fit.j_test.rejection and fit.noise.for_weights.simulation.any()):
         return 0.0
-    rejection = ramp(fit.j_test.pvalue(fit.j_test.statistic()), _CLEAR_REJECTION)
+    rejection = ramp(fit.j_test.observed.pvalue, _CLEAR_REJECTION)
     if terms is None or final.at_bound():
         return rejection
     if fit.emulation.needs_refits:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -28,6 +29,11 @@ _TAIL_SHARE = 0.1
 def hotelling_factor(df: int, covariance_df: float) -> float:
     """Return the factor that undoes how much too large the inverse of an estimated covariance is."""
     return max(1 - (df - 1) / covariance_df, _LEAST_HOTELLING_FACTOR)
+
+
+class ObservedJ(NamedTuple):
+    statistic: float
+    pvalue: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +80,14 @@ class JTest:
         return measured if self.replicated_share == 1 else f"a blend of {formula} and {measured}"
 
     @cached_property
+    def observed(self) -> ObservedJ:
+        statistic = self.statistic() if self.df else 0.0
+        return ObservedJ(statistic, self.pvalue(statistic))
+
+    @property
     def rejection(self) -> float:
         """How clearly J rejects the model, from 0 to 1."""
-        return ramp(self.pvalue(self.statistic()), _REJECTION) if self.df > 0 else 0.0
+        return ramp(self.observed.pvalue, _REJECTION) if self.df > 0 else 0.0
 
     def pvalue(self, statistic: float) -> float:
         """Return the p-value of a value of J, or NaN where there is no test."""
