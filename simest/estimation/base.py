@@ -25,11 +25,9 @@ from simest.draws.schemes import Scheme, resolve_scheme
 from simest.draws.seeding import resolve_seed
 from simest.estimation._covariance.hac import HAC
 from simest.estimation._covariance.weights import Weights
-from simest.estimation._fit.allowed_region import with_allowed_region
 from simest.estimation._fit.held import least_evaluations
 from simest.estimation._fit.identities import n_probes, with_identities
 from simest.estimation._fit.options import Options
-from simest.estimation._fit.pipeline import estimate
 from simest.estimation._fit.recording import build_record
 from simest.estimation._fit.start import starting_space
 from simest.estimation._problem.calibrated import Calibrations
@@ -39,8 +37,8 @@ from simest.estimation._problem.given_values import checked_values, held_values,
 from simest.estimation._problem.other_size import OtherSizeProblem, with_whole_copies
 from simest.estimation._problem.problem import Problem
 from simest.estimation._problem.short_paths import ShortPathProblem
-from simest.estimation._replication.redraws import with_redraws
 from simest.estimation._replication.refitter import Refitter
+from simest.estimation._replication.reported_fit import reported_fit
 from simest.estimation._search.optimizers import check_optimizer
 from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.estimation._store.log import Log
@@ -407,8 +405,7 @@ class SimulatedEstimator:
                 try:
                     problem = with_identities(problem, space, evaluator)
                     evaluator.problem = problem.with_solutions(store.solutions)
-                    fit = with_redraws(evaluator, options, estimate(evaluator, options, space))
-                    fit = with_allowed_region(evaluator, fit)
+                    fit = reported_fit(evaluator, options, space)
                 except ValueError as error:
                     if str(error).startswith(OTHER_CODE):
                         # The store holds what those workers returned.

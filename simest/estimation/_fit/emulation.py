@@ -22,6 +22,7 @@ from simest.estimation._fit.steps import Estimate
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._search.minimum import Minimum, Objective, Point, Stop
 from simest.estimation._search.surface import Surface
+from simest.estimation._search.surrogate import JITTER
 from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 
 # The emulator's minimum may fit worse than the search's end by this many times the criterion's roughness, since a
@@ -105,6 +106,16 @@ def _if_no_worse(surface: Surface, x: Array, searched: Minimum, allowed: float) 
         return None
     value = surface.criterion.value
     return point if value(point.moments) <= value(searched.anchor_moments) + allowed else None
+
+
+def clear_gap(evaluator: Evaluator, criterion: Criterion, emulation: Emulation) -> float:
+    """Return the squared standard errors by which one live point must fit better than another for that to count."""
+    searched = emulation.searched
+    jitter = JITTER / math.sqrt(evaluator.problem.n_sim) if searched.nonsmooth else 0.0
+    roughness = 2 * criterion.misfit(searched.point.moments) * jitter + len(criterion.metric) * jitter**2
+    if emulation.climb is not None and not emulation.smooth:
+        roughness = max(roughness, emulation.climb.noise / emulation.climb.region.unit(emulation.climb.minimum))
+    return DIP * (roughness + _NEGLIGIBLE_RISE)
 
 
 def with_spread_of_refits(sandwich: Sandwich, emulation: Emulation, seed: int) -> Sandwich:

@@ -14,10 +14,11 @@ from simest.estimation._covariance.choice import choose_method
 from simest.estimation._covariance.noise import Noise
 from simest.estimation._covariance.parts import CalibrationEffects
 from simest.estimation._covariance.weights import Weights
+from simest.estimation._emulator.region import rises
 from simest.estimation._fit.adjustment import adjust
 from simest.estimation._fit.assessment import assess, with_replications
 from simest.estimation._fit.critical_values import choose_distributions
-from simest.estimation._fit.emulation import emulate
+from simest.estimation._fit.emulation import clear_gap, emulate
 from simest.estimation._fit.fit import Assessment, Emulation, Fit
 from simest.estimation._fit.held import Held, least_evaluations
 from simest.estimation._fit.misfit.stage import WithMisfit, allow_for_misfit
@@ -60,7 +61,7 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, earl
     edge = None
     if found.best.stop is Stop.AT_EDGE:
         edge = describe_edge(Surface.of(Objective(evaluator, found.criterion), found.best.space), found.best)
-    final, fitted = _evaluated(evaluator, found, stage.final, 0.0 if stage.refusal else adjusted.correction)
+    final, fitted = _evaluated(evaluator, stage, 0.0 if stage.refusal else adjusted.correction)
     rounded = rounded_parameters(evaluator, found, stage.emulation)
     unadjusted = stage.unadjusted if options.is_adjusted else final
     return Fit(
@@ -89,16 +90,18 @@ def estimate(evaluator: Evaluator, options: Options, space: ParameterSpace, earl
     )
 
 
-def _evaluated(
-    evaluator: Evaluator, found: Estimate, final: Sandwich, correction: Array | float
-) -> tuple[Sandwich, Array]:
+def _evaluated(evaluator: Evaluator, stage: WithMisfit, correction: Array | float) -> tuple[Sandwich, Array]:
     """Return the estimate and its live moments, with the `correction` that an adjustment measured.
 
-    If the model has no value there, or no evaluation is left, the search's last live point is the estimate.
+    The search's last live point stands if no evaluation is left, or the step from it meets a failure or a jump.
     """
+    found, final = stage.found, stage.final
     with contextlib.suppress(OutOfEvaluations):
         moments = evaluate(Objective(evaluator, found.criterion), final.space, final.point.x).moments
-        if np.isfinite(moments).all():
+        (rise,) = rises(found.criterion, found.best.anchor_moments, moments[None])
+        is_searched = np.array_equal(final.point.x, found.best.point.x)
+        has_jumped = is_searched and rise > clear_gap(evaluator, found.criterion, stage.emulation)
+        if np.isfinite(moments).all() and not has_jumped:
             return final, moments + correction
     last = replace(found.best.point.bare(), jacobian=final.point.jacobian)
     return replace(final, point=last), last.moments + correction

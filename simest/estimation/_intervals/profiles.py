@@ -127,7 +127,8 @@ class Profiler:
         scales = Linearised.at(self.criterion, nodes.xs).scales(gradients)
         rises = np.maximum(self.criterion.rises(nodes.xs), 0)
         if self.criterion.noise.misfit:
-            scales = np.fmin(scales, rises / self._against_nearer(nodes, distances) ** 2)
+            if_true = Linearised.at(self.criterion.as_if_true(), nodes.xs).scales(gradients)
+            scales = np.fmin(scales, np.fmax(if_true, rises / self._against_nearer(nodes, distances) ** 2))
         ratios = np.sqrt(rises / scales)
         return distances, ratios, scales, is_beyond_reach(self.criterion, nodes.xs)
 
@@ -135,6 +136,7 @@ class Profiler:
         """Return the largest t ratio with which a point fits worse than one that is nearer to the estimate.
 
         A misfit can leave a point without curvature, but the best fit is beaten by no more than the errors allow.
+        That limits the allowance for a misfit, and rejects no point that a true model would keep.
         """
         criterion = self.criterion
         xs = np.vstack([criterion.estimate, nodes.xs])
@@ -142,7 +144,7 @@ class Profiler:
         ratios = (rises[1:, None] - rises) / np.sqrt(criterion.variances_of_differences(xs)[1:])
         is_nearer = (nodes.lines[:, None] == nodes.lines) & (distances < NEARER * distances[:, None])
         is_compared = np.column_stack([np.ones(len(distances), dtype=bool), is_nearer])
-        return criterion.noise.misfit * np.max(ratios, axis=1, where=is_compared, initial=0)
+        return np.max(ratios, axis=1, where=is_compared, initial=0)
 
     def _between(self, nodes: _Nodes) -> tuple[Array, Array]:
         _, ratios, _, is_held = self._measures(nodes)

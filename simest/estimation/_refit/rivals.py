@@ -19,11 +19,12 @@ from simest._utils.validation import listing
 from simest.draws.seeding import Stream, generator, new_seed
 from simest.estimation._covariance.weights import GIVEN, Weights
 from simest.estimation._covariance.weights_noise import WeightsNoise
+from simest.estimation._fit.pipeline import estimate
 from simest.estimation._fit.steps import weighted_criterion
 from simest.estimation._intervals.cutoffs import Law
 from simest.estimation._problem.data_problem import DataProblem
 from simest.estimation._problem.problem import Problem, nearly_equal
-from simest.estimation._refit.variants import fitted_again
+from simest.estimation._refit.variants import warm_start
 from simest.estimation._replication.refitter import Refitter
 from simest.estimation._report.reference import t_pvalues
 from simest.estimation._store.evaluator import batch_means, numerics, usable
@@ -179,7 +180,8 @@ def _origin_of_matrix(base: Refitter) -> Weights:
 
 def _with_weights(base: Refitter, weights: Weights) -> Refitter:
     options = replace(base.options, weights=weights)
-    return replace(base, options=options, fit=fitted_again(base, base.evaluator(), options))
+    evaluator = base.evaluator()
+    return replace(base, options=options, fit=estimate(evaluator, options, *warm_start(base, evaluator, options)))
 
 
 def _variance(owner: Refitter, weights: Weights, first: _Rival, second: _Rival) -> tuple[float, float]:

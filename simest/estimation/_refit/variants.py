@@ -13,16 +13,16 @@ from simest._utils.aliases import resolve
 from simest._utils.typing import Array
 from simest._utils.validation import as_floats, check_names
 from simest.estimation._covariance.weights import Weights
-from simest.estimation._fit.allowed_region import with_allowed_region
 from simest.estimation._fit.fit import Estimated, Fit
 from simest.estimation._fit.options import Options
-from simest.estimation._fit.pipeline import estimate
 from simest.estimation._fit.recording import build_record
 from simest.estimation._fit.start import starting_space
 from simest.estimation._fit.steps import weighted_criterion
-from simest.estimation._replication.redraws import with_redraws
+from simest.estimation._problem.space import ParameterSpace
 from simest.estimation._replication.refitter import Refitter
+from simest.estimation._replication.reported_fit import reported_fit
 from simest.estimation._report.record import Record
+from simest.estimation._search.minimum import Minimum
 from simest.estimation._store.evaluator import Evaluator
 from simest.models.parameters import check_within, named_values
 
@@ -90,8 +90,8 @@ def _with_values(base: Refitter, fixed: Any) -> Iterator[tuple[str, Variant]]:
             yield f"{name} = {value:g}", Variant(replace(options, fixed=options.fixed | held, calibrated=calibrated))
 
 
-def fitted_again(base: Refitter, evaluator: Evaluator, options: Options) -> Fit:
-    """Estimate under these options, and with the moments that the evaluator's problem matches."""
+def warm_start(base: Refitter, evaluator: Evaluator, options: Options) -> tuple[ParameterSpace, list[Minimum]]:
+    """Return the space of a fit under these options, and the minima from which it sets out."""
     space = base.fit.minima[0].space
     if options.fixed != base.options.fixed:
         space = starting_space(
@@ -101,7 +101,7 @@ def fitted_again(base: Refitter, evaluator: Evaluator, options: Options) -> Fit:
     if not (base.fit.emulation.climb is None or base.fit.emulation.smooth):
         # The emulator refuted the search's own slopes, which would hold a new search where the old one ended.
         best = replace(best, exploration=None)
-    return estimate(evaluator, options, space, [best, *others])
+    return space, [best, *others]
 
 
 def _solved_points(fit: Estimated) -> Array:
@@ -122,6 +122,6 @@ def fit_variant(base: Refitter, variant: Variant, **run: Any) -> tuple[Record, R
         evaluator = at_work.evaluator()
         if options.fixed == base.options.fixed:
             evaluator.spare = _solved_points(base.fit)
-        fit = with_allowed_region(evaluator, with_redraws(evaluator, options, fitted_again(base, evaluator, options)))
+        fit = reported_fit(evaluator, options, *warm_start(base, evaluator, options))
         record = build_record(base.title, problem, options, fit, base.warned)
     return record, replace(changed, fit=fit).unconfirmed()
