@@ -19,8 +19,7 @@ _ON_PROFILE = 0.5
 _OUTER_PART = 0.4
 # A search has reached a distance if it gets this share of the way.
 REACHED = 0.9
-# A function has a limit where this many live points lie within this share of its range.
-_N_TIED = 4
+# Values are equal within this share of their range.
 _TIED = 1e-6
 
 
@@ -105,15 +104,17 @@ class Profile:
     sides: tuple[Side, Side]
     limits: tuple[float, float] = (np.inf, np.inf)
 
-    def limited_by(self, changes: Array, is_enclosed: bool) -> Profile:
-        """Go no further than the function's `changes` at the live points.
+    def limited_by(self, changes: Array, rises: Array, is_enclosed: bool) -> Profile:
+        """Go no further than the function's `changes` at live points, where the criterion has these `rises`.
 
-        That holds if they enclose the region, or pile up on a floor or a ceiling, like a share at zero.
+        A side stays open if the data allow its furthest point, unless the parameters' whole region `is_enclosed`.
         """
         limits = []
-        for distances in (-changes, changes):
-            n_tied = np.count_nonzero(distances >= distances.max() - _TIED * np.ptp(distances))
-            limits.append(distances.max() if is_enclosed or n_tied >= _N_TIED else np.inf)
+        for side, distances in zip(self.sides, (-changes, changes), strict=True):
+            # On a floor, such as a share of zero, many points are the furthest.
+            is_furthest = distances >= distances.max() - _TIED * np.ptp(distances)
+            is_rejected = rises[is_furthest].max() > np.median(side.scales) * (REACHED * MAX_T_RATIO) ** 2
+            limits.append(distances.max() if is_enclosed or is_rejected else np.inf)
         return replace(self, limits=(limits[0], limits[1]))
 
     @property

@@ -40,6 +40,8 @@ from simest.exceptions import SimulationWarning
 PROBE = 1.5
 # As a share of a value: a standard error below this is rounding.
 _ROUNDING = 1e-6
+# The share of refits in each tail of a value.
+_TAIL = 0.05
 _UNDEFINED = (
     "The function has no value at most of the parameters that the data allow, so its intervals are Wald's and may not "
     "hold."
@@ -172,7 +174,8 @@ class FunctionIntervals:
         for column, (row, emulated) in enumerate(zip(self._rows.tolist(), profiles, strict=True)):
             if not self.quantities.is_smooth[row]:
                 is_enclosed = all(one.is_enclosed for one in self.intervals.profiles.values())
-                profiles[column] = emulated.limited_by(criterion.changes_of_values[:, column], is_enclosed)
+                changes = criterion.changes_of_values[:, column]
+                profiles[column] = emulated.limited_by(changes, criterion.live_rises, is_enclosed)
                 continue
             function = functools.partial(self._exactly, row)
             corrected = None if self._is_lost(emulated, row) else with_true_values(criterion, emulated, function)
@@ -235,7 +238,10 @@ class FunctionIntervals:
         if self.emulated is None or self.refits is None or not intervals.share:
             return by_slopes
         record = intervals.record
-        measured = self.emulated.criterion.values(self.refits.xs).var(axis=0)
+        values = self.emulated.criterion.values(self.refits.xs)
+        # One refit far down a ridge must not set the spread. Normal ones are hardly ever cut.
+        low, high = np.quantile(values, [_TAIL, 1 - _TAIL], axis=0)
+        measured = values.clip(low - (high - low) / 2, high + (high - low) / 2).var(axis=0)
         gradients = self.quantities.gradients
         measured += intervals.calibration_variances(gradients)
         if record.worst_case:
