@@ -174,7 +174,7 @@ class FittedModel(Estimates):
         -----
         The standard errors count the estimated and the calibrated parameters, and the noise of these simulations.
         They rest on differences of 1.5 standard errors, and so hold for discrete outcomes. With k such parameters the
-        model is solved at 2k + 3 points for each scenario.
+        model is solved at about 2k + 2 points for each scenario.
 
         Where the statistic or the moments bend, or a bound is near, the intervals and p-values come from the profiled
         criterion, as in `conf_int`. That takes up to a few dozen solutions for each parameter. If the fit's own

@@ -210,7 +210,7 @@ class RefereeQuestions(FittedModel):
         Notes
         -----
         The intervals are those of `counterfactual`, and each holds for its own value. With k estimated or calibrated
-        parameters, a value takes 2k + 3 solutions, and more where the intervals are profiled.
+        parameters, a value takes about 2k + 2 solutions, and more where the intervals are profiled.
 
         Examples
         --------

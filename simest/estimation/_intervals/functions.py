@@ -101,7 +101,9 @@ def with_true_values(
     for sign, side in zip((-1, 1), profile.sides, strict=True):
         distances = sign * (np.array([function(x) for x in side.xs]) - estimate)
         distances = np.where(np.isnan(distances), side.distances, distances)
-        is_checked = (side.ratios > _CHECKED_RATIOS[0]) & (side.ratios < _CHECKED_RATIOS[1])
+        # A side that ends early is checked all the same.
+        lowest = min(_CHECKED_RATIOS[0], side.ratios.max() / 2)
+        is_checked = (side.ratios > lowest) & (side.ratios < _CHECKED_RATIOS[1])
         if np.any(np.abs(distances - side.distances)[is_checked] > largest_miss * side.distances[is_checked]):
             return None
         sides.append(_continued(criterion, side._replace(distances=np.maximum.accumulate(distances)), function, sign))

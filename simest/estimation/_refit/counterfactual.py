@@ -262,7 +262,7 @@ def add_share_without_solution(
     if share:
         warn(
             f"After the change, the model has no solution or leaves its bounds for about {share:.0%} of the parameters "
-            "that the data allow. The intervals carry on its trend there, so a part of them may be impossible.",
+            "that the data allow. The intervals are then only a rough guide, and a part of them may be impossible.",
             SimulationWarning,
         )
 

@@ -97,17 +97,24 @@ class FunctionIntervals:
         moves = (PROBE * Neighbourhood(record).moves).T
         centre = self._at(record.params)
         bends = [(self._at(record.params + move) + self._at(record.params - move)) / 2 - centre for move in moves]
+
+        def add_bend_along(shares: Array) -> None:
+            mixed = shares @ moves / norm(shares)
+            bends.append(self._at(record.params + mixed) - centre - gradients @ mixed)
+
+        def relative_bends() -> Array:
+            sizes = np.linalg.norm(np.maximum(np.abs(bends) - roughness, 0), axis=0) / PROBE**2
+            is_constant = sizes <= 1e-12 * np.abs(estimates)
+            # A user's formula is cheap to follow, so a third of the bend is enough.
+            return np.where(is_constant, 0.0, np.nan_to_num(np.where(is_smooth, 3, 1) * sizes / errors, nan=np.inf))
+
         if len(moves) > 1:
-            # Mixed moves show the cross terms, which count most along the values' own gradients.
-            slopes = np.nan_to_num(gradients @ moves.T / errors[:, None], posinf=0, neginf=0)
-            for shares in (np.cos(np.arange(len(moves)) + 1), svd(slopes)[2][0]):
-                mixed = shares @ moves / norm(shares)
-                bends.append(self._at(record.params + mixed) - centre - gradients @ mixed)
-        sizes = np.linalg.norm(np.maximum(np.abs(bends) - roughness, 0), axis=0) / PROBE**2
-        is_constant = sizes <= 1e-12 * np.abs(estimates)
-        relative = np.where(is_constant, 0.0, np.nan_to_num(sizes / errors, nan=np.inf))
-        # A user's formula is cheap to follow, so a third of the bend is enough.
-        return np.array([ramp(one, NONLINEARITY_RANGE) for one in np.where(is_smooth, 3, 1) * relative])
+            # One mixed move shows the cross terms. They count most along a gradient, where a slight one is checked.
+            add_bend_along(np.cos(np.arange(len(moves)) + 1))
+            is_slight = (relative_bends() > NONLINEARITY_RANGE[0] / 3) & (relative_bends() < NONLINEARITY_RANGE[1])
+            if is_slight.any():
+                add_bend_along(svd(gradients[is_slight] @ moves.T / errors[is_slight, None])[2][0])
+        return np.array([ramp(one, NONLINEARITY_RANGE) for one in relative_bends()])
 
     @cached_property
     def shares(self) -> Array:
@@ -202,7 +209,8 @@ class FunctionIntervals:
             if len(self._rows) and self.base is not None:
                 warn(_UNDEFINED, SimulationWarning)
             return {}
-        if not (found.have_settled or self.quantities.is_smooth[self._rows].all()):
+        # Ends among failures cannot be confirmed, and the share without a solution is reported for them.
+        if not (found.have_settled or len(found.failed) or self.quantities.is_smooth[self._rows].all()):
             warn(_NOT_SETTLED, SimulationWarning)
         intervals = self.intervals
         of_moments = intervals.share
