@@ -31,6 +31,12 @@ class Margins:
         limits = np.outer(profile.limits, np.maximum(_RATIOS / MAX_T_RATIO, 1))
         return cls(np.minimum([_distances(side) for side in profile.sides], limits))
 
+    def evened(self, profile: Profile, standard_error: float) -> Margins:
+        """Lengthen the shorter side towards Wald's, but not beyond the longer one or the values that were reached."""
+        reached = np.minimum([side.distances[-1] for side in profile.sides], profile.limits)[:, None]
+        wanted = np.fmin(self.distances.max(axis=0), standard_error * _RATIOS)
+        return Margins(np.maximum(self.distances, np.minimum(wanted, reached)))
+
     def blended(self, other: Margins, share: float) -> Margins:
         return Margins(blend(self.distances, other.distances, share))
 

@@ -96,6 +96,10 @@ class Intervals:
         """Return a function's margins, with the errors that its profile leaves out."""
         record = self.record
         margins = Margins.of(profile)
+        if record.replicated_share:
+            # A profile holds the moments' covariance fixed. Under heavy tails or persistence it grows with them.
+            error = np.sqrt(max(*quadratic_forms(gradient[None], self._sampling_cov), 0))
+            margins = margins.blended(margins.evened(profile, error), record.replicated_share)
         # The noise of the criterion's curvature widens Wald's interval, but a profile does not rest on that curvature.
         df = record.reference.denominator_df(gradient[None])
         own_df = replace(record.reference, noise=CovarianceNoise()).denominator_df(gradient[None])
