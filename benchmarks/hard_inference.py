@@ -46,20 +46,16 @@ WARNED = {
     "40 bins, 500 rows": (partial(designs.sparse_bins, n_bins=40), {}),
 }
 TABLES = {"true": TRUE_MODELS, "rejected": REJECTED_MODELS, "warned": WARNED}
-# Comparisons, variants and slow designs get this share of the replications.
+# Slow designs get a share of the replications, and a quick one whose coverage is lowest gets more.
 SHARES = {
-    "The 36 with diagonal weights": 0.4,
-    "The 36 of t(6) data": 0.4,
-    "91 autocovariances, 500 people": 0.3,
-    "The 91 with diagonal weights": 0.2,
-    "Skewed regressor, 150 rows": 0.5,
-    "The same with diagonal weights": 0.4,
-    "The same on quantiles": 0.3,
-    "AR(1) with 0.98, 300 periods": 0.4,
-    "300 bins, 500 rows": 0.04,
-    "40 bins, 500 rows": 0.2,
+    "91 autocovariances, 500 people": 0.75,
+    "The 91 with diagonal weights": 0.5,
+    "Skewed regressor, 150 rows": 2,
+    "The same on quantiles": 0.75,
+    "300 bins, 500 rows": 0.1,
+    "40 bins, 500 rows": 0.5,
 }
-SHARE_OF_SEEDS = 0.2
+SHARE_OF_SEEDS = 0.5
 # Statistics take a bootstrap and a jackknife in every fit, so they get this share of their design's replications.
 SHARE_OF_STATISTICS = 0.5
 # So many of a rejected model's samples are also bootstrapped, with so many replications.
@@ -150,7 +146,7 @@ def over_seeds(args):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, reps=500, parts=[*TABLES, "seeds"])
+    args = options(__doc__, reps=200, parts=[*TABLES, "seeds"])
     for part in args.only:
         if part == "seeds":
             rows = over_seeds(args)
