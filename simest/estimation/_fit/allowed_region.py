@@ -46,7 +46,7 @@ def with_allowed_region(evaluator: Evaluator, fit: Fit) -> Fit:
             region = AllowedRegion(share, first, have_settled=False)
             n_new = min(POINTS_PER_PARAMETER * len(best.point.x) - len(live.around.points), evaluator.remaining)
             found = refine(first, live.points, max(n_new, 0), evaluator.problem.seed, spare=evaluator.spare)
-            region = AllowedRegion(share, found.criterion, found.have_settled)
+            region = AllowedRegion(share, found.criterion, bool(found.have_settled.all()))
     is_spent = evaluator.was_cut_short or evaluator.remaining < 1
     region = replace(region, n_evaluations=evaluator.n_evaluations - n_before, was_cut_short=is_spent)
     fit = replace(fit, region=region, n_failed=fit.n_failed + len(evaluator.failures) - n_failed_before)

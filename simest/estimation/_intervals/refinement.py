@@ -45,10 +45,10 @@ Evaluate = Callable[[Array, Array], Points]
 
 
 class Refined(NamedTuple):
-    """The emulator with its further points, whether its 95% ends `have_settled`, and the points that `failed`."""
+    """The emulator with its further points, whether each value's 95% ends `have_settled`, and the `failed` points."""
 
     criterion: EmulatedCriterion
-    have_settled: bool
+    have_settled: Array
     failed: Array
 
 
@@ -90,18 +90,20 @@ def refine(
         n_new -= len(new.xs)
         failed = np.vstack([failed, new.xs[~new.is_finite]])
         criterion = replace(criterion, points=criterion.points.joined(new.chosen(new.is_finite)))
-    return Refined(criterion, not is_wanted[:, 0].any() and _are_confirmed(criterion, found), failed)
+    is_moving = is_wanted[:, 0].reshape(-1, 2).any(axis=1)
+    values = zip(found, criterion.changes_of_values.T, strict=True)
+    is_confirmed = [_is_confirmed(profile, changes, criterion.live_rises) for profile, changes in values]
+    return Refined(criterion, ~is_moving & is_confirmed, failed)
 
 
-def _are_confirmed(criterion: EmulatedCriterion, found: list[Profile]) -> bool:
+def _is_confirmed(profile: Profile, changes: Array, rises: Array) -> bool:
     """Tell whether a live point lies near each inner end, and fits about as well as the emulator says."""
-    for profile, changes in zip(found, criterion.changes_of_values.T, strict=True):
-        ends = [side.last_below(_INNER)[0] for side in profile.sides]
-        for sign, side, end in zip((-1, 1), profile.sides, ends, strict=True):
-            cutoff = np.interp(end, side.distances, side.scales) * (_INNER + _LARGEST_MISS) ** 2
-            reached = np.max(sign * changes[criterion.live_rises <= cutoff], initial=0)
-            if end - reached > _TOLERANCES[1] * sum(ends):
-                return False
+    ends = [side.last_below(_INNER)[0] for side in profile.sides]
+    for sign, side, end in zip((-1, 1), profile.sides, ends, strict=True):
+        cutoff = np.interp(end, side.distances, side.scales) * (_INNER + _LARGEST_MISS) ** 2
+        reached = np.max(sign * changes[rises <= cutoff], initial=0)
+        if end - reached > _TOLERANCES[1] * sum(ends):
+            return False
     return True
 
 

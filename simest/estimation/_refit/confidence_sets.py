@@ -45,7 +45,8 @@ def confidence_set(
     """Return the set of an estimated parameter or of a function. Without a `base` nothing is solved."""
     record = intervals.record
     position = record.names.index(target) if isinstance(target, str) else None
-    quantities, (name, *others) = of_users_function(record, {target: 0.0} if isinstance(target, str) else target)
+    quantities = of_users_function(record, {target: 0.0} if isinstance(target, str) else target)
+    name, *others = quantities.labels
     if others:
         raise ValueError(f"conf_set takes a function with one value, and this has {len(others) + 1}.")
     (df,) = record.reference.dfs(quantities.gradients)
@@ -115,7 +116,7 @@ def _checked(intervals: Intervals, base: Refitter, quantities: Quantities, repor
     if np.all((new == old) | (np.abs(new - old) <= _CONFIRMED * new[np.isfinite(new)].sum())):
         return reported._replace(check="Its ends were confirmed on the live model.")
     check = "Live evaluations moved its ends, so it differs from the fit's own interval."
-    if not function.emulated.have_settled:
+    if not function.emulated.have_settled.all():
         check = "Its ends did not settle on the live model, so they are only a rough guide."
     return _Found(margins, function.profiles[0], check)
 

@@ -54,12 +54,14 @@ class Simulated(NamedTuple):
     n_sim: int
     gradients: Array
     mean: Callable[[Array], Array]
+    labels: list[str]
 
     def quantities(self, variances: Array) -> Quantities:
         """Return the means as functions of the parameters, whose linear approximations have these variances."""
         no_formula = np.zeros(len(variances), dtype=bool)
         gradients = np.nan_to_num(self.gradients)
-        return Quantities(self.mean, self.values, gradients, np.sqrt(variances), no_formula, np.sqrt(self.noise))
+        errors, roughness = np.sqrt([variances, self.noise])
+        return Quantities(self.mean, self.values, gradients, errors, no_formula, roughness, self.labels)
 
 
 def each_set(problem: Problem, theta: Array, n_sets: int, strict: bool) -> Array:
@@ -158,7 +160,7 @@ def simulate_around(
         )
     # Subtracting one data set makes the variance of a constant exactly zero.
     noise = (sets - sets[0]).var(axis=0, ddof=1) / n_sim
-    return Simulated(sets[:n_sim].mean(axis=0), noise, sets, n_sim, gradients, mean)
+    return Simulated(sets[:n_sim].mean(axis=0), noise, sets, n_sim, gradients, mean, names)
 
 
 @dataclass(frozen=True)

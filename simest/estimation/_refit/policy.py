@@ -197,7 +197,7 @@ class _Peak:
         without_each = np.array([self((curves.sets.sum(axis=0) - one) / (count - 1)) for one in curves.sets])
         noise = (count - 1) * without_each.var(axis=0) * count / curves.n_sim
         gradients = Neighbourhood(record).wide_gradients(mean, mean(record.params), PROBE)
-        return Simulated(mean(record.params), noise, without_each, curves.n_sim, gradients, mean)
+        return Simulated(mean(record.params), noise, without_each, curves.n_sim, gradients, mean, ["the best value"])
 
 
 def policy_curve(

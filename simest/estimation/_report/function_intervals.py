@@ -15,7 +15,7 @@ from simest._parallel.threads import single_threaded
 from simest._utils.blending import blend, ramp
 from simest._utils.linalg import norm, quadratic_forms, svd
 from simest._utils.typing import Array
-from simest._utils.validation import warn
+from simest._utils.validation import listing, warn
 from simest.estimation._emulator.slopes import Function
 from simest.estimation._intervals.criterion import EmulatedCriterion, Points
 from simest.estimation._intervals.cutoffs import refits
@@ -46,7 +46,6 @@ _UNDEFINED = (
     "The function has no value at most of the parameters that the data allow, so its intervals are Wald's and may not "
     "hold."
 )
-_NOT_SETTLED = "The ends of some intervals did not settle on the live model, so they are only a rough guide."
 _NOT_FOLLOWED = "A value could not be followed over the parameters that the data allow, so its interval is Wald's."
 
 
@@ -63,6 +62,7 @@ class Quantities(NamedTuple):
     errors: Array
     is_smooth: Array
     roughness: Array
+    labels: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class FunctionIntervals:
     def nonlinear_shares(self) -> Array:
         """The share that each value's profile has for its own bend, apart from that of the moments."""
         record = self.intervals.record
-        _, estimates, gradients, errors, is_smooth, roughness = self.quantities
+        _, estimates, gradients, errors, is_smooth, roughness, _ = self.quantities
         can_be_profiled = record.has_errors and len(record.bounds) and 0 < len(record.free) <= MOST_PARAMETERS
         if self.intervals.share == 1 or not can_be_profiled:
             return np.zeros(len(estimates))
@@ -209,9 +209,11 @@ class FunctionIntervals:
             if len(self._rows) and self.base is not None:
                 warn(_UNDEFINED, SimulationWarning)
             return {}
+        unsettled = self._rows[~found.have_settled & ~self.quantities.is_smooth[self._rows]]
         # Ends among failures cannot be confirmed, and the share without a solution is reported for them.
-        if not (found.have_settled or len(found.failed) or self.quantities.is_smooth[self._rows].all()):
-            warn(_NOT_SETTLED, SimulationWarning)
+        if len(unsettled) and not len(found.failed):
+            names = listing(self.quantities.labels[row] for row in unsettled)
+            warn(f"The intervals of {names} did not settle on the live model, and may be far off.", SimulationWarning)
         intervals = self.intervals
         of_moments = intervals.share
         profiles = linear = self.profiles
@@ -257,18 +259,18 @@ class FunctionIntervals:
         return blend(np.where(np.isnan(by_slopes), measured, by_slopes), measured, intervals.share)
 
 
-def of_users_function(record: Record, function: Any) -> tuple[Quantities, list[str]]:
-    """Return a user's function of the named parameters as quantities, and their names."""
+def of_users_function(record: Record, function: Any) -> Quantities:
+    """Return a user's function of the named parameters as quantities."""
     found = contrasts.linearise(record, function)
     errors = contrasts.standard_errors(record, found.gradients)
     defined = where_defined(found.function, len(found.values))
-    return Quantities(defined, found.values, found.gradients, errors, found.is_smooth, 0 * found.values), found.labels
+    return Quantities(defined, found.values, found.gradients, errors, found.is_smooth, 0 * found.values, found.labels)
 
 
 def delta_method(intervals: Intervals, function: Callable[[dict[str, Any]], Any], alpha: float) -> pd.DataFrame:
     """Return the table of a function's values."""
-    quantities, labels = of_users_function(intervals.record, function)
+    quantities = of_users_function(intervals.record, function)
     dfs = intervals.record.reference.dfs(quantities.gradients)
-    wald = contrasts.coefficient_table(quantities.estimates, quantities.errors, labels, alpha, dfs)
+    wald = contrasts.coefficient_table(quantities.estimates, quantities.errors, quantities.labels, alpha, dfs)
     with single_threaded(), np.errstate(all="ignore"):
         return with_margins(wald, FunctionIntervals(intervals, quantities).margins(), alpha, dfs)
