@@ -46,12 +46,15 @@ WARNED = {
     "40 bins, 500 rows": (partial(designs.sparse_bins, n_bins=40), {}),
 }
 TABLES = {"true": TRUE_MODELS, "rejected": REJECTED_MODELS, "warned": WARNED}
-# Slow designs get a share of the replications, and a quick one whose coverage is lowest gets more.
+# Variants and slow designs get a share of the replications, and a quick one with low coverage gets more.
 SHARES = {
-    "91 autocovariances, 500 people": 0.75,
-    "The 91 with diagonal weights": 0.5,
+    "The 36 with diagonal weights": 0.4,
+    "The 36 of t(6) data": 0.4,
+    "91 autocovariances, 500 people": 0.3,
+    "The 91 with diagonal weights": 0.2,
     "Skewed regressor, 150 rows": 2,
-    "The same on quantiles": 0.75,
+    "The same with diagonal weights": 0.4,
+    "The same on quantiles": 0.3,
     "300 bins, 500 rows": 0.1,
     "40 bins, 500 rows": 0.5,
 }

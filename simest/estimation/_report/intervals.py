@@ -96,7 +96,7 @@ class Intervals:
         """Return a function's margins, with the errors that its profile leaves out."""
         record = self.record
         margins = Margins.of(profile)
-        if record.replicated_share:
+        if len(record.replicated_errors):
             # A profile holds the moments' covariance fixed. Under heavy tails or persistence it grows with them.
             error = np.sqrt(max(*quadratic_forms(gradient[None], self._sampling_cov), 0))
             margins = margins.blended(margins.evened(profile, error), record.replicated_share)
