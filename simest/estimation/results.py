@@ -303,7 +303,7 @@ class Results(RefereeQuestions):
         run = {"n_jobs": n_jobs, "client": client, "progress": progress}
         base = self._base("bootstrap").confirmed()
         return bootstrap.bootstrap(
-            base, self._bse, self.j_test(), reps, scheme, resolve_seed(seed), steps, emulate, **run
+            base, self._intervals.errors, self.j_test(), reps, scheme, resolve_seed(seed), steps, emulate, **run
         )
 
     def bootstrap_test(
@@ -455,13 +455,20 @@ class Results(RefereeQuestions):
         check_names([name], [other for other in self._record.names if other not in self._record.fixed], purpose)
         return name
 
-    def study(self, design: Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]] | None = None) -> Study:
+    def study(
+        self,
+        design: Mapping[str, Sequence[float]] | Sequence[Mapping[str, float]] | None = None,
+        *,
+        intervals: bool = False,
+    ) -> Study:
         """Return a Monte Carlo study of this estimator, on data simulated at its estimates (Kiviet 2012, section 5.6).
 
         Parameters
         ----------
         design : dict or list of dict, optional
             Other true values of some parameters, as the design of a `simest.montecarlo.Study`.
+        intervals : bool
+            Whether to add the ends of each fit's 95% `conf_int`, as ``lower[name]`` and ``upper[name]``.
 
         Returns
         -------
@@ -470,7 +477,8 @@ class Results(RefereeQuestions):
         """
         base = self._base("study")
         base.data("study")
-        return Study(functools.partial(study_replication, base), design)
+        check_choice(intervals, "intervals", (True, False))
+        return Study(functools.partial(study_replication, base, intervals), design)
 
     def profile(
         self,

@@ -15,6 +15,7 @@ from simest.estimation._emulator.region import Region
 from simest.estimation._emulator.regression import Regression, Terms
 from simest.estimation._emulator.stencil import Stencil
 from simest.estimation._emulator.surroundings import Surroundings
+from simest.estimation._problem.criterion import Criterion
 from simest.estimation._problem.problem import Batch
 from simest.estimation._search.surrogate import JITTER
 
@@ -134,12 +135,18 @@ class Design:
 
     def roughness(self, regression: Regression, x: Array, region: Region) -> float:
         """Return the standard deviation of the live criterion around the emulated one."""
+        (moments,) = region.emulator(x[None])
+        if regression.terms is not Terms.RADIAL:
+            # A polynomial through so few points leaves no residuals.
+            n_sets = self.surface.n_sets + sum(batch.size for batch in self.averaged.batches)
+            return usual_roughness(region.criterion, moments, n_sets)
         root = self.criterion.root
-        misfit = root.T @ root @ (region.criterion.observed - region.emulator(x[None])[0])
-        if regression.terms is Terms.RADIAL:
-            squares = sum(regression.roughness(values) ** 2 for values in root @ self.values.T)
-            return 2 * regression.roughness(self.values @ misfit) + squares
-        # A polynomial through so few points leaves no residuals, so the roughness is taken to be the usual one.
-        n_sets = self.surface.n_sets + sum(batch.size for batch in self.averaged.batches)
-        spreads = JITTER / math.sqrt(n_sets) * np.linalg.pinv(self.criterion.metric)
-        return 2 * norm(misfit @ spreads) + float(np.sum((root @ spreads) ** 2))
+        misfit = root.T @ root @ (region.criterion.observed - moments)
+        squares = sum(regression.roughness(values) ** 2 for values in root @ self.values.T)
+        return 2 * regression.roughness(self.values @ misfit) + squares
+
+
+def usual_roughness(criterion: Criterion, moments: Array, n_sets: int) -> float:
+    """Return the scatter of the criterion at non-smooth `moments`, if they are as rough as most are."""
+    spreads = JITTER / math.sqrt(n_sets) * criterion.root @ np.linalg.pinv(criterion.metric)
+    return 2 * norm(criterion.root @ (criterion.observed - moments) @ spreads) + float(np.sum(spreads**2))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from simest._utils.linalg import svd, whiten
+from simest._utils.linalg import whiten
 from simest._utils.typing import Array
 from simest.estimation._emulator.regression import Emulator
 from simest.estimation._problem.criterion import Criterion
@@ -71,9 +71,7 @@ class Region:
         return bool(self.distances(x[None], self.points)[0] < ROOM * self.reach)
 
     def unit(self, x: Array) -> float:
-        """Return what a squared standard error of the estimate adds to the criterion, on average over directions."""
-        directions = svd(self.criterion.metric @ self.emulator.jacobians(x[None])[0])[0]
-        return float(np.sum((self.criterion.root @ np.linalg.pinv(self.criterion.metric) @ directions) ** 2)) / len(x)
+        return self.criterion.unit(self.emulator.jacobians(x[None])[0])
 
     def minimum(self, start: Array) -> Array:
         """Return the minimum of the criterion that lies downhill from `start`."""

@@ -11,7 +11,7 @@ from simest._utils.linalg import covariance_root, positive_part, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._emulator import ladder
-from simest.estimation._emulator.design import Climb
+from simest.estimation._emulator.design import Climb, usual_roughness
 from simest.estimation._emulator.first_rung import checked_jacobian
 from simest.estimation._emulator.region import without_far_tail
 from simest.estimation._emulator.surroundings import Surroundings
@@ -22,7 +22,6 @@ from simest.estimation._fit.steps import Estimate
 from simest.estimation._problem.criterion import Criterion
 from simest.estimation._search.minimum import Minimum, Objective, Point, Stop
 from simest.estimation._search.surface import Surface
-from simest.estimation._search.surrogate import JITTER
 from simest.estimation._store.evaluator import Evaluator, OutOfEvaluations
 
 # The emulator's minimum may fit worse than the search's end by this many times the criterion's roughness, since a
@@ -110,9 +109,10 @@ def _if_no_worse(surface: Surface, x: Array, searched: Minimum, allowed: float) 
 
 def clear_gap(evaluator: Evaluator, criterion: Criterion, emulation: Emulation) -> float:
     """Return the squared standard errors by which one live point must fit better than another for that to count."""
-    searched = emulation.searched
-    jitter = JITTER / math.sqrt(evaluator.problem.n_sim) if searched.nonsmooth else 0.0
-    roughness = 2 * criterion.misfit(searched.point.moments) * jitter + len(criterion.metric) * jitter**2
+    point = emulation.searched.point
+    roughness = 0.0
+    if emulation.searched.nonsmooth:
+        roughness = usual_roughness(criterion, point.moments, evaluator.problem.n_sim) / criterion.unit(point.jacobian)
     if emulation.climb is not None and not emulation.smooth:
         roughness = max(roughness, emulation.climb.noise / emulation.climb.region.unit(emulation.climb.minimum))
     return DIP * (roughness + _NEGLIGIBLE_RISE)

@@ -20,6 +20,12 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
     warnings = review.warnings()
     for warning in warnings:
         warn(str(warning), type(warning))
+    return record_of(review, estimator, [*map(str, warnings), *warned])
+
+
+def record_of(review: Review, estimator: str, warned: Sequence[str] = ()) -> Record:
+    """Collect a fit's numbers, and give no warning."""
+    problem, options, fit = review.problem, review.options, review.fit
     final = fit.final
     best = fit.minima[0]
     names = final.space.names
@@ -53,7 +59,7 @@ def build_record(estimator: str, problem: Problem, options: Options, fit: Fit, w
         emulator=fit.emulation.terms.value,
         emulator_points=len(fit.emulation.points),
         emulator_error=fit.emulation.error,
-        notes=list(dict.fromkeys([*map(str, warnings), *warned, *notes])),
+        notes=list(dict.fromkeys([*warned, *notes])),
         names=names,
         vectors=problem.model.vectors,
         fixed=list(options.fixed),

@@ -201,10 +201,12 @@ def _correlations(one: Array, other: Array) -> Array:
 
 
 def _shared_spread(one: Array, other: Array) -> Array:
-    """Return by what factor rows with a large variance in both raise the variance of each column's correlation."""
-    first = centred(one) ** 2
-    second = centred(other) ** 2
-    return np.nan_to_num(np.mean(first * second, axis=1) / (first.mean(axis=1) * second.mean(axis=1)))
+    """Return by what factor rows with large values in both raise the variance of each column's correlation.
+
+    Holes and weights give such rows, and so does chance where an outcome is mostly zero.
+    """
+    first, second = (centred(rows.reshape(len(rows), -1)) for rows in (one, other))
+    return np.fmax(np.var(first * second, axis=1) / (first.var(axis=1) * second.var(axis=1)), 1)
 
 
 def _level_and_spread(endog: Array) -> Array:
@@ -228,10 +230,7 @@ def _share_a_mean(problem: DataProblem, before: Array, after: Array, redrawn: Ar
     if not redrawn.all():
         one = one.compress(redrawn, axis=0)
         other = other.compress(redrawn, axis=0)
-    variance = np.full(one.shape[1], 1 / min(len(one), sample.n_groups))
-    if not sample.is_plain:
-        # Holes and weights give both simulations their large values in the same rows, so fewer rows count.
-        variance *= np.maximum(_shared_spread(one, other), 1)
+    variance = _shared_spread(one, other) / min(len(one), sample.n_groups)
     if problem.is_one_series:
         # Persistent series are correlated by chance. Their difference shows the persistence without any trend.
         difference = one - other
@@ -247,8 +246,8 @@ def _neighbours_correlate(differences: Array, sample: Sample) -> bool:
         rows = np.flatnonzero(np.diff(sample.groups))
     if len(rows) < 3:
         return False
-    correlations = _correlations(differences[rows], differences[rows + 1])
-    return bool(np.abs(correlations).max() > _SIGNIFICANT / np.sqrt(len(rows)))
+    pairs = differences[rows], differences[rows + 1]
+    return bool(np.any(np.abs(_correlations(*pairs)) > _SIGNIFICANT * np.sqrt(_shared_spread(*pairs) / len(rows))))
 
 
 def _report_dependence(problem: DataProblem, assumes_independence: bool) -> None:

@@ -47,11 +47,16 @@ def without_spurious_valleys(criterion: EmulatedCriterion, found: list[Profile])
 
 
 class _Nodes(NamedTuple):
-    """Values that were sought, by line and distance. Lines 2j and 2j + 1 lead below and above function j."""
+    """Values that were sought, by line and distance. Lines 2j and 2j + 1 lead below and above function j.
+
+    The `scales` are the multiples of χ²(1) at `xs`, with the allowance for a misfit and `if_true`.
+    """
 
     lines: Array
     sought: Array
     xs: Array
+    scales: Array
+    if_true: Array
 
     def joined(self, other: _Nodes) -> _Nodes:
         joined = [np.concatenate(pair) for pair in zip(self, other, strict=True)]
@@ -84,13 +89,13 @@ class Profiler:
     def profiles(self) -> list[Profile]:
         lines = np.arange(len(self.extents)).repeat(len(_SHARES))
         sought = np.outer(self.extents, _SHARES).ravel()
-        nodes = self._solved(lines, sought, self.criterion.points.xs)
-        nodes = self._restarted(nodes)
+        xs = self._solved(lines, sought, self.criterion.points.xs)
+        nodes = self._nodes(lines, sought, self._restarted(lines, sought, xs))
         for _ in range(_MOST_SPLITS):
             lines, sought = self._between(nodes)
             if not len(lines):
                 break
-            nodes = nodes.joined(self._solved(lines, sought, nodes.xs))
+            nodes = nodes.joined(self._nodes(lines, sought, self._solved(lines, sought, nodes.xs)))
         sides = self._sides(nodes)
         pairs = zip(sides[::2], sides[1::2], strict=True)
         return [Profile(*parts) for parts in zip(self.estimates, self.units, pairs, strict=True)]
@@ -103,32 +108,37 @@ class Profiler:
         penalty = Penalty(self.functions, columns[:, None], targets[:, None], weights[:, None])
         return Minimisations.of_data(self.criterion, self.units[columns], penalty)
 
-    def _solved(self, lines: Array, sought: Array, known: Array) -> _Nodes:
+    def _solved(self, lines: Array, sought: Array, known: Array) -> Array:
         starts = self._searches(lines, sought, _START_COST).best_among(known)
-        return _Nodes(lines, sought, self._searches(lines, sought, _COST).run(starts)[0])
+        return self._searches(lines, sought, _COST).run(starts)[0]
 
-    def _restarted(self, nodes: _Nodes) -> _Nodes:
+    def _restarted(self, lines: Array, sought: Array, xs: Array) -> Array:
         """Search again where another value's end is a better start, since a search that fails makes a set too small."""
-        starts = self._searches(nodes.lines, nodes.sought, _START_COST).best_among(nodes.xs)
-        rows = np.flatnonzero((starts != nodes.xs).any(axis=1))
-        searches = self._searches(nodes.lines[rows], nodes.sought[rows], _COST)
+        starts = self._searches(lines, sought, _START_COST).best_among(xs)
+        rows = np.flatnonzero((starts != xs).any(axis=1))
+        searches = self._searches(lines[rows], sought[rows], _COST)
         ends, totals = searches.run(starts[rows])
-        is_better = totals < searches.totals(nodes.xs[rows])
-        xs = nodes.xs.copy()
+        is_better = totals < searches.totals(xs[rows])
+        xs = xs.copy()
         xs[rows[is_better]] = ends[is_better]
-        return nodes._replace(xs=xs)
+        return xs
+
+    def _nodes(self, lines: Array, sought: Array, xs: Array) -> _Nodes:
+        gradients = self.functions.jacobians(xs)[np.arange(len(xs)), lines // 2]
+        scales = if_true = Linearised.at(self.criterion, xs).scales(gradients)
+        if self.criterion.noise.misfit:
+            if_true = Linearised.at(self.criterion.as_if_true(), xs).scales(gradients)
+        return _Nodes(lines, sought, xs, scales, if_true)
 
     def _measures(self, nodes: _Nodes) -> tuple[Array, Array, Array, Array]:
         """Return the distances that were reached, their t ratios and scales, and whether the emulator held them."""
         rows = np.arange(len(nodes.xs))
         columns = nodes.lines // 2
         distances = _signs(nodes.lines) * (self.functions(nodes.xs)[rows, columns] - self.estimates[columns])
-        gradients = self.functions.jacobians(nodes.xs)[rows, columns]
-        scales = Linearised.at(self.criterion, nodes.xs).scales(gradients)
         rises = np.maximum(self.criterion.rises(nodes.xs), 0)
+        scales = nodes.scales
         if self.criterion.noise.misfit:
-            if_true = Linearised.at(self.criterion.as_if_true(), nodes.xs).scales(gradients)
-            scales = np.fmin(scales, np.fmax(if_true, rises / self._against_nearer(nodes, distances) ** 2))
+            scales = np.fmin(scales, np.fmax(nodes.if_true, rises / self._against_nearer(nodes, distances) ** 2))
         ratios = np.sqrt(rises / scales)
         return distances, ratios, scales, is_beyond_reach(self.criterion, nodes.xs)
 

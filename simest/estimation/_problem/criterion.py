@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from simest._utils.linalg import Whitening, norm
+import numpy as np
+
+from simest._utils.linalg import Whitening, norm, svd
 from simest._utils.typing import Array
 
 
@@ -32,3 +34,8 @@ class Criterion:
     def misfit(self, simulated: Array) -> float:
         """Return the distance from the observed statistics, in standard errors."""
         return norm(self.metric @ (self.observed - simulated))
+
+    def unit(self, jacobian: Array) -> float:
+        """Return what a squared standard error of the estimate adds to the criterion, on average over directions."""
+        directions = svd(self.metric @ jacobian)[0]
+        return float(np.sum((self.root @ np.linalg.pinv(self.metric) @ directions) ** 2)) / jacobian.shape[1]

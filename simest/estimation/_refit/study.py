@@ -8,14 +8,19 @@ import numpy as np
 
 from simest._utils.aliases import resolve_keys
 from simest.draws.seeding import new_seed
-from simest.estimation._fit.pipeline import estimate
-from simest.estimation._replication.redraws import with_redraws
+from simest.estimation._fit.recording import record_of
+from simest.estimation._fit.warnings import Review
 from simest.estimation._replication.refitter import Refitter
+from simest.estimation._replication.reported_fit import reported_fit
+from simest.estimation._report.intervals import Intervals
+from simest.estimation._report.reference import LEVEL
 from simest.estimation._store.evaluator import Evaluator, numerics
 from simest.models.parameters import check_within
 
 
-def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -> dict[str, Any]:
+def study_replication(
+    base: Refitter, with_intervals: bool, /, rng: np.random.Generator, **true: float
+) -> dict[str, Any]:
     """Simulate one data set at the estimates, or at other `true` values, and fit it as the observed one was."""
     # A study runs long after it was set up, so a check of the store would cost each replication what it saves.
     problem = base.data("study").with_own_solutions()
@@ -30,12 +35,12 @@ def study_replication(base: Refitter, rng: np.random.Generator, **true: float) -
         # Starting at the truth would flatter the search, so a built-in model takes its start from the data.
         start = drawn.start(fixed) if drawn.model.self_contained else base.theta
         space = base.recalibrated(base.space(base.with_values(start, fixed)), rng)
-        evaluator = Evaluator(drawn)
-        fit = with_redraws(evaluator, base.options, estimate(evaluator, base.options, space))
-        j_pvalue = fit.j_test.observed.pvalue
-        variances = fit.final.cov.total.diagonal()
-        has_none = fit.final.unidentified(np.eye(len(theta))) | (variances <= 0)
-        standard_errors = np.where(has_none, np.nan, np.sqrt(variances))
-    columns = {"estimate": fit.final.theta, "se": standard_errors, "true": theta}
+        fit = reported_fit(Evaluator(drawn), base.options, space)
+        record = record_of(Review(drawn, base.options, fit), base.title)
+        intervals = Intervals(record)
+        columns = {"estimate": record.params, "se": intervals.errors, "true": theta}
+        if with_intervals:
+            table = intervals.table(LEVEL)
+            columns |= {end: table[end].to_numpy() for end in ("lower", "upper")}
     outputs = {key: dict(zip(base.names, values.tolist(), strict=True)) for key, values in columns.items()}
-    return outputs | {"j_pvalue": float(j_pvalue), "converged": float(fit.is_solution)}
+    return outputs | {"j_pvalue": float(record.j_pvalue), "converged": float(record.converged)}

@@ -58,19 +58,11 @@ class Estimates(ABC):
         return pd.Series(np.array(values), index=_index(tuple(self._record.names)).view(), name=name, copy=False)
 
     @cached_property
-    def _bse(self) -> Array:
-        return contrasts.standard_errors(self._record, np.eye(len(self._record.names)))
-
-    @cached_property
-    def _dfs(self) -> Array:
-        return self._record.reference.dfs(np.eye(len(self._record.names)))
-
-    @cached_property
     def _intervals(self) -> Intervals:
         return Intervals(self._record)
 
     def _share(self, variances: Array) -> Array:
-        return variances / self._bse**2
+        return variances / self._intervals.errors**2
 
     @property
     def params(self) -> pd.Series:
@@ -89,17 +81,17 @@ class Estimates(ABC):
     @property
     def bse(self) -> pd.Series:
         """The standard errors, simulation noise included. They are NaN for fixed or unidentified parameters."""
-        return self._series(self._bse, "bse")
+        return self._series(self._intervals.errors, "bse")
 
     @property
     def tvalues(self) -> pd.Series:
         """The estimates over their standard errors."""
-        return self._series(self._record.params / self._bse, "tvalues")
+        return self._series(self._record.params / self._intervals.errors, "tvalues")
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of the hypotheses that each parameter is zero. They agree with `conf_int`."""
-        pvalues = t_pvalues(self._record.params / self._bse, self._dfs)
+        pvalues = t_pvalues(self._record.params / self._intervals.errors, self._intervals.dfs)
         return self._series(self.to_frame()["pvalue"] if self._intervals.share else pvalues, "pvalues")
 
     @property
@@ -189,10 +181,8 @@ class Estimates(ABC):
         The critical values are normal in large samples, and else Student's. The summary gives the degrees of freedom.
         """
         check_choice(method, "method", ("auto", "wald"))
-        return (self.to_frame(alpha) if method == "auto" else self._wald_table(alpha))[["lower", "upper"]]
-
-    def _wald_table(self, alpha: float) -> pd.DataFrame:
-        return contrasts.coefficient_table(self._record.params, self._bse, self._record.names, alpha, self._dfs)
+        table = self._intervals.table(alpha) if method == "auto" else self._intervals.wald_table(alpha)
+        return table[["lower", "upper"]]
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each parameter: estimate, standard error, test, interval and simulation share.
@@ -209,8 +199,7 @@ class Estimates(ABC):
             ``simulation_share``. The test is that the parameter is zero. Its p-value and the interval are
             those of `conf_int`, and ``z`` is the estimate over its standard error.
         """
-        table = self._intervals.table(self._wald_table(alpha), alpha, self._dfs)
-        return table.assign(simulation_share=self.simulation_share)
+        return self._intervals.table(alpha).assign(simulation_share=self.simulation_share)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the table of estimates, with how they were made and any faults found.
@@ -225,7 +214,8 @@ class Estimates(ABC):
         simest.estimation.Summary
             It prints as text, and has ``to_latex()`` and ``to_html()``. Its notes repeat the fit's warnings.
         """
-        return summarise(self._record, self.to_frame(alpha), self._wald_table(alpha), self._dfs, alpha)
+        wald = self._intervals.wald_table(alpha)
+        return summarise(self._record, self.to_frame(alpha), wald, self._intervals.dfs, alpha)
 
     def t_test(self, r_matrix: contrasts.Restrictions) -> contrasts.ContrastTest:
         """Test each restriction on its own.
@@ -401,7 +391,7 @@ class Estimates(ABC):
             the parameter would not be identified.
         """
         self._check_has_errors("precision_loss")
-        return diagnostics.precision_loss(self._record, self._bse)
+        return diagnostics.precision_loss(self._record, self._intervals.errors)
 
     def identification(self) -> diagnostics.Identification:
         """Measure how well the moments tell the parameters apart, near the estimate.

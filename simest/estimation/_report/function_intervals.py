@@ -111,7 +111,8 @@ class FunctionIntervals:
         if len(moves) > 1:
             # One mixed move shows the cross terms. They count most along a gradient, where a slight one is checked.
             add_bend_along(np.cos(np.arange(len(moves)) + 1))
-            is_slight = (relative_bends() > NONLINEARITY_RANGE[0] / 3) & (relative_bends() < NONLINEARITY_RANGE[1])
+            so_far = relative_bends()
+            is_slight = (so_far > NONLINEARITY_RANGE[0] / 3) & (so_far < NONLINEARITY_RANGE[1])
             if is_slight.any():
                 add_bend_along(svd(gradients[is_slight] @ moves.T / errors[is_slight, None])[2][0])
         return np.array([ramp(one, NONLINEARITY_RANGE) for one in relative_bends()])
@@ -180,9 +181,8 @@ class FunctionIntervals:
         profiles = emulated_profiles(criterion, seed, self.level)
         for column, (row, emulated) in enumerate(zip(self._rows.tolist(), profiles, strict=True)):
             if not self.quantities.is_smooth[row]:
-                is_enclosed = all(one.is_enclosed for one in self.intervals.profiles.values())
                 changes = criterion.changes_of_values[:, column]
-                profiles[column] = emulated.limited_by(changes, criterion.live_rises, is_enclosed)
+                profiles[column] = emulated.limited_by(changes, criterion.live_rises, self.intervals.is_enclosed)
                 continue
             function = functools.partial(self._exactly, row)
             corrected = None if self._is_lost(emulated, row) else with_true_values(criterion, emulated, function)
@@ -210,8 +210,7 @@ class FunctionIntervals:
                 warn(_UNDEFINED, SimulationWarning)
             return {}
         unsettled = self._rows[~found.have_settled & ~self.quantities.is_smooth[self._rows]]
-        # Ends among failures cannot be confirmed, and the share without a solution is reported for them.
-        if len(unsettled) and not len(found.failed):
+        if len(unsettled):
             names = listing(self.quantities.labels[row] for row in unsettled)
             warn(f"The intervals of {names} did not settle on the live model, and may be far off.", SimulationWarning)
         intervals = self.intervals

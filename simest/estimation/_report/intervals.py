@@ -84,11 +84,25 @@ class Intervals:
         return dict(zip(varying.tolist(), found, strict=True))
 
     @cached_property
+    def is_enclosed(self) -> bool:
+        """Whether every parameter's profile was followed to its ends."""
+        return all(profile.is_enclosed for profile in self.profiles.values())
+
+    @cached_property
+    def errors(self) -> Array:
+        """The parameters' standard errors."""
+        return contrasts.standard_errors(self.record, np.eye(len(self.record.names)))
+
+    @cached_property
+    def dfs(self) -> Array:
+        """The degrees of freedom of the parameters' t ratios."""
+        return self.record.reference.dfs(np.eye(len(self.record.names)))
+
+    @cached_property
     def margins(self) -> dict[int, Margins]:
         identity = np.eye(len(self.record.names))
-        errors = contrasts.standard_errors(self.record, identity)
         return {
-            j: Margins.wald(errors[j]).blended(self.margins_of(profile, identity[j]), self.share)
+            j: Margins.wald(self.errors[j]).blended(self.margins_of(profile, identity[j]), self.share)
             for j, profile in self.profiles.items()
         }
 
@@ -112,9 +126,12 @@ class Intervals:
             margins = margins.with_critical_values(lambda ratios: factor * ratios)
         return margins
 
-    def table(self, wald: pd.DataFrame, alpha: float, dfs: Array) -> pd.DataFrame:
-        """Put the p-values and intervals of the parameters into the table of Wald's."""
-        table = with_margins(wald, self.margins, alpha, dfs)
+    def wald_table(self, alpha: float) -> pd.DataFrame:
+        return contrasts.coefficient_table(self.record.params, self.errors, self.record.names, alpha, self.dfs)
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        """Return the table of Wald's, with the p-values and intervals that the profiles give."""
+        table = with_margins(self.wald_table(alpha), self.margins, alpha, self.dfs)
         lower, upper = snapped(table[["lower", "upper"]].to_numpy().T, self.record.params, self.bounds)
         return table.assign(lower=lower, upper=upper)
 

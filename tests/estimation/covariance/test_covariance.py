@@ -278,6 +278,15 @@ class TestWhatFunctionsHoldForThemselves:
         assert fit.bootstrap(300, seed=2).bse["mu"] == pytest.approx(fit.bse["mu"], rel=3.5 / np.sqrt(600))
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_rare_events_that_coincide_by_chance_are_not_taken_for_regressors(seed):
+    model = simest.Model(lambda p, e: p["size"] * e * (e > 2), {"size": 1.0}, shocks=simest.Normal(60))
+    y = model.generate({"size": 1.0}, nobs=300, seed=seed)
+    fit = simest.SMM(y, model, lambda y: y.mean(), seed=seed).fit()
+    assert "conditional" not in str(fit.summary())
+    assert fit.bse["size"] == pytest.approx(y.std() / y.mean() * np.sqrt(1.1 / y.size), rel=0.2)
+
+
 def test_a_conditional_bootstrap_shows_the_datas_own_dependence():
     rng, groups = np.random.default_rng(0), np.arange(1000) // 10
     x = rng.standard_normal(1000)

@@ -77,6 +77,19 @@ def test_the_check_and_a_study_count_samples_without_a_root(assert_rate):
     assert_rate(draws["converged"], stats.norm.cdf(0.02 / np.sqrt(1.01 / 200) + 0.1))
 
 
+def test_a_study_gives_the_intervals_that_a_fit_reports():
+    model = simest.Model(lambda p, e: p["a"] + e, {"a": 0.3}, bounds={"a": (0, None)})
+    y = np.random.default_rng(0).standard_normal(200)
+    fit = simest.SMM(y - y.mean() + 0.1, model, lambda y: y, n_sim=100, seed=1).fit()
+    draws = fit.study(intervals=True).run(12, seed=2).draws
+    inside = draws[draws["estimate[a]"] > 0.02]
+    wald = inside[["estimate[a]"]].to_numpy() + np.outer(inside["se[a]"], [-1.96, 1.96])
+    assert (wald[:, 0] < 0).any()
+    # The moment is linear, so only the bound parts the two intervals.
+    assert inside[["lower[a]", "upper[a]"]].to_numpy() == pytest.approx(wald.clip(min=0), abs=0.2 / np.sqrt(200))
+    assert "lower[a]" not in fit.study().run(2, seed=2).draws
+
+
 def test_the_check_does_not_vouch_for_a_rejected_model():
     model = simest.Model(lambda p, e: p["mu"] + e, {"mu": 0.1}, shocks=simest.Normal(2))
     fit = simest.SMM(np.random.default_rng(0).normal([-1, 1], 1, (300, 2)), model, lambda y: y, seed=1).fit()
