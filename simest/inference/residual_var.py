@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from simest._utils.linalg import column_norms, whiten
+from simest._utils.blending import blend, ramp
+from simest._utils.linalg import centred, column_norms, whiten
 from simest._utils.typing import Array
 from simest._utils.validation import check_count
-from simest.inference.resampling import Scheme
+from simest.inference.resampling import Scheme, StationaryBlock
 
 # An automatic order is at most this, and leaves this many periods for each coefficient of an equation.
 _MOST_LAGS = 12
 _PERIODS_PER_COEFFICIENT = 10
+# Blocks of residuals grow to their full length as the autocorrelation of their sizes reaches these t ratios.
+_CLUSTERING = (1.0, 4.0)
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,9 @@ class ResidualVAR(Scheme):
     Notes
     -----
     The VAR has a constant and any regressors, and is fitted by least squares. A resample starts from the first
-    observed periods. The residuals of one period stay together. Their order in time is lost, and with it any
-    clustering of volatility.
+    observed periods. The residuals of one period stay together. Where volatility clusters, so do those of
+    neighbouring periods: they are drawn in blocks, whose mean length grows with the evidence from 1 to the root of
+    the number of periods.
 
     Examples
     --------
@@ -74,6 +79,7 @@ class FittedVAR:
     path: Array
     responses: Array
     residuals: Array
+    blocks: StationaryBlock
 
     @classmethod
     def of(cls, scheme: ResidualVAR, endog: Array, exog: Array | None = None) -> FittedVAR:
@@ -97,14 +103,27 @@ class FittedVAR:
         for period in range(lags, nobs):
             both[period] += (both[period - lags : period][::-1] @ slopes).sum(axis=0)
         responses = np.fft.rfft(both[:, 1:], 2 * nobs, axis=0)
-        return cls(replace(scheme, lags=lags), (both[:, 0] + level).reshape(endog.shape), responses, residuals)
+        path = (both[:, 0] + level).reshape(endog.shape)
+        return cls(replace(scheme, lags=lags), path, responses, residuals, StationaryBlock(_block_length(residuals)))
 
     def simulate(self, rng: np.random.Generator) -> Array:
         """Return one resample."""
         nobs = len(self.path)
-        shocks = self.residuals[rng.integers(len(self.residuals), size=len(self.residuals))]
+        shocks = self.residuals[self.blocks.sample(rng, len(self.residuals))]
         spectrum = np.einsum("fi,fij->fj", np.fft.rfft(shocks, 2 * nobs, axis=0), self.responses)
         return self.path + np.fft.irfft(spectrum, 2 * nobs, axis=0)[:nobs].reshape(self.path.shape)
+
+
+def _block_length(residuals: Array) -> float:
+    """Return the mean length of blocks that keep spells of high and low volatility together."""
+    sizes = centred(np.abs(residuals)).T
+    sizes /= column_norms(sizes)
+    longest = math.sqrt(len(sizes))
+    lags = np.arange(1, math.ceil(longest))
+    correlations = np.array([np.sum(sizes[lag:] * sizes[:-lag], axis=0) for lag in lags])
+    bartlett = 1 - lags / longest
+    t_ratio = longest * np.max(bartlett @ correlations) / np.linalg.norm(bartlett)
+    return blend(1.0, longest, ramp(t_ratio, _CLUSTERING))
 
 
 def _regression(series: Array, fixed: Array, lags: int, first: int) -> tuple[Array, Array]:

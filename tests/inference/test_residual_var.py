@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from statsmodels.tsa.api import VAR
 
 from simest.inference import ResidualVAR, bootstrap_statistic
@@ -50,3 +51,15 @@ def test_holes_and_too_many_lags_are_refused(frame):
     frame.iloc[3, 0] = np.nan
     with pytest.raises(ValueError, match="without missing values"):
         bootstrap_statistic(frame, lambda frame: frame.mean(), ResidualVAR(2), seed=1)
+
+
+def test_clustered_volatility_is_kept():
+    nobs, persistence, variance = 8000, 0.9, 0.4
+    rng = np.random.default_rng(0)
+    log_variance = lfilter([np.sqrt(variance * (1 - persistence**2))], [1, -persistence], rng.normal(size=nobs))
+    y = np.exp(log_variance / 2) * rng.normal(size=nobs)
+    autocovariances = np.exp(variance) * np.expm1(variance * persistence ** np.arange(1, 200))
+    long_run = 3 * np.exp(2 * variance) - np.exp(variance) + 2 * autocovariances.sum()
+    boot = bootstrap_statistic(y, np.var, ResidualVAR(1), reps=300, seed=1)
+    # Ninety blocks of such heavy tails give a standard error to about a tenth.
+    assert boot.bse.item() == pytest.approx(np.sqrt(long_run / nobs), rel=0.3)

@@ -19,7 +19,7 @@ from simest.estimation._fit.steps import Estimate
 from simest.estimation._store.evaluator import Evaluator
 
 # A series' own covariance replaces the simulated one as it gives an estimate this many times the variance.
-VARIANCE_RATIO = (1.6, 3.2)
+VARIANCE_RATIO = (1.8, 3.6)
 
 
 def checked_against_data(
@@ -46,10 +46,6 @@ def checked_against_data(
 
 
 def _variance_ratio(sandwich: Sandwich, of_data: Array) -> float:
-    """Return the ratio that shows both in some estimate and in some statistic. Either alone is often chance."""
-
-    def largest(loadings: Array) -> float:
-        simulated = quadratic_forms(loadings, sandwich.moment_cov.data)
-        return float(np.max(quadratic_forms(loadings, of_data) / np.where(simulated > 0, simulated, np.inf)))
-
-    return min(largest(sandwich.sensitivity), largest(np.eye(len(of_data))))
+    """Return the largest ratio of an estimate's variance under the data's covariance to that under the model's."""
+    simulated = quadratic_forms(sandwich.sensitivity, sandwich.moment_cov.data)
+    return float(np.max(quadratic_forms(sandwich.sensitivity, of_data) / np.where(simulated > 0, simulated, np.inf)))

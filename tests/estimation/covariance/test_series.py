@@ -105,8 +105,6 @@ def test_a_small_share_of_the_series_variance_keeps_the_parametric_bootstrap(ser
 
 
 def test_volatility_clustering_is_not_resampled_away():
-    """A VAR's residuals would lose the clustering, and with it most of the variance of the standard deviation."""
-
     def sample(seed):
         log_variance, shocks = np.random.default_rng(seed).standard_normal((2, 2000))
         return np.exp(lfilter([0.2], [1, -0.9], log_variance)) * shocks
@@ -116,7 +114,6 @@ def test_volatility_clustering_is_not_resampled_away():
 
     fit = simest.SMM(sample(0), autoregression(), moments, seed=1).fit(weights="diagonal")
     spread = np.std([np.abs(sample(seed)).mean() for seed in range(200)])
-    assert "circular blocks" in str(fit)
     assert np.sqrt(fit.moment_cov.iloc[1, 1]) == pytest.approx(spread, rel=0.3)
 
 
@@ -177,3 +174,15 @@ def test_a_missing_j_test_has_its_reason_in_the_summary_and_the_comparison():
     for text in (fit.summary(), simest.compare([fit])):
         assert words(fit.j_test().note) in words(text)
         assert "misspecified=True" in words(text)
+
+
+def test_clustered_volatility_that_the_model_lacks_widens_the_errors():
+    def sample(seed):
+        rng = np.random.default_rng(seed)
+        volatility = np.exp(lfilter([0.15], [1, -0.9], rng.standard_normal(4 * NOBS)))
+        return lfilter([1], [1, -0.5], volatility * rng.standard_normal(4 * NOBS))
+
+    spread = np.std([np.std(y[1:] - 0.5 * y[:-1]) for y in map(sample, range(1, 400))])
+    fit = simest.SMM(sample(0), autoregression(), statistics, seed=1).fit()
+    # Sixty blocks of such heavy tails give a standard error to about an eighth.
+    assert fit.bse["s"] == pytest.approx(spread, rel=0.35)
