@@ -35,6 +35,10 @@ _LINEAR = 0.1
 _SMALL_MISFIT = 3.0
 # The test of smoothness is repeated when the moments have moved this many standard errors per parameter.
 _TEST_HOLDS = 5.0
+# A slope has vanished if a move of the parameter's size changes the moments by less than this many standard errors.
+_NO_EFFECT = 1e-8
+# As a share of that size.
+_AT_BOUND = 1e-3
 
 
 class LocalModel:
@@ -183,13 +187,23 @@ class LocalModel:
             jacobian = self._known.measured.jacobian
         return replace(
             self._start,
-            point=replace(self.point, jacobian=jacobian),
+            point=replace(self.point, jacobian=self._without_vanishing_slopes(jacobian)),
             stop=stop,
             nonsmooth=self.nonsmooth,
             smoothness_is_known=self._smoothness_is_known,
             exploration=self._known,
             path=self._path,
         )
+
+    def _without_vanishing_slopes(self, jacobian: Array) -> Array:
+        """Drop the slopes of parameters that have run off to where they no longer matter.
+
+        A slope may also vanish at a bound, as that of a standard deviation does, and matter a little way from it.
+        """
+        space, x = self.surface.space, self.point.x
+        has_vanished = self.surface.lengths(jacobian.T) * self.sizes < _NO_EFFECT
+        is_at_bound = np.minimum(x - space.lower, space.upper - x) < _AT_BOUND * self.sizes
+        return np.where(has_vanished & ~is_at_bound, 0.0, jacobian)
 
     def _learn(self, secants: Secants) -> None:
         self._known = replace(self._known, secants=self._known.secants.joined(secants))

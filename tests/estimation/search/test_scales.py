@@ -86,3 +86,24 @@ def test_many_parameters_with_faint_steps_still_take_long_differences():
     fit = simest.SMM.from_moments(design @ truth, moments, {"x": np.full(12, 0.3)}, cov=np.eye(24), seed=1).fit()
     np.testing.assert_allclose(fit.bse, np.sqrt(np.linalg.inv(design.T @ design).diagonal()), rtol=0.2)
     assert (np.abs(fit.params - truth) < fit.bse).all()
+
+
+@pytest.mark.parametrize("start", [0.1 + 0.2 - 0.3, 1e-30, 1e-10])
+@pytest.mark.parametrize("has_jacobian", [False, True])
+@pytest.mark.parametrize("is_constrained", [False, True])
+def test_a_start_that_is_all_but_zero(start, has_jacobian, is_constrained):
+    rng = np.random.default_rng(0)
+    slopes = rng.normal(size=(12, 6))
+    observed = slopes @ np.full(6, 0.5) + 0.01 * rng.normal(size=12)
+    estimator = simest.SMM.from_moments(
+        observed,
+        lambda p: slopes @ p["b"],
+        {"b": [start, 0.3, 0.3, 0.3, 0.3, 0.3]},
+        cov=1e-4 * np.eye(12),
+        jacobian=(lambda p: slopes) if has_jacobian else None,
+        seed=1,
+    )
+    on_circle = simest.Constraint(lambda p: p["b"][1] ** 2 + p["b"][2] ** 2, equals=0.5)
+    fit = estimator.fit(constraints=on_circle if is_constrained else None)
+    # The constraint is true, so it moves the least-squares estimate by about a standard error.
+    assert fit.params["b[0]"] == pytest.approx(np.linalg.lstsq(slopes, observed, rcond=None)[0][0], abs=0.01)

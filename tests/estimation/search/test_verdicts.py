@@ -160,6 +160,21 @@ class TestReasons:
     def test_moments_that_overflow_nearby_do_not_stop_the_search(self):
         np.testing.assert_allclose(self.steep(0.0).fit().params, [1 / 400, 2], rtol=1e-3)
 
+    @pytest.mark.parametrize("start", [-0.5, 0.5])
+    def test_a_parameter_that_has_run_off_is_not_reported_as_a_good_fit(self, start):
+        def jacobian(p):
+            level = np.exp(400 * p["a"])
+            return np.array([[400 * level, 0], [400 * level * p["b"], level], [0, 1]])
+
+        def moments(p):
+            return np.exp(400 * p["a"]) * np.array([1, p["b"], 0]) + [0, 0, p["b"]]
+
+        given = [np.e, 2 * np.e, 2.0], moments, {"a": start, "b": 1.0}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = simest.SMM.from_moments(*given, cov=0.01 * np.eye(3), jacobian=jacobian, seed=1).fit()
+        assert fit.criterion < 0.01 or (caught and not fit.j_test().pvalue > 0.05)
+
     @pytest.mark.parametrize("start", [0.5, 0.85])
     def test_a_start_at_which_derivatives_nearly_overflow_gives_the_minimum_or_a_warning(self, start):
         with warnings.catch_warnings(record=True) as caught:

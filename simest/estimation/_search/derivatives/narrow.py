@@ -18,6 +18,8 @@ from simest.estimation._search.surrogate import Secants
 _NARROW = 1e-4
 _TOO_NARROW = 1e-8
 _NOT_NARROW = 5e-2
+# An effect below this share of the aim is only the rounding of the model's solution, or of an equality's.
+_ROUNDING = 1e-7
 # First tries, as shares of a parameter's typical size, and the most that a narrow step may be.
 FIRST_NARROW_STEP = 1e-6
 _LARGEST_NARROW_STEP = 1e-4
@@ -95,10 +97,10 @@ def _next_step(step: float, effect: float, attempt: int, window: _Window) -> flo
         return -step / 3
     if effect > window.most:
         return step * max(window.aim / effect, 1 / window.largest_factor**2)
-    if effect > 0:
+    if effect > _ROUNDING * window.aim:
         return -step * min(window.aim / effect, window.largest_factor)
     # A parameter may act on one side only.
-    if attempt % 2 == 0:
+    if effect == 0 and attempt % 2 == 0:
         return -step
     # A start value that is all but zero says nothing of the parameter's size.
     return -np.sign(step) * max(abs(step) * max(_WIDEN, window.largest_factor), 10.0 ** (attempt - 7))
@@ -170,6 +172,9 @@ def narrow_differences(surface: Surface, point: Point, sizes: Array, guess: Arra
     yardstick = _yardstick(surface, point)
     steps = FIRST_NARROW_STEP * sizes
     if (given := surface.given_jacobian(point.x)) is not None:
+        # A value that is all but zero says no more of a parameter's size than zero does.
+        is_faint = np.abs(given.T / yardstick).max(axis=1) * steps < _TOO_NARROW
+        steps = np.where(is_faint, np.maximum(steps, FIRST_NARROW_STEP), steps)
         return steps, (given * steps).T
     if guess is not None:
         steps = np.minimum(_LARGEST_NARROW_STEP * sizes, _NARROW / np.abs(guess.T / yardstick).max(axis=1))
