@@ -106,6 +106,14 @@ def test_units_that_interact_are_reported_until_the_covariance_is_simulated(y, s
     assert estimator.fit(cov_type="simulated").bse["mu"] == pytest.approx(4 * np.sqrt(1.1 / len(y)), rel=3.5 / 800**0.5)
 
 
+@pytest.mark.parametrize("outcome", [lambda index: 1.0 * (index > 0), np.exp], ids=["binary", "lognormal"])
+def test_skewed_outcomes_of_independent_units_are_not_reported(outcome):
+    model = simest.Model(lambda p, e: outcome(p["mu"] + e), {"mu": 0.5})
+    y = model.generate({"mu": 0.5}, nobs=1000, seed=0)
+    fit = simest.SMM(y, model, lambda y: y, groups=np.arange(1000) // 5, seed=1).fit()
+    assert "depend on each other" not in " ".join(str(fit.summary()).split())
+
+
 def test_a_solver_may_start_from_its_last_solution(y):
     last = [0.0]
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simest._utils.linalg import covariance_root, positive_part, whiten
+from simest._utils.linalg import covariance_root, positive_part, svd, whiten
 from simest._utils.typing import Array
 from simest.draws.seeding import Stream, generator
 from simest.estimation._emulator import ladder
@@ -33,6 +33,8 @@ _NEGLIGIBLE_RISE = 0.5
 _LARGE_MISFIT = 5.0
 # This many refits on the emulator measure the spread of an estimate that responds far from linearly.
 _N_REFITS = 400
+# With less than this share of the formula's spread in some direction, a bound holds them all, and the formula stands.
+_HELD = 1e-6
 
 
 def emulate(evaluator: Evaluator, found: Estimate) -> tuple[Estimate, Emulation]:
@@ -158,12 +160,13 @@ def _nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
         # A misfit can spread the estimate beyond the emulator's reach, which must not cut the spread short.
         share = min(share, region.reach / np.linalg.norm(linear @ region.emulator.scale, axis=1).mean())
     refits = without_far_tail(region.refits(x, centre + share * errors) - x) / share
-    to_unit = whiten(refits.T @ refits).matrix
-    if len(to_unit) < len(x):
-        return np.eye(len(sandwich.theta))
-    _, ratios, directions = np.linalg.svd(without_far_tail(linear) @ to_unit.T, full_matrices=False)
-    stretch = np.linalg.solve(to_unit, (directions.T / ratios) @ directions @ to_unit)
+    linear = without_far_tail(linear)
+    to_unit = whiten(linear.T @ linear).matrix
+    _, ratios, directions = svd(refits @ to_unit.T)
     identity = np.eye(len(sandwich.theta))
+    if np.count_nonzero(ratios > _HELD) < len(x):
+        return identity
+    stretch = np.linalg.solve(to_unit, (directions.T * ratios) @ directions @ to_unit)
     return identity + sandwich.tangent @ (stretch - np.eye(len(x))) @ identity[sandwich.space.free]
 
 

@@ -166,7 +166,7 @@ def _move_together(evaluator: Evaluator, theta: Array) -> bool:
     """Tell whether the outcomes' means vary more over data sets than they would if the units were independent."""
     sample = evaluator.data_problem.sample
     for n_sets, level in _TEST_STAGES:
-        datasets = map(_level_and_spread, evaluator.fresh_datasets(theta, Stream.PROBE, n_sets))
+        datasets = (_level_and_spread(endog, sample) for endog in evaluator.fresh_datasets(theta, Stream.PROBE, n_sets))
         first = next(datasets)
         totals = [np.zeros(first.shape[1])]
         sums = squares = np.zeros((first.shape[1], sample.n_groups))
@@ -209,9 +209,11 @@ def _shared_spread(one: Array, other: Array) -> Array:
     return np.fmax(np.var(first * second, axis=1) / (first.var(axis=1) * second.var(axis=1)), 1)
 
 
-def _level_and_spread(endog: Array) -> Array:
+def _level_and_spread(endog: Array, observed: Sample) -> Array:
+    """The spread is around the observed mean, since a data set's own would make its rows move together."""
     columns = np.nan_to_num(endog).reshape(len(endog), -1)
-    return np.column_stack([columns, np.abs(columns - columns.mean(axis=0))])
+    centre = np.nan_to_num(observed.endog).mean(axis=0).ravel()
+    return np.column_stack([columns, np.abs(columns - centre)])
 
 
 def _share_a_mean(problem: DataProblem, before: Array, after: Array, redrawn: Array) -> bool:
@@ -219,8 +221,8 @@ def _share_a_mean(problem: DataProblem, before: Array, after: Array, redrawn: Ar
     sample = problem.sample
     one = problem.contributions(before)
     if one is None:
-        one = _level_and_spread(before)
-        other = _level_and_spread(after)
+        one = _level_and_spread(before, sample)
+        other = _level_and_spread(after, sample)
     else:
         rows = problem.contributions(after)
         rows_are_known = sample.dynamic or len(one) in (sample.nobs, sample.n_groups)

@@ -1,6 +1,7 @@
 """The covariance of a model that misses its moments, against closed forms and the jackknife."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -233,3 +234,32 @@ def test_the_bootstrap_of_step_functions_follows_that_of_their_smooth_limit():
     model = simest.Model(lambda p, e: p["mu"] + p["s"] * e, {"mu": 1.0, "s": 1.0}, bounds={"s": (0, None)})
     boot = simest.SMM(y, model, lambda y: y[:, None] < cuts, seed=1).fit().bootstrap(200, seed=2)
     np.testing.assert_allclose(boot.bse, spread, rtol=3.5 * np.sqrt(1 / 400 + 1 / 600))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::simest.exceptions.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore::simest.exceptions.IdentificationWarning")
+def test_a_parameter_that_a_bound_holds_leaves_the_other_errors_sound():
+    rng = np.random.default_rng(0)
+    firms = np.repeat(np.arange(300), 5)
+    x = pd.DataFrame({"firm": firms, "year": np.tile(np.arange(5), 300), "q": rng.normal(size=1500)})
+
+    def simulate(p, e, x):
+        wish = p["level"] + p["slope"] * x["q"] + p["sd_firm"] * e["firm"] + p["sd"] * e["year"]
+        return pd.DataFrame({"investment": np.maximum(wish, 0), "active": 1.0 * (wish > 0)})
+
+    truth = {"level": 0.3, "slope": 0.4, "sd_firm": 0.3, "sd": 0.6}
+    shocks = {"firm": simest.Normal(per="group"), "year": simest.Normal()}
+    model = simest.Model(simulate, truth, bounds={"sd_firm": (0, None), "sd": (0, None)}, shocks=shocks)
+    # The data's years are negatively correlated within a firm, which no firm effect gives.
+    noise = rng.normal(size=(300, 5))
+    y = simulate(truth, {"firm": 0, "year": (noise - 0.3 * noise.mean(axis=1, keepdims=True)).ravel()}, x)
+    regressions = {
+        "pooled": simest.auxiliary.Regression("investment ~ q"),
+        "within": simest.auxiliary.Regression("investment ~ q", absorb=["groups", "year"]),
+        "entry": simest.auxiliary.Regression("active ~ q"),
+    }
+    estimator = simest.IndirectInference(y, model, regressions, exog=x, groups="firm", time="year", n_sim=5, seed=1)
+    fit = estimator.fit(weights="identity", misspecified=True)
+    held = estimator.fit(weights="identity", misspecified=True, fixed={"sd_firm": 0.0})
+    assert fit.bse["slope"] == pytest.approx(held.bse["slope"], rel=0.3)

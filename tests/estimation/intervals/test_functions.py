@@ -145,8 +145,9 @@ def test_a_counterfactual_says_what_share_of_the_region_has_no_solution():
         [2.0], lambda level: [level], {"a": 1.0, "policy": 0.0}, cov=[[1.0]], solve=solve, seed=1
     )
     results = estimator.fit(fixed={"policy": 0.0})
-    with pytest.warns(SimulationWarning, match="no solution"):
+    with pytest.warns(SimulationWarning) as caught:
         table = results.counterfactual(lambda level: [level], {"policy": 7.5})
+    assert any("no solution" in str(warning.message) for warning in caught)
     share = stats.norm.sf(0.5)
     assert table.attrs["share_without_solution"] == pytest.approx(share, abs=3 * np.sqrt(share * (1 - share) / 64))
 
