@@ -111,7 +111,7 @@ class LiveCriterion:
         return self._of_moments(xs, self._first_points[0].values(xs))
 
     def first_emulator(self) -> EmulatedCriterion | None:
-        """Return the criterion through the first points and any rival minima, or None if too many of them fail."""
+        """Return the criterion through the first points and any rival minima, or None if too few of them count."""
         if self._first_points is None:
             return None
         live, xs, moments = self._first_points
@@ -122,9 +122,9 @@ class LiveCriterion:
         points = self._of_moments(new, live.values(new)).joined(self._of_moments(xs[is_other], moments[is_other]))
         if not points.is_finite[0]:
             return None
-        return EmulatedCriterion(
-            points.chosen(points.is_finite), _noise(self.fit), final.space.lower, final.space.upper
-        )
+        space = final.space
+        criterion = EmulatedCriterion(points.chosen(points.is_finite), _noise(self.fit), space.lower, space.upper)
+        return criterion if criterion.spans_parameters else None
 
     def _around_rivals(self, offsets: Array) -> list[Array]:
         """Return other minima that fit about as well, each with the moves that surround the estimate."""

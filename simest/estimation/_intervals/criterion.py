@@ -109,6 +109,14 @@ class EmulatedCriterion:
         cov = np.atleast_2d(np.cov(zs.T, aweights=self._weights, ddof=0))
         return origin, np.linalg.inv(np.linalg.cholesky(cov)).T
 
+    @property
+    def spans_parameters(self) -> bool:
+        """Whether the points that count vary in every direction, as a regression on them needs."""
+        try:
+            return bool(np.isfinite(self._frame[1]).all())
+        except np.linalg.LinAlgError:
+            return False
+
     def coordinates(self, xs: Array) -> Array:
         origin, scale = self._frame
         return (self._warp(xs) - origin) @ scale

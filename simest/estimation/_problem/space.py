@@ -18,6 +18,8 @@ from simest.models.base import Model
 # A start keeps this share of its room from each limit if it can, and else the least share.
 _MARGIN = 1e-2
 _LEAST_MARGIN = 1e-8
+# Start values can be far smaller than any that meet the constraints, so moves of these sizes are tried in turn.
+_LEAST_SCALES = (0.0, 1.0, 1e6, 1e12)
 # Scaled equalities count as met, or as repeating each other, below this.
 _NEGLIGIBLE = 1e-7
 # Newton's method solves the equalities to this relative step, in at most this many iterations.
@@ -86,8 +88,23 @@ class ParameterSpace:
         limits = self.inequalities + self.hard_limits
         if not _values(self.equalities, theta).any() and np.all(_values(limits, theta) >= 0):
             return theta
+        for least in _LEAST_SCALES:
+            found = self._moved_to_feasible(theta, np.maximum(magnitudes(theta), least))
+            if least and found is not None:
+                # The tolerance must be that of the values themselves.
+                found = self._moved_to_feasible(found, magnitudes(found))
+            if found is not None:
+                return found
+        labels = dict.fromkeys(restriction.label for restriction in self.equalities + limits)
+        raise ValueError(
+            f"No parameter values were found that meet {listing(labels)} together with the bounds and the fixed "
+            "values. If there are some, pass them as start=."
+        )
+
+    def _moved_to_feasible(self, theta: Array, scale: Array) -> Array | None:
+        """Make the shortest move, in units of `scale`, that meets all restrictions."""
+        limits = self.inequalities + self.hard_limits
         movable = self.movable
-        scale = magnitudes(theta)
 
         def moved(relative: Array) -> Array:
             return _placed(theta, movable, theta[movable] + relative * scale[movable])
@@ -115,11 +132,7 @@ class ParameterSpace:
             relative = _shortest_move(np.zeros(len(movable)) + first, bounds, conditions)
             if np.all(np.abs(gaps(relative)) < _NEGLIGIBLE) and np.all(margins(relative) >= 0):
                 return moved(relative)
-        labels = dict.fromkeys(restriction.label for restriction in self.equalities + limits)
-        raise ValueError(
-            f"No parameter values were found that meet {listing(labels)} together with the bounds and the fixed "
-            "values. If there are some, pass them as start=."
-        )
+        return None
 
     def _choose_solved(self) -> Array:
         """Solve for the parameters to which the equalities are most sensitive."""

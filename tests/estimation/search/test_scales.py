@@ -107,3 +107,26 @@ def test_a_start_that_is_all_but_zero(start, has_jacobian, is_constrained):
     fit = estimator.fit(constraints=on_circle if is_constrained else None)
     # The constraint is true, so it moves the least-squares estimate by about a standard error.
     assert fit.params["b[0]"] == pytest.approx(np.linalg.lstsq(slopes, observed, rcond=None)[0][0], abs=0.01)
+
+
+def test_a_given_jacobian_moves_parameters_of_very_different_units_from_zero():
+    rng = np.random.default_rng(0)
+    slopes, units = rng.normal(size=(8, 3)), np.array([1, 1e9, 1e-9])
+    observed = slopes @ np.full(3, 0.5) + 0.01 * rng.normal(size=8)
+    given = observed, lambda p: slopes @ (p["b"] / units), {"b": [0.3, 0.0, 0.0]}
+    fit = simest.SMM.from_moments(*given, cov=1e-4 * np.eye(8), jacobian=lambda p: slopes / units, seed=1).fit()
+    np.testing.assert_allclose(fit.params / units, np.linalg.lstsq(slopes, observed, rcond=None)[0], atol=1e-3)
+
+
+@pytest.mark.parametrize(("start", "unit"), [(1e-8, 1), (1e-14, 1), (1.0, 1e9)])
+def test_a_constraint_is_met_from_start_values_that_are_far_too_small(start, unit):
+    estimator = simest.SMM.from_moments(
+        [0.32, 0.52],
+        lambda p: [p["a"] / unit, p["b"] / unit],
+        {"a": start, "b": start},
+        cov=1e-3 * np.eye(2),
+        bounds={"a": (0, None), "b": (0, None)},
+        seed=1,
+    )
+    fit = estimator.fit(constraints=simest.Constraint(lambda p: p["a"] + p["b"], equals=0.8 * unit))
+    np.testing.assert_allclose(fit.params / unit, [0.3, 0.5], atol=1e-3)

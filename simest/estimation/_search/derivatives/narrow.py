@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,8 +48,7 @@ _FALL_IF_SMOOTH = (0.004, 0.15)
 _CALLS_OF_TEST = 7
 
 
-@dataclass(frozen=True)
-class _Window:
+class _Window(NamedTuple):
     """The effects that a difference may have, the one to aim at, and how far one round may change a step."""
 
     effects: Callable[[Array], Array]
@@ -171,14 +170,15 @@ def narrow_differences(surface: Surface, point: Point, sizes: Array, guess: Arra
     """Return a tiny step for each parameter and its change of the moments. `guess` is a rough Jacobian."""
     yardstick = _yardstick(surface, point)
     steps = FIRST_NARROW_STEP * sizes
+    window = _Window(lambda changes: np.abs(changes / yardstick).max(axis=1), _TOO_NARROW, _NARROW, _NOT_NARROW, 100)
     if (given := surface.given_jacobian(point.x)) is not None:
-        # A value that is all but zero says no more of a parameter's size than zero does.
-        is_faint = np.abs(given.T / yardstick).max(axis=1) * steps < _TOO_NARROW
-        steps = np.where(is_faint, np.maximum(steps, FIRST_NARROW_STEP), steps)
+        if guess is None:
+            # Only the moments themselves tell how far a parameter with a faint slope may move.
+            grown, _ = _along_axes(surface, point, steps.copy(), window._replace(most=math.inf), (given * steps).T)
+            steps = np.maximum(steps, np.abs(grown))
         return steps, (given * steps).T
     if guess is not None:
         steps = np.minimum(_LARGEST_NARROW_STEP * sizes, _NARROW / np.abs(guess.T / yardstick).max(axis=1))
-    window = _Window(lambda changes: np.abs(changes / yardstick).max(axis=1), _TOO_NARROW, _NARROW, _NOT_NARROW, 100)
     return _along_axes(surface, point, steps, window)
 
 
