@@ -1,4 +1,4 @@
-"""Default fits of four structural models: whether they converge, at what cost, and with what standard errors."""
+"""Fits of four structural models: whether they converge, at what cost, and with what standard errors."""
 
 import re
 import sys
@@ -16,14 +16,16 @@ DESIGNS = {
     "Market": (models.market, ["herding", "sd_trend"]),
     "Investment": (models.investment, ["adjustment", "sd_profit"]),
     "Monetary policy": (models.monetary_policy, ["reaction", "smoothing"]),
+    "The same with diagonal weights": (models.monetary_policy, ["reaction", "smoothing"]),
 }
+WEIGHTS = {"The same with diagonal weights": "diagonal"}
 N_SEEDS = 8
 
 
-def fit(design, names, seed, sample):
+def fit(design, weights, names, seed, sample):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        results = design(seed, sample).fit()
+        results = design(seed, sample).fit(weights=weights)
     rung = re.search(r"Emulator: +([^,\n]+)", str(results.summary()))
     return {
         "estimate": results.params[names].to_numpy(),
@@ -34,8 +36,8 @@ def fit(design, names, seed, sample):
     }
 
 
-def run(design, names, cases, jobs):
-    found = Parallel(jobs)(delayed(fit)(design, names, seed, sample) for seed, sample in cases)
+def run(design, weights, names, cases, jobs):
+    found = Parallel(jobs)(delayed(fit)(design, weights, names, seed, sample) for seed, sample in cases)
     return {name: np.array([one[name] for one in found]) for name in found[0]}
 
 
@@ -50,8 +52,9 @@ def span(errors):
 
 
 def row(label, design, names, args):
-    seeds = run(design, names, [(seed, 0) for seed in range(1, N_SEEDS + 1)], args.jobs)
-    refits = run(design, names, [(N_SEEDS + sample, sample) for sample in range(1, args.reps + 1)], args.jobs)
+    weights = WEIGHTS.get(label, "auto")
+    seeds = run(design, weights, names, [(seed, 0) for seed in range(1, N_SEEDS + 1)], args.jobs)
+    refits = run(design, weights, names, [(N_SEEDS + sample, sample) for sample in range(1, args.reps + 1)], args.jobs)
     cells = {
         "Model": label,
         "Converged or named its edge, %": percents([seeds["settled"].mean()]),
