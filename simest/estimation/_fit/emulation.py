@@ -113,7 +113,7 @@ def clear_gap(evaluator: Evaluator, criterion: Criterion, emulation: Emulation) 
     """Return the squared standard errors by which one live point must fit better than another for that to count."""
     point = emulation.searched.point
     roughness = 0.0
-    if emulation.searched.nonsmooth:
+    if emulation.searched.nonsmooth and len(point.x):
         roughness = usual_roughness(criterion, point.moments, evaluator.problem.n_sim) / criterion.unit(point.jacobian)
     if emulation.climb is not None and not emulation.smooth:
         roughness = max(roughness, emulation.climb.noise / emulation.climb.region.unit(emulation.climb.minimum))

@@ -41,3 +41,12 @@ def test_a_search_among_steps_does_not_stop_short_in_a_flat_valley(seed):
     results = simest.SMM(y, model, lambda y: y, seed=1).fit()
     profile = results.profile("patience", np.linspace(0.1, 3.9, 6))
     assert results.criterion < profile["criterion"].min() + 2.5
+
+
+def test_a_model_with_steps_is_evaluated_with_every_parameter_fixed():
+    x = np.column_stack([np.ones(300), np.random.default_rng(0).normal(size=300)])
+    model, truth = simest.models.Probit(), {"const": 0.1, "x1": 0.4}
+    y = model.generate(truth, 300, exog=x, seed=1)
+    fit = simest.SMM(y, model, lambda y, x: y[:, None] * x, exog=x, seed=2).fit(fixed=truth)
+    assert fit.j_test().df == 2
+    assert fit.j_test().pvalue > 0.001
