@@ -33,7 +33,7 @@ _NEGLIGIBLE_RISE = 0.5
 _LARGE_MISFIT = 5.0
 # This many refits on the emulator measure the spread of an estimate that responds far from linearly.
 _N_REFITS = 400
-# With less than this share of the formula's spread in some direction, a bound holds them all, and the formula stands.
+# If they span less than this share of the region in some direction, a bound holds them all, and the formula stands.
 _HELD = 1e-6
 
 
@@ -160,12 +160,12 @@ def _nonlinear_spread(sandwich: Sandwich, climb: Climb, seed: int) -> Array:
         # A misfit can spread the estimate beyond the emulator's reach, which must not cut the spread short.
         share = min(share, region.reach / np.linalg.norm(linear @ region.emulator.scale, axis=1).mean())
     refits = without_far_tail(region.refits(x, centre + share * errors) - x) / share
+    identity = np.eye(len(sandwich.theta))
     linear = without_far_tail(linear)
     to_unit = whiten(linear.T @ linear).matrix
-    _, ratios, directions = svd(refits @ to_unit.T)
-    identity = np.eye(len(sandwich.theta))
-    if np.count_nonzero(ratios > _HELD) < len(x):
+    if len(to_unit) < len(x) or svd(refits @ region.emulator.scale)[1][-1] < _HELD:
         return identity
+    _, ratios, directions = svd(refits @ to_unit.T)
     stretch = np.linalg.solve(to_unit, (directions.T * ratios) @ directions @ to_unit)
     return identity + sandwich.tangent @ (stretch - np.eye(len(x))) @ identity[sandwich.space.free]
 

@@ -59,8 +59,8 @@ def test_the_check_sees_the_coverage_of_a_nonlinear_estimate():
     fit = simest.SMM(y - y.mean() + 0.1, model, lambda y: y, seed=1).fit()
     error = np.sqrt(1.1 / 200)
     means = np.random.default_rng(1).normal(1 / fit.params["b"], error, 100_000)
-    # Without a root, the estimate runs off and its interval covers everything.
-    right = np.mean((means <= 0) | (np.abs(1 / means - fit.params["b"]) < 1.96 * error / means**2))
+    # Without a root, the estimate runs off and has no interval.
+    right = np.mean((means > 0) & (np.abs(1 / means - fit.params["b"]) < 1.96 * error / means**2))
     check = fit.check(200, seed=2)
     assert check.coverage["b"] == pytest.approx(right, abs=3.5 * np.sqrt(right * (1 - right) / 200))
     assert not check.passed
