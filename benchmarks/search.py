@@ -1,10 +1,11 @@
-"""The evaluations that the search needs, beside DFO-LS and estimagic. Counts run up to the standard errors.
+"""The evaluations that the search needs, beside DFO-LS and estimagic.
 
 Needs the extra `benchmark`. Every side gets the same function, start and bounds, and its own defaults.
 """
 
 import contextlib
 import functools
+import re
 import warnings
 
 import numpy as np
@@ -48,7 +49,7 @@ def fit_residuals(problem, function, seed, **arguments):
         bounds=problem.bounds and dict(zip(names, zip(*problem.bounds, strict=True), strict=True)),
         seed=seed,
     )
-    return estimator.fit(**arguments).params.to_numpy()
+    return estimator.fit(**arguments)
 
 
 def outcome_row(label, outcomes):
@@ -69,13 +70,18 @@ def more_wild():
 def smooth(args):
     import dfols
 
-    ours, theirs = [], []
+    ours, before_profiles, theirs = [], [], []
     for problem in more_wild():
         function = Counted(lambda x, rng=None, problem=problem: problem.residuals(x))
-        ours.append((problem.excess(fit_residuals(problem, function, seed=1)) < SOLVED, len(function.points)))
+        fit = fit_residuals(problem, function, seed=1)
+        is_right = problem.excess(fit.params.to_numpy()) < SOLVED
+        profiles = re.search(r"Intervals: +profiled[^,]*, (\d+) more", str(fit.summary()))
+        ours.append((is_right, len(function.points)))
+        before_profiles.append((is_right, len(function.points) - int(profiles[1] if profiles else 0)))
         function.points = []
         theirs.append((problem.excess(dfols.solve(function, problem.start.copy()).x) < SOLVED, len(function.points)))
-    return [outcome_row("simest", ours), outcome_row("DFO-LS", theirs)]
+    outcomes = {"simest, up to the standard errors": before_profiles, "simest, with intervals": ours, "DFO-LS": theirs}
+    return [outcome_row(*pair) for pair in outcomes.items()]
 
 
 def steps(args):
@@ -86,7 +92,7 @@ def steps(args):
         function = Counted(lambda x, rng, problem=problem: with_steps(problem.residuals(x), rng))
         for seed in range(args.reps):
             function.points = []
-            end = fit_residuals(problem, function, seed, cov_reps=NOISE_CALLS)
+            end = fit_residuals(problem, function, seed, cov_reps=NOISE_CALLS).params.to_numpy()
             ours.append((problem.excess(end) < SOLVED_WITH_STEPS, len(function.points) - NOISE_CALLS))
         function.points = []
         fixed = functools.partial(lambda function, x: function(x, np.random.default_rng(0)), function)
@@ -149,7 +155,7 @@ def peers_multistart(problem, algorithm):
 def our_multistart(problem):
     function = Counted(lambda x, rng: problem.residuals(x))
     # A few calls repeat a point, to show that the function is deterministic.
-    end = fit_residuals(problem, function, seed=1, n_starts=N_STARTS, max_evaluations=BUDGET - 50)
+    end = fit_residuals(problem, function, seed=1, n_starts=N_STARTS, max_evaluations=BUDGET - 50).params.to_numpy()
     return problem.excess(end) < SOLVED and len(function.points) <= BUDGET, len(function.points)
 
 

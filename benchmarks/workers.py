@@ -1,5 +1,6 @@
 """The speed-up of a fit on several workers, when each simulation sleeps for 50 ms and so needs no processor."""
 
+import functools
 import time
 
 import numpy as np
@@ -12,7 +13,9 @@ SLEEP = 0.05
 WORKERS = 8
 
 
-def seconds(estimator, **arguments):
+def seconds(new_estimator, **arguments):
+    """An estimator remembers its simulations, so each fit gets a new one."""
+    estimator = new_estimator()
     begin = time.perf_counter()
     results = estimator.fit(**arguments)
     return time.perf_counter() - begin, results
@@ -25,11 +28,10 @@ def speed_up(k, n_sim):
         time.sleep(SLEEP)
         return simulate(params, shocks, x)
 
-    estimator = simest.SMM(
-        y, simest.Model(slow, plain.start, bounds=plain.bounds), moments, exog=x, n_sim=n_sim, seed=1
-    )
+    model = simest.Model(slow, plain.start, bounds=plain.bounds)
+    estimator = functools.partial(simest.SMM, y, model, moments, exog=x, n_sim=n_sim, seed=1)
     # The first fit starts the worker processes, which later ones reuse.
-    estimator.fit(n_jobs=WORKERS)
+    seconds(estimator, n_jobs=WORKERS)
     parallel, together = seconds(estimator, n_jobs=WORKERS)
     serial, alone = seconds(estimator)
     return {

@@ -47,7 +47,7 @@ def warm_starts(objective: Objective, earlier: Sequence[Minimum], space: Paramet
     """Go on from the minima and slopes of a fit with other weights, moments or held values."""
     best = earlier[0]
     if space is best.space:
-        return [replace(end, stop=Stop.NOT_STARTED, path=()) for end in earlier[:MINIMA_FOLLOWED]]
+        return [replace(end, stop=Stop.NOT_STARTED, path=(), is_extra=False) for end in earlier[:MINIMA_FOLLOWED]]
     point = Point(space.start, checked_start(objective.evaluator, space.theta, objective.criterion.whitening.sd))
     if np.isin(space.free, best.space.free).all() and not space.equalities:
         point = replace(point, jacobian=best.point.jacobian[:, np.isin(best.space.free, space.free)])
