@@ -50,3 +50,17 @@ def test_a_model_with_steps_is_evaluated_with_every_parameter_fixed():
     fit = simest.SMM(y, model, lambda y, x: y[:, None] * x, exog=x, seed=2).fit(fixed=truth)
     assert fit.j_test().df == 2
     assert fit.j_test().pvalue > 0.001
+
+
+def test_a_better_point_that_is_met_as_the_evaluations_run_out_still_gives_a_result():
+    def moments(params):
+        x = np.array(list(params.values())) - 7
+        return 30 * np.r_[x / 20, np.sin(x / np.sqrt([1, 2, 3, 4]) / 2)]
+
+    start = dict(zip("abcd", [23.501779, -14.939396, 36.731664, -18.567406], strict=True))
+    upper = [56.163037, 62.058127, 59.843808, 61.252486]
+    bounds = {name: (-40, top) for name, top in zip(start, upper, strict=True)}
+    estimator = simest.SMM.from_moments(np.zeros(8), moments, start, cov=np.eye(8), bounds=bounds, seed=1)
+    fit = estimator.fit(n_starts=30, max_evaluations=950)
+    assert fit.n_evaluations <= 950
+    assert fit.criterion == pytest.approx(np.sum(moments(fit.params.to_dict()) ** 2))
