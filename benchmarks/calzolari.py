@@ -85,7 +85,7 @@ if __name__ == "__main__":
     warnings.simplefilter("once")
     variances, adjustments = [], []
     for name in args.only:
-        table, reps = TABLES[name], min(args.reps, max(args.reps * 3 // 10, 300)) if name == "7" else args.reps
+        table, reps = TABLES[name], min(args.reps, max(args.reps * 3 // 10, 300)) if name in "789" else args.reps
         draws = (
             mc.Study(experiment, {"table": [name]}, setup=setup)
             .run(reps, seed=1, n_jobs=args.jobs)
