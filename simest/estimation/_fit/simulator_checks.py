@@ -165,8 +165,9 @@ def holds_own_regressors(evaluator: Evaluator, theta: Array, assumes_independenc
 def _move_together(evaluator: Evaluator, theta: Array) -> bool:
     """Tell whether the outcomes' means vary more over data sets than they would if the units were independent."""
     sample = evaluator.data_problem.sample
+    centre = _observed_means(sample)
     for n_sets, level in _TEST_STAGES:
-        datasets = (_level_and_spread(endog, sample) for endog in evaluator.fresh_datasets(theta, Stream.PROBE, n_sets))
+        datasets = (_level_and_spread(endog, centre) for endog in evaluator.fresh_datasets(theta, Stream.PROBE, n_sets))
         first = next(datasets)
         totals = [np.zeros(first.shape[1])]
         sums = squares = np.zeros((first.shape[1], sample.n_groups))
@@ -209,10 +210,13 @@ def _shared_spread(one: Array, other: Array) -> Array:
     return np.fmax(np.var(first * second, axis=1) / (first.var(axis=1) * second.var(axis=1)), 1)
 
 
-def _level_and_spread(endog: Array, observed: Sample) -> Array:
-    """The spread is around the observed mean, since a data set's own would make its rows move together."""
+def _observed_means(sample: Sample) -> Array:
+    return np.nan_to_num(sample.endog).mean(axis=0).ravel()
+
+
+def _level_and_spread(endog: Array, centre: Array) -> Array:
+    """The spread is around a fixed `centre`, since a data set's own mean would make its rows move together."""
     columns = np.nan_to_num(endog).reshape(len(endog), -1)
-    centre = np.nan_to_num(observed.endog).mean(axis=0).ravel()
     return np.column_stack([columns, np.abs(columns - centre)])
 
 
@@ -221,8 +225,9 @@ def _share_a_mean(problem: DataProblem, before: Array, after: Array, redrawn: Ar
     sample = problem.sample
     one = problem.contributions(before)
     if one is None:
-        one = _level_and_spread(before, sample)
-        other = _level_and_spread(after, sample)
+        centre = _observed_means(sample)
+        one = _level_and_spread(before, centre)
+        other = _level_and_spread(after, centre)
     else:
         rows = problem.contributions(after)
         rows_are_known = sample.dynamic or len(one) in (sample.nobs, sample.n_groups)

@@ -83,8 +83,7 @@ def emulate_function(
         # Solutions often end at a pole, beyond which a trend means nothing.
         trend = where_known.values(criterion.points.xs).clip(values[is_known].min(axis=0), values[is_known].max(axis=0))
         values = np.where(np.isfinite(values), values, trend)
-    found = refine(criterion.with_values(values), evaluate, POINTS_PER_PARAMETER * n_free, seed, level)
-    return found._replace(failed=np.vstack([criterion.points.xs[~is_known], found.failed]))
+    return refine(criterion.with_values(values), evaluate, POINTS_PER_PARAMETER * n_free, seed, level)
 
 
 def with_true_values(

@@ -45,11 +45,10 @@ Evaluate = Callable[[Array, Array], Points]
 
 
 class Refined(NamedTuple):
-    """The emulator with its further points, whether each value's 95% ends `have_settled`, and the `failed` points."""
+    """The emulator with its further points, and whether each value's 95% ends `have_settled`."""
 
     criterion: EmulatedCriterion
     have_settled: Array
-    failed: Array
 
 
 def refine(
@@ -93,7 +92,7 @@ def refine(
     is_moving = is_wanted[:, 0].reshape(-1, 2).any(axis=1)
     values = zip(found, criterion.changes_of_values.T, strict=True)
     is_confirmed = [_is_confirmed(profile, changes, criterion.live_rises) for profile, changes in values]
-    return Refined(criterion, ~is_moving & is_confirmed, failed)
+    return Refined(criterion, ~is_moving & is_confirmed)
 
 
 def _is_confirmed(profile: Profile, changes: Array, rises: Array) -> bool:
